@@ -1,0 +1,1 @@
+"""The patient: grids, images, contours, margins and roles."""

@@ -1,0 +1,85 @@
+"""A regular grid along the patient's axes, and values on it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers, Point
+from reopt.kernels import kernel
+
+
+@dataclass(frozen=True)
+class Grid:
+    origin_mm: Point  # (x, y, z) of the centre of the first voxel
+    spacing_mm: Point  # (x, y, z)
+    shape: tuple[int, int, int]  # (z, y, x)
+
+    @classmethod
+    def covering(cls, low_mm: Floats, high_mm: Floats, spacing_mm: float | Point) -> "Grid":
+        """The smallest grid, centred on a box, whose voxels fill that box."""
+        spacing = np.broadcast_to(spacing_mm, 3)
+        counts = np.maximum(np.ceil((high_mm - low_mm) / spacing - 1e-6), 1).astype(int)
+        origin = (low_mm + high_mm - (counts - 1) * spacing) / 2
+        return cls(as_point(origin), as_point(spacing), (int(counts[2]), int(counts[1]), int(counts[0])))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def voxel_cc(self) -> float:
+        return math.prod(self.spacing_mm) / 1000
+
+    @property
+    def axes_mm(self) -> tuple[Floats, Floats, Floats]:
+        """Voxel centres along x, y and z."""
+        x, y, z = (self.origin_mm[a] + self.spacing_mm[a] * np.arange(self.shape[2 - a]) for a in range(3))
+        return x, y, z
+
+    @property
+    def box_mm(self) -> tuple[Floats, Floats]:
+        """The outer corners of the first and the last voxel."""
+        low = np.array(self.origin_mm) - np.array(self.spacing_mm) / 2
+        return low, low + np.multiply(self.spacing_mm, self.shape[::-1])
+
+    def centres_mm(self, voxels: Integers | None = None) -> Floats:
+        """The (x, y, z) of voxels given by flat index; of all voxels by default."""
+        z, y, x = np.unravel_index(np.arange(self.size) if voxels is None else voxels, self.shape)
+        return np.stack([x, y, z], axis=-1) * np.array(self.spacing_mm) + self.origin_mm
+
+    def position(self, points_mm: Floats) -> Floats:
+        """The (x, y, z) of points in units of voxels, where whole numbers are voxel centres."""
+        return (points_mm - np.array(self.origin_mm)) / np.array(self.spacing_mm)
+
+    def interpolate(self, values: Floats, points_mm: Floats) -> Floats:
+        """Trilinear values at points. Past the outermost centres, the edge value holds."""
+        return _interpolate(values.reshape(self.shape), self.position(points_mm))
+
+
+def as_point(values: Floats) -> Point:
+    return float(values[0]), float(values[1]), float(values[2])
+
+
+@kernel
+def trilinear(values: Floats, x: float, y: float, z: float) -> float:
+    """One value of a (z, y, x) array, for use inside other kernels."""
+    nz, ny, nx = values.shape
+    x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
+    i, j, k = int(x), int(y), int(z)
+    i1, j1, k1 = min(i + 1, nx - 1), min(j + 1, ny - 1), min(k + 1, nz - 1)
+    x, y, z = x - i, y - j, z - k
+    below = (1 - y) * ((1 - x) * values[k, j, i] + x * values[k, j, i1])
+    below += y * ((1 - x) * values[k, j1, i] + x * values[k, j1, i1])
+    above = (1 - y) * ((1 - x) * values[k1, j, i] + x * values[k1, j, i1])
+    above += y * ((1 - x) * values[k1, j1, i] + x * values[k1, j1, i1])
+    return (1 - z) * below + z * above
+
+
+@kernel
+def _interpolate(values: Floats, positions: Floats) -> Floats:
+    """A kernel because scipy's `map_coordinates` is several times slower, and every DVH calls this."""
+    out = np.empty(len(positions), np.float32)
+    for n in range(len(positions)):
+        out[n] = trilinear(values, positions[n, 0], positions[n, 1], positions[n, 2])
+    return out

@@ -1,0 +1,103 @@
+"""Which drawn structure plays which role. Two candidates are never settled by a guess."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+
+from reopt.errors import InputError
+
+_FEMUR = (
+    "femur femurhead femoralhead femhead headoffemur headfemur femore testafemorale testafemore femurkopf "
+    "huftkopf hueftkopf tetefemorale cabezafemoral femurkop heupkop"
+)
+_LEFT = "l lt left li links sx sinistro sinistra g gauche izq izquierdo izquierda"
+_RIGHT = "r rt right re rechts dx destro destra d droit droite der derecho derecha"
+
+
+def _sided(organs: str, sides: str) -> set[str]:
+    return {name for o in organs.split() for s in sides.split() for name in (o + s, s + o)}
+
+
+SPELLINGS = {
+    "ctv": {"ctv", "ctvp", "ctvprostate", "prostate", "prostata", "prostaat"},
+    "ptv": {"ptv", "ptvp", "ptvprostate"},
+    "rectum": {"rectum", "anorectum", "retto", "rektum", "recto", "enddarm", "endeldarm"},
+    "bladder": {"bladder", "urinarybladder", "vescica", "blase", "harnblase", "vessie", "vejiga", "blaas"},
+    "femur_left": _sided(_FEMUR, _LEFT),
+    "femur_right": _sided(_FEMUR, _RIGHT),
+    "body": {"body", "external", "skin", "patient", "outline", "outercontour", "corpo", "korper", "cuerpo"},
+}
+# A last word that says who drew a structure, or to what dose, and not what it is.
+_TAG = re.compile(r"(?:[ _-](?:dl|mbs|ai|auto|atlas|manual|new|old|copy|final)|(?<![-\s])[ _]?\d+)$")
+
+# The names of TG-263, under which structures are exported.
+STANDARD_NAMES = {
+    "ctv": "CTV",
+    "ptv": "PTV",
+    "rectum": "Rectum",
+    "bladder": "Bladder",
+    "femur_left": "Femur_Head_L",
+    "femur_right": "Femur_Head_R",
+    "body": "Body",
+}
+
+
+def candidates(role: str, names: Collection[str]) -> list[str]:
+    """The names that are a usual spelling of a role."""
+    spellings = SPELLINGS.get(role, set()) | {_letters(role)}
+    return [n for n in names if {_letters(n), _letters(_TAG.sub("", n.strip().lower()))} & spellings]
+
+
+def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen: str | None) -> str:
+    """The one drawn structure for a role: the chosen one, or else the only usual spelling."""
+    if chosen is None:
+        found, hollow = candidates(role, drawn), candidates(role, empty)
+    else:
+        found, hollow = _named(chosen, drawn), _named(chosen, empty)
+    remedy = f"Choose one with --roi {role}=NAME."
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(f"The role '{role}' is ambiguous: it could be {_listed(found)}. {remedy}")
+    if hollow:
+        raise InputError(
+            f"The structure {_listed(hollow)} for the role '{role}' is empty. Draw it, or name another "
+            f"with --roi {role}=NAME."
+        )
+    cause = f"The role '{role}' is missing"
+    if chosen is not None:
+        cause += f": no structure is named {chosen!r}"
+    raise InputError(f"{cause}. The structures are {_listed(drawn)}. {remedy}")
+
+
+def match_roles(
+    roles: Collection[str], drawn: Collection[str], empty: Collection[str], chosen: Mapping[str, str]
+) -> dict[str, str]:
+    """A structure for every role. All problems are reported at once, so that one retry mends them."""
+    matched: dict[str, str] = {}
+    problems = []
+    for role in roles:
+        try:
+            name = match_role(role, drawn, empty, chosen.get(role))
+        except InputError as error:
+            problems.append(str(error))
+            continue
+        for other, taken in matched.items():
+            if taken == name and {role, other} != {"ctv", "ptv"}:
+                problems.append(f"The structure {name!r} cannot be both '{other}' and '{role}'.")
+        matched[role] = name
+    if problems:
+        raise InputError("\n".join(problems))
+    return matched
+
+
+def _named(wanted: str, names: Collection[str]) -> list[str]:
+    return [wanted] if wanted in names else [n for n in names if n.casefold() == wanted.strip().casefold()]
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold())
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(repr(name) for name in names) or "none"

@@ -1,0 +1,187 @@
+"""A structure is a stack of slabs, each cut out by polygons under the even-odd rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import contourpy
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.arrays import Floats, Integers, Mask
+from reopt.errors import InputError
+from reopt.kernels import kernel
+
+SAME_PLANE_MM = 0.05
+ON_SLICE_MM = 0.26  # exporters round z, some to half a millimetre
+
+
+@dataclass(frozen=True)
+class Structure:
+    planes_mm: Floats  # rising z of every slab, empty ones between the ends included
+    edges_mm: Floats  # the slabs' faces: one more than the planes
+    polygons: tuple[tuple[Floats, ...], ...]  # for each plane, its (x, y) outlines
+
+    @classmethod
+    def from_contours(cls, contours: Sequence[Floats], slices_mm: Floats | None = None) -> "Structure":
+        """From closed (x, y, z) outlines. A slab reaches half way to the neighbouring slices.
+
+        Contours that do not lie on the image's slices are given slabs from their own spacing.
+        """
+        contours = [contour for contour in contours if len(contour) >= 3]
+        if not contours:
+            return EMPTY
+        if not all(np.isfinite(contour).all() and np.abs(contour).max() < 1e4 for contour in contours):
+            raise InputError("a contour has a coordinate that is not a finite number under 10 m")
+        if any(np.ptp(contour[:, 2]) > 2 * ON_SLICE_MM for contour in contours):
+            raise InputError("a contour does not lie in one axial plane")
+        z = np.array([contour[0, 2] for contour in contours])
+        if slices_mm is None or np.abs(z[:, None] - slices_mm).min(axis=1).max() > ON_SLICE_MM:
+            slices_mm = _own_planes(z, slices_mm)
+        plane = np.abs(z[:, None] - slices_mm).argmin(axis=1)
+        polygons: list[list[Floats]] = [[] for _ in slices_mm]
+        for index, contour in zip(plane, contours, strict=True):
+            outline = np.ascontiguousarray(contour[:, :2], dtype=float)
+            # Under the even-odd rule, an outline that was exported twice would erase itself.
+            if not any(np.array_equal(outline, other) for other in polygons[index]):
+                polygons[index].append(outline)
+        return _trimmed(slices_mm, polygons)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.polygons
+
+    def contours(self) -> list[Floats]:
+        """Every outline as (x, y, z) points."""
+        return [
+            np.column_stack([polygon, np.full(len(polygon), z)])
+            for z, plane in zip(self.planes_mm, self.polygons, strict=True)
+            for polygon in plane
+        ]
+
+    @cached_property
+    def sides(self) -> tuple[Floats, ...]:
+        """For each plane, every side of its polygons as a row (x0, y0, x1, y1)."""
+        return tuple(
+            np.vstack([np.empty((0, 4)), *(np.hstack([p, np.concatenate([p[1:], p[:1]])]) for p in plane)])
+            for plane in self.polygons
+        )
+
+    @cached_property
+    def box_mm(self) -> tuple[Floats, Floats]:
+        corners = np.vstack(self.sides)[:, :2]
+        return np.r_[corners.min(axis=0), self.edges_mm[0]], np.r_[corners.max(axis=0), self.edges_mm[-1]]
+
+    def moved(self, shift_mm: Floats) -> "Structure":
+        polygons = tuple(tuple(polygon + shift_mm[:2] for polygon in plane) for plane in self.polygons)
+        return Structure(self.planes_mm + shift_mm[2], self.edges_mm + shift_mm[2], polygons)
+
+    def section(self, x_mm: Floats, y_mm: Floats, z_mm: float) -> Mask:
+        """Which points of an evenly spaced (y, x) lattice at one height are inside."""
+        plane = int(self.edges_mm.searchsorted(z_mm, side="right")) - 1
+        if not 0 <= plane < len(self.polygons):
+            return np.zeros((len(y_mm), len(x_mm)), bool)
+        return _fill(self.sides[plane], x_mm, y_mm)
+
+    def mask(self, grid: Grid) -> Mask:
+        """The voxels whose centres are inside."""
+        x, y, z = grid.axes_mm
+        mask = np.zeros(grid.shape, bool)
+        for k in np.flatnonzero((z >= self.edges_mm[0]) & (z < self.edges_mm[-1])):
+            mask[k] = self.section(x, y, z[k])
+        return mask
+
+    def voxels(self, grid: Grid) -> Integers:
+        return np.flatnonzero(self.mask(grid))
+
+    @cached_property
+    def _moments(self) -> Floats:
+        """Volume and first moments, counted on a lattice of 128 x 128 points a plane."""
+        if self.is_empty:
+            return np.zeros(4)
+        low, high = self.box_mm
+        pixel = (high - low)[:2] / 128
+        x, y = (low[axis] + pixel[axis] * (np.arange(128) + 0.5) for axis in (0, 1))
+        moments = np.zeros(4)
+        for z, thickness in zip(self.planes_mm, np.diff(self.edges_mm), strict=True):
+            inside = self.section(x, y, z)
+            columns, rows = inside.sum(axis=0), inside.sum(axis=1)
+            moments += thickness * np.array([rows.sum(), columns @ x, rows @ y, rows.sum() * z])
+        return moments * pixel.prod()
+
+    @property
+    def volume_cc(self) -> float:
+        return float(self._moments[0]) / 1000
+
+    @property
+    def centroid_mm(self) -> Floats:
+        return self._moments[1:] / self._moments[0]
+
+
+EMPTY = Structure(np.empty(0), np.zeros(1), ())
+
+
+def slab_edges(planes_mm: Floats) -> Floats:
+    middles = (planes_mm[1:] + planes_mm[:-1]) / 2
+    return np.r_[2 * planes_mm[0] - middles[0], middles, 2 * planes_mm[-1] - middles[-1]]
+
+
+def trace(level: Floats, x_mm: Floats, y_mm: Floats, planes_mm: Floats) -> Structure:
+    """The structure in which a (z, y, x) field is negative."""
+    x, y = np.r_[x_mm[0] - 1e-3, x_mm, x_mm[-1] + 1e-3], np.r_[y_mm[0] - 1e-3, y_mm, y_mm[-1] + 1e-3]
+    x, y = np.meshgrid(x, y)
+    padded = np.ones(x.shape)  # a positive rim closes outlines that reach the lattice's edge
+    polygons: list[list[Floats]] = []
+    for plane in level:
+        lines: list[Floats] = []
+        if plane.min() < 0:
+            padded[1:-1, 1:-1] = plane
+            lines = contourpy.contour_generator(x, y, padded, line_type="Separate").lines(0.0)  # type: ignore[assignment]
+        polygons.append([line[:-1] for line in lines if len(line) > 3])
+    return _trimmed(planes_mm, polygons)
+
+
+def _trimmed(planes_mm: Floats, polygons: Sequence[Sequence[Floats]]) -> Structure:
+    drawn = [index for index, plane in enumerate(polygons) if plane]
+    if not drawn:
+        return EMPTY
+    first, end = drawn[0], drawn[-1] + 1
+    kept = tuple(tuple(plane) for plane in polygons[first:end])
+    return Structure(planes_mm[first:end], slab_edges(planes_mm)[first : end + 1], kept)
+
+
+def _own_planes(z_mm: Floats, slices_mm: Floats | None) -> Floats:
+    """The contours' own heights, with empty planes wherever they leave a gap."""
+    z = np.sort(z_mm)
+    z = z[np.r_[True, np.diff(z) > SAME_PLANE_MM]]
+    if len(z) == 1:
+        if slices_mm is None:
+            raise InputError("it is drawn on one plane only, and no image gives that plane's thickness")
+        return np.array([z[0], z[0] + np.median(np.diff(slices_mm))])
+    gaps = np.diff(z)
+    # Scans mix thin slices with slices twice as thick: only a gap that stands alone is an absence.
+    beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0]) if len(gaps) > 1 else gaps
+    counts = np.where(gaps > 1.5 * beside, np.rint(gaps / beside), 1).astype(int)
+    filled = (np.linspace(a, b, n, endpoint=False) for a, b, n in zip(z[:-1], z[1:], counts, strict=True))
+    return np.concatenate([*filled, z[-1:]])
+
+
+@kernel
+def _fill(sides: Floats, x_mm: Floats, y_mm: Floats) -> Mask:
+    """Scan-line fill: mark where each side crosses each row, then carry the parity along the row.
+
+    A kernel because testing every point against every polygon takes tens of seconds for a body.
+    """
+    inside = np.zeros((len(y_mm), len(x_mm)), np.bool_)
+    top, bottom = len(y_mm), 0
+    for x0, y0, x1, y1 in sides:
+        first, end = np.searchsorted(y_mm, min(y0, y1)), np.searchsorted(y_mm, max(y0, y1))
+        top, bottom = min(top, int(first)), max(bottom, int(end))
+        for row in range(first, end):
+            column = np.searchsorted(x_mm, x0 + (y_mm[row] - y0) * (x1 - x0) / (y1 - y0))
+            if column < len(x_mm):
+                inside[row, column] = not inside[row, column]
+    for line in inside[top:bottom]:
+        for i in range(1, len(line)):
+            line[i] = line[i] != line[i - 1]
+    return inside

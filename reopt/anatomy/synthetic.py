@@ -1,0 +1,65 @@
+"""A synthetic male pelvis, with bone, gas, soft-tissue contrast and noise. It is nobody's anatomy."""
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import AIR_HU, Image
+from reopt.anatomy.structure import Structure, trace
+from reopt.arrays import Floats, Point
+
+
+def synthetic_pelvis(seed: int = 0, pixel_mm: float = 1.5) -> tuple[Image, dict[str, Structure]]:
+    """A CT and its structures by role. Seed 0 is the standard patient; other seeds vary the build."""
+    rng = np.random.default_rng(seed)
+    build, gland, filling = (1.0, 1.0, 1.0) if seed == 0 else rng.uniform([0.9, 0.8, 0.85], [1.07, 1.15, 1.2])
+    grid = Grid.covering(np.array([-201.0, -135, -90]), np.array([201.0, 135, 90]), (pixel_mm, pixel_mm, 2.5))
+    axes = grid.axes_mm
+    z, y, x = np.meshgrid(*(axis.astype(np.float32) for axis in axes[::-1]), indexing="ij", sparse=True)
+
+    def ellipsoid(centre: Point, radii: Point, scale: float = 1.0) -> Floats:
+        """Roughly the distance to the surface in mm, negative inside, as are all shapes here."""
+        squared = sum(((a - c) / (r * scale)) ** 2 for a, c, r in zip((x, y, z), centre, radii, strict=True))
+        return (np.sqrt(squared) - 1) * min(radii) * scale
+
+    def both_sides(centre: Point, radii: Point) -> Floats:
+        return np.minimum(ellipsoid(centre, radii), ellipsoid((-centre[0], centre[1], centre[2]), radii))
+
+    width = (np.abs(x / (176 * build + 0.04 * z)) ** 2.6 + np.abs(y / (112 * build)) ** 2.6) ** (1 / 2.6)
+    body = (width - 1) * 112
+    prostate = ellipsoid((0, 0, 0), (23, 18, 20), gland)
+    rectum_y = 18 * gland + 17 + 0.005 * z**2
+    tube = np.hypot((x - 0.04 * z) / 1.15, y - rectum_y) - 13.5 - 1.5 * np.sin(z / 14)
+    rectum = np.maximum(tube, np.abs(z - 4) - 54)
+    bladder = np.maximum(ellipsoid((2, -20, 16 + 27 * filling), (39, 33, 27), filling), 1 - prostate)
+    left, right = (ellipsoid((side * 88 * build, 0, 12), (23, 23, 23)) for side in (1, -1))
+    bones = [
+        left,
+        right,
+        both_sides((118 * build, 8, -45), (17, 17, 62)),  # femoral shafts
+        both_sides((68 * build, 4, 55), (12, 42, 38)),  # ilia
+        both_sides((56 * build, 38, -35), (11, 17, 28)),  # ischia
+        both_sides((19, -50, -6), (18, 9, 17)),  # pubis
+        ellipsoid((0, 82, 60), (32, 11, 48)),  # sacrum
+    ]
+    bone = np.minimum.reduce(bones)
+
+    texture = ndimage.gaussian_filter(rng.standard_normal(grid.shape, np.float32), (2, 4, 4))
+    hu = np.full(grid.shape, AIR_HU, np.float32)
+    for shape, number in [
+        (body, -95),  # fat
+        (np.maximum(body + 18, -ellipsoid((0, 10, 25), (58, 70, 85))), 48),  # muscle
+        (bone, 850),
+        (bone + 3, 260),  # marrow
+        (tube, 32),
+        (ellipsoid((0.5, 18 * gland + 19, 18), (7, 6, 14)), -950),  # gas
+        (bladder, 34),
+        (bladder + 3, 6),  # urine
+        (prostate, 42),
+    ]:
+        hu += np.clip(0.5 - shape / pixel_mm, 0, 1) * (number - hu)
+    hu += (body < 0) * 8 * texture / texture.std() + 10 * rng.standard_normal(grid.shape, np.float32)
+
+    shapes = {"ctv": prostate, "rectum": rectum, "bladder": bladder, "femur_left": left, "femur_right": right}
+    structures = {role: trace(shape, *axes) for role, shape in (shapes | {"body": body}).items()}
+    return Image(np.rint(np.maximum(hu, -1024)).astype(np.int16), grid, axes[2]), structures

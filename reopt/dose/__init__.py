@@ -1,0 +1,1 @@
+"""From fluence to dose: the machine, the beams and the dose matrix."""

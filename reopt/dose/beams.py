@@ -1,0 +1,101 @@
+"""Where beams come from, and the lattice of beamlets in each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from reopt.anatomy.image import Position
+from reopt.arrays import Floats, Mask, Point
+from reopt.dose.machine import Machine
+from reopt.errors import InputError
+
+# Rows: the patient's left, posterior and superior in the couch's IEC axes (right, to the gantry, up).
+_ON_THE_COUCH = {
+    "HFS": [[1, 0, 0], [0, 0, -1], [0, 1, 0]],
+    "FFS": [[-1, 0, 0], [0, 0, -1], [0, -1, 0]],
+    "HFP": [[-1, 0, 0], [0, 0, 1], [0, 1, 0]],
+    "FFP": [[1, 0, 0], [0, 0, 1], [0, -1, 0]],
+}
+PENUMBRA_MM = 6.0  # beamlets this close to the target's shadow are opened too, to lift its edge to 95%
+
+
+@dataclass(frozen=True)
+class Beam:
+    gantry_deg: float
+    collimator_deg: float
+    couch_deg: float
+    isocenter_mm: Point
+    position: Position = "HFS"
+    sad_mm: float = 1000.0
+
+    @property
+    def axes(self) -> Floats:
+        """Rows, in patient coordinates: leaf travel (X), across the leaves (Y), towards the source (Z)."""
+        angles = [-self.couch_deg, self.gantry_deg, self.collimator_deg]
+        return (_ON_THE_COUCH[self.position] @ Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()).T
+
+    @property
+    def source_mm(self) -> Floats:
+        return self.isocenter_mm + self.sad_mm * self.axes[2]
+
+    def project(self, points_mm: Floats) -> tuple[Floats, Floats, Floats]:
+        """X and Y in the isocentre plane, and the distance from the source along the axis."""
+        x, y, z = self.axes @ (points_mm - np.array(self.isocenter_mm)).T
+        distance = self.sad_mm - z
+        return x * self.sad_mm / distance, y * self.sad_mm / distance, distance
+
+    def __str__(self) -> str:
+        return f"gantry {self.gantry_deg:g}" + (f", couch {self.couch_deg:g}" if self.couch_deg else "")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One beam's rectangle of beamlets. A row is a leaf pair, and `open` marks the beamlets in use."""
+
+    x_edges_mm: Floats
+    y_edges_mm: Floats
+    open: Mask
+
+
+def check_clearance(beams: Sequence[Beam], machine: Machine) -> None:
+    for beam in beams:
+        if any(collision.occurs(beam.gantry_deg, beam.couch_deg) for collision in machine.collisions):
+            raise InputError(f"The beam at {beam} would collide on {machine.name}. Choose other angles.")
+
+
+def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: float) -> Field:
+    """The beamlets that see the target. The lattice is fixed to the machine, with edges on leaf edges."""
+    u, v, _ = beam.project(target_mm)
+    leaves = machine.mlc.boundaries_mm
+    size_mm = max(np.ptp(u), np.ptp(v)) + 2 * PENUMBRA_MM
+    if size_mm > machine.beam.max_field_mm or max(np.abs(u).max(), np.abs(v).max()) + PENUMBRA_MM > leaves[-1]:
+        raise InputError(
+            f"At {beam} the target needs a field of {size_mm:.0f} mm, or lies too far from the isocentre: "
+            f"{machine.name} is modelled up to {machine.beam.max_field_mm:g} mm. Check the target's contours."
+        )
+    columns = beamlet_mm * np.arange(-np.ceil(leaves[-1] / beamlet_mm), np.ceil(leaves[-1] / beamlet_mm) + 1)
+    shadow = np.unique(np.rint(u) + 1j * np.rint(v))
+    around = (shadow[:, None] + np.r_[0, PENUMBRA_MM * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)]).ravel()
+    row = (leaves.searchsorted(around.imag) - 1).clip(0, len(leaves) - 2)
+    column = (columns.searchsorted(around.real) - 1).clip(0, len(columns) - 2)
+    seen = np.zeros((np.ptp(row) + 1, np.ptp(column) + 1), bool)
+    seen[row - row.min(), column - column.min()] = True
+    return Field(columns[column.min() : column.max() + 2], leaves[row.min() : row.max() + 2], seen)
+
+
+def as_maps(fields: Sequence[Field], fluence: Floats) -> list[Floats]:
+    """A fluence vector, which lists the open beamlets field by field and row by row, as rectangles."""
+    maps, start = [], 0
+    for field in fields:
+        rectangle = np.zeros(field.open.shape, fluence.dtype)
+        count = np.count_nonzero(field.open)
+        rectangle[field.open] = fluence[start : start + count]
+        maps.append(rectangle)
+        start += count
+    return maps
+
+
+def as_vector(fields: Sequence[Field], maps: Sequence[Floats]) -> Floats:
+    return np.concatenate([rectangle[field.open] for field, rectangle in zip(fields, maps, strict=True)])

@@ -1,0 +1,106 @@
+"""Fitting the pencil beam to doses measured in water."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import optimize
+
+from reopt.arrays import Floats
+from reopt.dose.machine import PencilBeam, Term
+
+# For each term: sigma, amplitude, growth, surface, build-up length, attenuation. The fit is drawn
+# gently towards these typical megavoltage values, which settles what sparse data leaves open.
+_TYPICAL = np.array(
+    [[2.6, 0.95, 1e-4, 0.35, 4.5, 0.0053], [12, 0.08, 8e-4, 0.02, 10, 0.005], [50, 0.10, 2e-3, 0.2, 6, 0.004]]
+)
+_PULL = 0.004
+BUILD_UP_MM = 20  # chambers disagree in the build-up region, so it counts for less
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Doses in water under one rectangular field. All positions are in the isocentre plane."""
+
+    kind: Literal["depth dose", "output factor", "profile"]
+    field_mm: tuple[float, float]
+    u_mm: Floats
+    v_mm: Floats
+    depth_mm: Floats
+    distance_mm: Floats  # from the source, along the axis
+    dose: Floats  # in any unit that all curves share
+
+    def predicted(self, beam: PencilBeam) -> Floats:
+        """Gy/MU."""
+        half_u, half_v = np.divide(self.field_mm, 2)
+        lateral = sum(
+            term.weight(self.depth_mm)
+            * (term.below(half_u, self.u_mm) - term.below(-half_u, self.u_mm))
+            * (term.below(half_v, self.v_mm) - term.below(-half_v, self.v_mm))
+            for term in beam.terms
+        )
+        return lateral * beam.output(self.u_mm, self.v_mm, self.distance_mm)
+
+    def errors(self, beam: PencilBeam, scale: float) -> Floats:
+        """Relative to the local dose along the axis, and to the centre's dose across a profile."""
+        reference = self.dose.max() if self.kind == "profile" else self.dose
+        return (scale * self.predicted(beam) - self.dose) / reference
+
+
+@dataclass(frozen=True)
+class BeamData:
+    curves: Sequence[Curve]
+    sad_mm: float = 1000.0
+    off_axis: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+    penumbra_sigma_mm: float | None = None  # used where no profile shows the penumbra
+
+
+@dataclass(frozen=True)
+class Fit:
+    beam: PencilBeam
+    scale: float  # the measurements' units for 1 Gy/MU
+
+
+def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
+    """Least squares over all curves, then calibration to 10 x 10 cm at the depth of the maximum."""
+    typical = _TYPICAL.copy()
+    pull = np.full(typical.shape, _PULL)
+    if not any(curve.kind == "profile" for curve in data.curves):
+        typical[0, 0], pull[0, 0] = data.penumbra_sigma_mm or typical[0, 0], 1e3
+    # Tables vouch for the fields that they hold; from a single small field, twice its size is a guess.
+    largest_mm = min(max(*(max(curve.field_mm) for curve in data.curves), 100), 400)
+
+    def beam_of(numbers: Floats) -> PencilBeam:
+        terms = [Term(**dict(zip(Term.model_fields, map(float, row), strict=True))) for row in numbers]
+        return PencilBeam(
+            sad_mm=data.sad_mm,
+            gy_per_mu=gy_per_mu,
+            max_field_mm=largest_mm,
+            max_depth_mm=min(max(float(curve.depth_mm.max()) for curve in data.curves) + 50, 600),
+            terms=(terms[0], terms[1], terms[2]),
+            off_axis=data.off_axis,
+        )
+
+    scale = float(np.median(np.concatenate([c.dose / c.predicted(beam_of(typical)) for c in data.curves])))
+    weights = [_weights(curve) for curve in data.curves]
+
+    def residuals(logs: Floats) -> Floats:
+        beam = beam_of(typical * np.exp(logs.reshape(typical.shape)))
+        misfit = [w * curve.errors(beam, scale) for curve, w in zip(data.curves, weights, strict=True)]
+        return np.concatenate([*misfit, pull.ravel() * logs])
+
+    reach = np.tile([0.9, 6, 6, 6, 2, 2], 3)
+    numbers = typical * np.exp(optimize.least_squares(residuals, 0 * reach, bounds=(-reach, reach)).x).reshape(3, 6)
+    depths = np.arange(0.0, 60, 0.25)
+    reference = Curve("depth dose", (100, 100), 0 * depths, 0 * depths, depths, 0 * depths + data.sad_mm, depths)
+    peak = reference.predicted(beam_of(numbers)).max() / gy_per_mu
+    numbers[:, 1:4] /= peak
+    return Fit(beam_of(np.vectorize(lambda value: float(f"{value:.5g}"))(numbers)), scale * peak)
+
+
+def _weights(curve: Curve) -> Floats:
+    """Every curve counts alike, however densely it was sampled. Unusual fields count for less."""
+    usual = 30 <= max(curve.field_mm) <= 200
+    shallow = np.where((curve.depth_mm < BUILD_UP_MM) & (curve.kind != "profile"), 0.15, 1)
+    return shallow * (1 if usual else 0.2) * np.sqrt(min(1, 30 / len(curve.dose)))

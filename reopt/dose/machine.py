@@ -1,0 +1,121 @@
+"""A treatment machine as data: its beam in water, its CT-number table and its collimator."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+from scipy.special import erf
+
+from reopt import datafile
+from reopt.arrays import Floats
+from reopt.datafile import Section
+
+FOLDER = Path(__file__).parent / "machines"
+
+
+def _rising(table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if any(a[0] >= b[0] for a, b in pairwise(table)) or any(value < 0 for _, value in table):
+        raise ValueError("a table's first column must rise, and its second must not be negative")
+    return table
+
+
+Table = Annotated[tuple[tuple[float, float], ...], Field(min_length=1), AfterValidator(_rising)]
+
+
+class Term(Section):
+    """One Gaussian of the pencil beam, with a weight that depends on the radiological depth d:
+
+    (amplitude + growth d + (surface - amplitude) exp(-d / buildup)) exp(-attenuation d)
+    """
+
+    sigma_mm: float = Field(ge=1, le=150)
+    amplitude: float = Field(ge=0)
+    growth_per_mm: float = Field(ge=0)
+    surface: float = Field(ge=0)
+    buildup_mm: float = Field(gt=0)
+    attenuation_per_mm: float = Field(gt=0)
+
+    def weight(self, depth_mm: Floats) -> Floats:
+        buildup = (self.surface - self.amplitude) * np.exp(-depth_mm / self.buildup_mm)
+        return (self.amplitude + self.growth_per_mm * depth_mm + buildup) * np.exp(
+            -self.attenuation_per_mm * depth_mm
+        )
+
+    def below(self, edge_mm: Floats | float, position_mm: Floats) -> Floats:
+        """The share of the Gaussian around a position that falls below an edge, less a half."""
+        return 0.5 * erf((edge_mm - position_mm) / (self.sigma_mm * np.sqrt(2)))
+
+
+class PencilBeam(Section):
+    """Lateral distances are measured in the isocentre plane, so the beam diverges with the field."""
+
+    sad_mm: float = Field(1000, ge=600, le=2000)
+    gy_per_mu: float = Field(gt=0, le=0.1)  # the weights are 1 for 10 x 10 cm at the depth of the maximum
+    max_field_mm: float = Field(gt=0, le=400)  # the largest side that the fit vouches for
+    max_depth_mm: float = Field(gt=0, le=600)  # and the deepest target
+    terms: tuple[Term, Term, Term]  # penumbra, near scatter, far scatter
+    off_axis: Table = ((0, 1),)  # (radius in mm, factor)
+
+    def output(self, u_mm: Floats, v_mm: Floats, distance_mm: Floats) -> Floats:
+        """Gy/MU before depth and field shape: inverse square along the axis, and the off-axis factor."""
+        off_axis = np.interp(np.hypot(u_mm, v_mm), *np.transpose(self.off_axis))
+        return self.gy_per_mu * off_axis * (self.sad_mm / distance_mm) ** 2
+
+
+class Collimator(Section):
+    """Jaws and a multileaf collimator whose leaves travel along X. Sizes are at the isocentre."""
+
+    leaves: tuple[tuple[Annotated[int, Field(ge=1, le=200)], Annotated[float, Field(ge=1)]], ...]
+    transmission: float = Field(ge=0, le=0.1)
+    min_gap_mm: float = Field(ge=0, le=10)
+    max_span_mm: float = Field(ge=20)  # between the foremost and the hindmost leaf of one bank
+    min_mu: float = Field(ge=0, le=20)
+    min_area_cm2: float = Field(ge=0, le=25)
+    position_step_mm: float = Field(0.1, ge=0.01, le=1)
+    mu_step: float = Field(0.1, ge=0.001, le=1)
+
+    @property
+    def boundaries_mm(self) -> Floats:
+        """The sides of the leaves, from (count, width) runs, centred on the axis."""
+        sides = np.cumsum([0, *(width for count, width in self.leaves for _ in range(count))])
+        return sides - sides[-1] / 2
+
+
+class Collision(Section):
+    """Gantry and couch ranges that must not occur together. A range runs upwards and may pass 0."""
+
+    gantry_deg: tuple[float, float]
+    couch_deg: tuple[float, float]
+
+    def occurs(self, gantry_deg: float, couch_deg: float) -> bool:
+        pairs = (gantry_deg, self.gantry_deg), (couch_deg, self.couch_deg)
+        return all(end - start >= 360 or (a - start) % 360 <= (end - start) % 360 for a, (start, end) in pairs)
+
+
+class Machine(Section):
+    format: Literal[1] = 1
+    name: str = Field(pattern=r"^[\x20-\x5b\x5d-\x7e]{1,16}$")  # what DICOM allows for a machine's name
+    source: str = ""  # the measurements behind the fit
+    energy_mv: float = Field(gt=0, le=30)
+    tolerance_table: str | None = Field(None, max_length=16)
+    beam: PencilBeam
+    density: Table  # (CT number, electron density relative to water)
+    mlc: Collimator
+    collisions: tuple[Collision, ...] = ()
+
+    @model_validator(mode="after")
+    def _water_is_water(self) -> Self:
+        water = np.interp(0, *np.transpose(self.density))
+        if not 0.9 <= water <= 1.1:
+            raise ValueError(f"the density table gives {water:.2f} at CT number 0, where water has 1")
+        return self
+
+
+def load_machine(name_or_path: str | Path = "generic-6mv") -> Machine:
+    return datafile.load(Machine, name_or_path, FOLDER)
+
+
+def parse_machine(text: str | bytes) -> Machine:
+    return datafile.parse(Machine, text, FOLDER, "The machine")

@@ -1,0 +1,113 @@
+"""What the beams pass through: the patient's density on the dose grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.anatomy.grid import Grid, trilinear
+from reopt.anatomy.image import Image, largest_part
+from reopt.anatomy.structure import Structure
+from reopt.arrays import Floats, Integers, Mask
+from reopt.dose.beams import Beam
+from reopt.dose.machine import Machine
+from reopt.errors import InputError
+from reopt.kernels import kernel, on_all_cores
+
+MAX_DOSE_VOXELS = 60_000_000
+
+
+@dataclass(frozen=True)
+class Medium:
+    grid: Grid
+    density: Floats  # relative to water, and zero outside the body: the couch is not modelled
+    body: Mask
+    cut_off: Mask  # body voxels beyond which the patient goes on, and the image does not
+
+    @cached_property
+    def body_voxels(self) -> Integers:
+        return np.flatnonzero(self.body).astype(np.int32)
+
+    def depths_mm(self, beam: Beam, points_mm: Floats) -> Floats:
+        """Radiological depth of each point, by its own ray."""
+        return self._integrate(self.density, beam, points_mm)
+
+    def check_path(self, beam: Beam, target_mm: Floats, machine: Machine) -> None:
+        """No dose through anatomy that we do not have, nor at a depth that nobody measured."""
+        target_mm = target_mm[:: 1 + len(target_mm) // 1000]
+        if self._integrate(self.cut_off.view(np.uint8), beam, target_mm).max() > 0:
+            raise InputError(
+                f"The beam at {beam} reaches the target through tissue at or beyond the edge of the CT. "
+                "Use a scan that covers the whole beam path, or other angles."
+            )
+        if (deepest := self.depths_mm(beam, target_mm).max()) > machine.beam.max_depth_mm:
+            raise InputError(
+                f"At {beam} the target is {deepest:.0f} mm deep, and {machine.name} is modelled to "
+                f"{machine.beam.max_depth_mm:g} mm. Choose other angles."
+            )
+
+    def _integrate(self, values: Floats | Integers, beam: Beam, points_mm: Floats) -> Floats:
+        towards_source = beam.source_mm - points_mm
+        step_mm = min(self.grid.spacing_mm) / 2
+        steps = step_mm * towards_source / np.linalg.norm(towards_source, axis=1, keepdims=True)
+        return step_mm * _sum_along(values, self.grid.position(points_mm), steps / self.grid.spacing_mm)
+
+
+def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float) -> Medium:
+    """Average the CT's density over dose voxels, inside the largest part of the body contour.
+
+    Only the largest part counts because body contours often hold islands on the couch rails.
+    """
+    (image_low, image_high), (body_low, body_high) = image.grid.box_mm, body.box_mm
+    low, high = np.maximum(body_low - voxel_mm, image_low), np.minimum(body_high + voxel_mm, image_high)
+    if (high - low < 2 * voxel_mm).any():
+        raise InputError("The body contour lies off the image. Check that both belong to the same scan.")
+    low[2], high[2] = max(low[2], body_low[2]), min(high[2], body_high[2])
+    grid = Grid.covering(low + voxel_mm / 4, high - voxel_mm / 4, voxel_mm)
+    if grid.size > MAX_DOSE_VOXELS:
+        raise InputError(f"The dose grid would pass {MAX_DOSE_VOXELS:,} voxels. Raise the protocol's voxel_mm.")
+    # Holes in a body contour are gas, which is patient too, and has a dose.
+    inside = largest_part(np.array(on_all_cores(_filled, body.mask(grid))))
+
+    table = np.interp(np.arange(65536).astype(np.int16), *np.transpose(machine.density)).astype(np.float32)
+    x, y, z = (_overlaps(image.grid, grid, axis) for axis in range(3))
+    planes = np.array(on_all_cores(lambda hu: y @ table[hu.view(np.uint16)] @ x.T, image.hu))
+    density = (z @ planes.reshape(len(planes), -1)).reshape(grid.shape)
+    # A skin voxel is partly tissue even where its centre is outside.
+    density *= ndimage.maximum_filter(inside, (1, 3, 3))
+    if not inside.any() or not 0.3 < np.median(density[inside]) < 1.5:
+        raise InputError(
+            "The CT numbers inside the body contour are not those of tissue. Check the image's rescale "
+            "values, and that the contours belong to it."
+        )
+    cut_off = inside.copy()
+    cut_off[1:-1, 1:-1, 1:-1] = False
+    return Medium(grid, density, inside, cut_off)
+
+
+def _filled(plane: Mask) -> Mask:
+    labels, _ = ndimage.label(np.pad(~plane, 1, constant_values=True))
+    return labels[1:-1, 1:-1] != labels[0, 0]
+
+
+def _overlaps(source: Grid, target: Grid, axis: int) -> Floats:
+    """The matrix that averages the source's voxels over the target's, along one axis."""
+    a, b = source.axes_mm[axis][None], target.axes_mm[axis][:, None]
+    half_a, half_b = source.spacing_mm[axis] / 2, target.spacing_mm[axis] / 2
+    shared = np.maximum(np.minimum(a + half_a, b + half_b) - np.maximum(a - half_a, b - half_b), 0)
+    return (shared / shared.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@kernel
+def _sum_along(values: Floats | Integers, starts: Floats, steps: Floats) -> Floats:
+    """Midpoint sums from each start until the ray leaves the grid. A kernel: each ray has its own length."""
+    nz, ny, nx = values.shape
+    sums = np.zeros(len(starts))
+    for n in range(len(starts)):
+        dx, dy, dz = steps[n]
+        x, y, z = starts[n, 0] + dx / 2, starts[n, 1] + dy / 2, starts[n, 2] + dz / 2
+        while -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5:
+            sums[n] += trilinear(values, x, y, z)  # type: ignore[arg-type]
+            x, y, z = x + dx, y + dy, z + dz
+    return sums

@@ -1,0 +1,135 @@
+"""One beam's view of every body voxel: where it projects, how deep it lies, and how much reaches it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reopt.anatomy.grid import trilinear
+from reopt.arrays import Floats, Integers
+from reopt.dose.beams import Beam
+from reopt.dose.machine import PencilBeam
+from reopt.dose.medium import Medium
+from reopt.kernels import kernel
+
+# The four factors of a voxel are 16-bit fixed point, which keeps a whole pelvis near 100 MB.
+NODE_BITS = 6  # positions, in 1/64 of the distance between table nodes
+DEPTH_STEP_MM, DEPTH_STEPS = 0.1, 8000
+OUTPUT_ONE = 8192  # the output factor at the isocentre
+REACH_MM = 900  # the tables end here, where no scatter is left
+RAYS_EVERY = 2  # nodes
+
+
+@dataclass(frozen=True)
+class View:
+    """Nodes are 1 mm apart wherever a field edge can fall, and wider apart out in the scatter tail."""
+
+    u_nodes_mm: Floats
+    v_nodes_mm: Floats
+    factors: NDArray[np.uint16]  # a row for each voxel: u, v, depth, output
+
+    def take(self, rows: Integers) -> "View":
+        """Some voxels, with only the nodes that they need."""
+        factors, low, high = _take(self.factors, rows)
+        return View(self.u_nodes_mm[low[0] : high[0] + 2], self.v_nodes_mm[low[1] : high[1] + 2], factors)
+
+
+def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats, room_mm: float) -> View:
+    """Fields may later open up to `room_mm` around the target's shadow. A last row of zeros is air."""
+    grid = medium.grid
+    corners = np.stack(np.meshgrid(*np.transpose(grid.box_mm)), axis=-1).reshape(-1, 3)
+    corner_u, corner_v, distance = beam.project(corners)
+    u, v, _ = beam.project(target_mm)
+    u_nodes, v_nodes = _nodes(u, corner_u, room_mm), _nodes(v, corner_v, room_mm)
+
+    # Depth is summed along a fan of rays from the source, and interpolated between them.
+    step_mm = min(grid.spacing_mm)
+    distances = np.arange(distance.min() - step_mm, distance.max() + 2 * step_mm, step_mm)
+    fan_v, fan_u = np.meshgrid(v_nodes[::RAYS_EVERY], u_nodes[::RAYS_EVERY], indexing="ij")
+    rays = np.stack([fan_u, fan_v, np.full(fan_u.shape, -beam.sad_mm)], axis=-1) @ beam.axes / beam.sad_mm
+    lengths = step_mm * np.linalg.norm(rays, axis=-1)
+    fan = _depth_fan(medium.density, grid.position(beam.source_mm), rays / grid.spacing_mm, lengths, distances)
+
+    millimetres = np.arange(-REACH_MM, REACH_MM + 1.0)
+    lookup = np.array([np.interp(millimetres, n, np.arange(len(n))).clip(0, len(n) - 1.02) for n in (u_nodes, v_nodes)])
+    radii = np.arange(2.0 * REACH_MM)
+    output = OUTPUT_ONE * model.output(radii, 0 * radii, np.array(model.sad_mm)) / model.gy_per_mu
+    to_beam = np.column_stack([beam.axes * grid.spacing_mm, beam.axes @ (grid.origin_mm - beam.source_mm)])
+    factors = _factors(medium.body, to_beam, beam.sad_mm, lookup, fan, distances, output)
+    return View(u_nodes, v_nodes, factors)
+
+
+def _nodes(target_mm: Floats, body_mm: Floats, room_mm: float) -> Floats:
+    fine = np.arange(np.floor(target_mm.min() - room_mm), np.ceil(target_mm.max() + room_mm) + 1)
+    tail = np.cumsum(np.minimum(np.ceil(1.25 ** np.arange(1, 80)), 12))
+    low, high = fine[0] - tail[::-1], fine[-1] + tail
+    nodes = np.concatenate([low[low > body_mm.min() - 12], fine, high[high < body_mm.max() + 12]])
+    return nodes[np.abs(nodes) <= REACH_MM]
+
+
+@kernel
+def _depth_fan(density: Floats, source: Floats, rays: Floats, lengths_mm: Floats, distances: Floats) -> Floats:
+    """A kernel because the rays take millions of samples, each needed once.
+
+    Past the ends of the scan the last slice is repeated. No ray to a target goes there
+    (`Medium.check_path`), so this only shapes the dose near those ends.
+    """
+    _, ny, nx = density.shape
+    fan = np.empty((*lengths_mm.shape, len(distances)), np.float32)
+    for j, i in np.ndindex(lengths_mm.shape):
+        dx, dy, dz = rays[j, i]
+        depth = 0.0
+        for k, t in enumerate(distances):
+            x, y, piece = source[0] + t * dx, source[1] + t * dy, 0.0
+            if -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5:
+                piece = lengths_mm[j, i] * trilinear(density, x, y, source[2] + t * dz)
+            fan[j, i, k] = depth + piece / 2
+            depth += piece
+    return fan
+
+
+@kernel
+def _factors(
+    body: Integers, to_beam: Floats, sad_mm: float, lookup: Floats, fan: Floats, distances: Floats, output: Floats
+) -> NDArray[np.uint16]:
+    """A kernel because numpy would make a dozen temporaries the size of the body."""
+    factors = np.zeros((np.count_nonzero(body) + 1, 4), np.uint16)
+    node = np.empty(2)
+    n = 0
+    for k, j, i in np.ndindex(body.shape):
+        if not body[k, j, i]:
+            continue
+        distance = -(to_beam[2, 0] * i + to_beam[2, 1] * j + to_beam[2, 2] * k + to_beam[2, 3])
+        magnification, radius = sad_mm / distance, 0.0
+        for a in range(2):
+            at = magnification * (to_beam[a, 0] * i + to_beam[a, 1] * j + to_beam[a, 2] * k + to_beam[a, 3])
+            at = min(max(at, -REACH_MM), REACH_MM - 1e-3)
+            radius += at * at
+            whole = int(at + REACH_MM)
+            node[a] = lookup[a, whole] + (at + REACH_MM - whole) * (lookup[a, whole + 1] - lookup[a, whole])
+            factors[n, a] = node[a] * (1 << NODE_BITS) + 0.5
+        along = (distance - distances[0]) / (distances[1] - distances[0])
+        depth = trilinear(fan, along, node[0] / RAYS_EVERY, node[1] / RAYS_EVERY)
+        factors[n, 2] = min(depth / DEPTH_STEP_MM + 0.5, DEPTH_STEPS - 1)
+        factors[n, 3] = min(output[int(np.sqrt(radius) + 0.5)] * magnification**2 + 0.5, 65535)
+        n += 1
+    return factors
+
+
+@kernel
+def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint16], Integers, Integers]:
+    """A kernel because numpy is slow to gather, and to reduce, rows this short."""
+    taken = np.zeros((len(rows), 4), np.uint16)
+    low, high = np.full(2, 1 << 16), np.zeros(2, np.int64)
+    for n, row in enumerate(rows):
+        if factors[row, 3]:
+            for a in range(4):
+                taken[n, a] = factors[row, a]
+            for a in range(2):
+                low[a], high[a] = min(low[a], taken[n, a] >> NODE_BITS), max(high[a], taken[n, a] >> NODE_BITS)
+    low = np.minimum(low, high)
+    for n in range(len(rows)):
+        if taken[n, 3]:
+            for a in range(2):
+                taken[n, a] -= low[a] << NODE_BITS
+    return taken, low, high

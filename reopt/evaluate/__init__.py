@@ -1,0 +1,1 @@
+"""Judging a dose: dose-volume histograms and scorecards."""

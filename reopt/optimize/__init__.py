@@ -1,0 +1,1 @@
+"""The fluence LP as plain data, and its two solvers."""

@@ -1,0 +1,1 @@
+"""What a plan must achieve: the goal language and the protocol files."""

@@ -1,0 +1,158 @@
+"""The protocol file. docs/protocols.md describes every key."""
+
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from reopt import datafile
+from reopt.datafile import Section
+from reopt.protocol.derived import Derived, Role
+from reopt.protocol.goals import Criterion, parse_criterion
+
+FOLDER = Path(__file__).parent / "builtin"
+DEFAULT_PROTOCOL = "prostate-mean"
+
+Angle = Annotated[float, Field(ge=-180, le=360)]
+Gray = Annotated[float, Field(gt=0, le=200)]
+
+
+class Goal(Section):
+    structure: Role
+    goal: str
+    priority: Literal[1, 2, 3] = 2  # 1 is given up last
+    mandatory: bool = False
+
+    @field_validator("goal")
+    @classmethod
+    def _in_standard_spelling(cls, text: str) -> str:
+        return str(parse_criterion(text))
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return parse_criterion(self.goal)
+
+    def __str__(self) -> str:
+        return f"{self.structure} {self.goal}"
+
+
+class Beams(Section):
+    gantry_deg: tuple[Angle, ...] = Field(min_length=1, max_length=180)
+    collimator_deg: Angle | tuple[Angle, ...] = 0
+    couch_deg: Angle | tuple[Angle, ...] = 0
+    beamlet_mm: float = Field(5, ge=1, le=20)
+    isocenter_mm: tuple[float, float, float] | None = None  # by default the centre of the first target
+
+    @model_validator(mode="after")
+    def _lists_match(self) -> Self:
+        for key in "collimator_deg", "couch_deg":
+            if isinstance(getattr(self, key), tuple) and len(getattr(self, key)) != len(self.gantry_deg):
+                raise ValueError(f"{key} must be one number, or one for each gantry angle")
+        if len(set(self.angles)) < len(self.angles):
+            raise ValueError("a beam is listed twice")
+        return self
+
+    @property
+    def angles(self) -> list[tuple[float, float, float]]:
+        """(gantry, collimator, couch) of each beam, from 0 up to 360."""
+        count = len(self.gantry_deg)
+        lists = (a if isinstance(a, tuple) else (a,) * count for a in (self.collimator_deg, self.couch_deg))
+        return [(g % 360, c % 360, t % 360) for g, c, t in zip(self.gantry_deg, *lists, strict=True)]
+
+
+class Objective(Section):
+    across_leaves: float = Field(0.5, ge=0, le=10)
+    w_max: float = Field(4, ge=1, le=50)  # 1 is the open field's fluence at the prescription
+    sparing: dict[Role, Annotated[float, Field(ge=0, le=20)]] = Field(default_factory=dict)
+
+
+class Delivery(Section):
+    max_segments_per_beam: int = Field(8, ge=1, le=40)
+    max_mu_per_gy: float | None = Field(None, ge=50)
+
+
+class DailyLimits(Section):
+    """How far today's target may differ from the planned one. Half of a limit is a warning."""
+
+    target_shift_mm: float = Field(25, gt=0, le=40)
+    target_volume_change: float = Field(0.6, gt=0, le=10)
+
+
+class Protocol(Section):
+    format: Literal[1] = 1
+    name: str = Field(min_length=1, max_length=64)
+    dose_gy: Gray
+    fractions: int = Field(ge=1, le=100)
+    machine: str = "generic-6mv"
+    voxel_mm: float = Field(2.5, ge=1, le=10)
+    targets: dict[Role, Gray] = Field(default_factory=dict)
+    beams: Beams
+    structures: dict[Role, Derived] = Field(default_factory=dict, max_length=40)
+    goals: tuple[Goal, ...] = Field(min_length=1, max_length=100)
+    objective: Objective = Objective()
+    delivery: Delivery = Delivery()
+    daily_limits: DailyLimits = DailyLimits()
+
+    @property
+    def target_doses_gy(self) -> dict[str, float]:
+        return self.targets or {"ptv": self.dose_gy}
+
+    def reference_gy(self, structure: str) -> float:
+        """What 100% means in a goal on this structure: a target's own dose, or else the prescription."""
+        derived_from = (name for name, recipe in self.structures.items() if recipe.of == structure)
+        doses = self.target_doses_gy
+        return next((doses[name] for name in (structure, *derived_from) if name in doses), self.dose_gy)
+
+    def limit_gy(self, goal: Goal) -> float:
+        return goal.criterion.dose.absolute(self.reference_gy(goal.structure))
+
+    @property
+    def roles(self) -> list[str]:
+        """The structures that somebody has to draw. The body is not among them: it can be derived."""
+        sources = [name for recipe in self.structures.values() for name in (recipe.of, *recipe.minus)]
+        named = [*self.target_doses_gy, *sources, *(goal.structure for goal in self.goals)]
+        return [n for n in dict.fromkeys([*named, *self.objective.sparing]) if n not in {*self.structures, "body"}]
+
+    @model_validator(mode="after")
+    def _derives_in_order(self) -> Self:
+        usable = {"body", *self.roles}
+        for name, recipe in self.structures.items():
+            if name == "body":
+                raise ValueError("the body cannot be derived")
+            for source in recipe.of, *recipe.minus:
+                if source not in usable:
+                    raise ValueError(f"{name!r} needs {source!r} to be drawn, or a margin defined above it")
+            if recipe.is_solid:
+                usable.add(name)
+        return self
+
+    @model_validator(mode="after")
+    def _goals_make_sense(self) -> Self:
+        floors = [goal for goal in self.goals if goal.criterion.sign < 0]
+        ceilings = [goal for goal in self.goals if goal.criterion.sign > 0]
+        for target in self.target_doses_gy:
+            if not any(goal.structure == target for goal in floors):
+                raise ValueError(f"the target {target!r} has no goal that asks for dose, like 'D99% >= 95%'")
+        for floor, ceiling in product(floors, ceilings):
+            if _bounds_the_same_tissue(floor, ceiling) and self.limit_gy(floor) > self.limit_gy(ceiling):
+                raise ValueError(f"the goals '{floor}' and '{ceiling}' contradict each other")
+        return self
+
+
+def _bounds_the_same_tissue(floor: Goal, ceiling: Goal) -> bool:
+    low, high = floor.criterion, ceiling.criterion
+    if floor.structure != ceiling.structure:
+        return ceiling.structure == "body" and high.metric == "max"
+    if low.volume and high.volume:
+        return low.volume.unit == high.volume.unit and low.volume.value >= high.volume.value
+    return low.metric == "min" or high.metric == "max" or low.metric == high.metric
+
+
+def load_protocol(name_or_path: str | Path = DEFAULT_PROTOCOL) -> Protocol:
+    return datafile.load(Protocol, name_or_path, FOLDER)
+
+
+def parse_protocol(text: str | bytes) -> Protocol:
+    return datafile.parse(Protocol, text, FOLDER, "The protocol")
