@@ -1,11 +1,15 @@
 """How the few compiled loops are built and spread over cores."""
 
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -28,3 +32,33 @@ def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list
     """Plain threads, because numba's own pool is not safe under concurrent callers."""
     with ThreadPoolExecutor(CORES) as pool:
         return list(pool.map(work, items))
+
+
+class _BlasLimit:
+    """BLAS threads belong to the process, so the first caller in sets them and the last one out restores them."""
+
+    def __init__(self) -> None:
+        self.controller, self.lock, self.callers = ThreadpoolController(), threading.Lock(), 0
+        self.original: Any = None
+
+
+@cache
+def _blas_limit() -> _BlasLimit:
+    return _BlasLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are too small to share out, and a fixed count keeps every sum in the same order."""
+    limit = _blas_limit()
+    with limit.lock:
+        if not limit.callers:
+            limit.original = limit.controller.limit(limits=1, user_api="blas")
+        limit.callers += 1
+    try:
+        yield
+    finally:
+        with limit.lock:
+            limit.callers -= 1
+            if not limit.callers:
+                limit.original.restore_original_limits()

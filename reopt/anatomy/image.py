@@ -14,6 +14,7 @@ from reopt.errors import InputError
 
 Position = Literal["HFS", "FFS", "HFP", "FFP"]  # head or feet first, supine or prone
 
+MAX_VOXELS = 200_000_000
 AIR_HU = -1000
 SKIN_HU = -450  # half way from air to fat
 

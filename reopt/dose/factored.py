@@ -3,7 +3,7 @@
     D[voxel, beamlet] = output(voxel) sum over terms of weight(depth) X(u, beamlet column) Y(v, beamlet row)
 
 Written out, it would have hundreds of millions of entries, and its scatter tail cannot be cut: the
-smallest entries together carry a fifth of the dose. In factors, a fluence is first blurred into one
+small entries are so many that they carry much of the dose. In factors, a fluence is first blurred into one
 plane for each term, and every voxel then reads its dose from those planes.
 """
 
@@ -56,9 +56,11 @@ class FactoredMatrix:
     def nbytes(self) -> int:
         return sum(view.factors.nbytes for view in self.views) + (0 if self.slots is None else self.slots.nbytes)
 
-    def resolves(self, fields: Sequence[Field]) -> bool:
+    def resolves(self, fields: Sequence[Field | None]) -> bool:
         """Whether the tables are fine enough around every edge of these fields."""
         for view, field in zip(self.views, fields, strict=True):
+            if field is None:
+                continue
             for nodes, edges in (view.u_nodes_mm, field.x_edges_mm), (view.v_nodes_mm, field.y_edges_mm):
                 fine = nodes[:-1][np.diff(nodes) == 1]
                 if edges[0] - 5 < fine[0] or edges[-1] + 5 > fine[-1]:

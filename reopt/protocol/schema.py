@@ -1,5 +1,6 @@
 """The protocol file. docs/protocols.md describes every key."""
 
+from collections.abc import Collection
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -13,7 +14,7 @@ from reopt.protocol.derived import Derived, Role
 from reopt.protocol.goals import Criterion, parse_criterion
 
 FOLDER = Path(__file__).parent / "builtin"
-DEFAULT_PROTOCOL = "prostate-mean"
+DEFAULT_PROTOCOL = "prostate-78"
 
 Angle = Annotated[float, Field(ge=-180, le=360)]
 Gray = Annotated[float, Field(gt=0, le=200)]
@@ -107,6 +108,12 @@ class Protocol(Section):
 
     def limit_gy(self, goal: Goal) -> float:
         return goal.criterion.dose.absolute(self.reference_gy(goal.structure))
+
+    def drawn_source(self, name: str, drawn: Collection[str]) -> str:
+        """The drawn structure that a derived one goes back to."""
+        while name not in drawn and name in self.structures:
+            name = self.structures[name].of
+        return name
 
     @property
     def roles(self) -> list[str]:

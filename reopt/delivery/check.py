@@ -1,0 +1,48 @@
+"""A second calculation of a plan's dose, which shares no table, ray or fluence map with the dose matrix."""
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.delivery.limits import violations
+from reopt.delivery.plan import Plan
+from reopt.dose.machine import Machine
+from reopt.dose.medium import Medium
+from reopt.errors import SolverError
+
+POINTS = 240
+TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 19 points in 20
+
+
+def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats) -> Floats:
+    """Gy in one fraction: each point's own ray, and the pencil beam integrated over each opening."""
+    total, leak = np.zeros(len(points_mm)), machine.mlc.transmission
+    for segments in plan.beams:
+        u, v, distance = segments.beam.project(points_mm)
+        x, y = segments.openings_mm(machine.mlc)
+        segment, pair = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
+        rectangles = np.vstack([np.hstack([x[segment, pair], y[segment, pair]]), segments.jaws_mm])
+        mu = np.r_[(1 - leak) * segments.mu[segment], leak * segments.mu]
+        x1, x2, y1, y2 = rectangles.T[:, :, None]
+        depth, output = medium.depths_mm(segments.beam, points_mm), machine.beam.output(u, v, distance)
+        for term in machine.beam.terms:
+            lateral = (term.below(x2, u) - term.below(x1, u)) * (term.below(y2, v) - term.below(y1, v))
+            total += output * term.weight(depth) * (mu @ lateral)
+    return total
+
+
+def check_plan(plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats) -> float:
+    """Raise unless the machine can give the plan, and it gives this dose. Returns the mean difference in %."""
+    if breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]:
+        raise SolverError("the plan breaks the machine's limits: " + "; ".join(breaches))
+    peak, rng = float(fraction_gy.max()), np.random.default_rng(0)
+    treated = np.flatnonzero(fraction_gy > 0.2 * peak)
+    high = treated[fraction_gy[treated] > 0.8 * peak]
+    voxels = np.r_[rng.choice(treated, POINTS // 2), rng.choice(high, POINTS // 2)]
+    second = point_doses(plan, machine, medium, medium.grid.centres_mm(voxels))
+    difference = 100 * np.abs(second - fraction_gy[voxels]) / peak
+    if not (difference.mean() <= TYPICAL and np.quantile(difference, 0.95) <= WORST):
+        raise SolverError(
+            f"a second calculation from the exported leaves differs from the plan's dose by {difference.mean():.1f}% "
+            f"on average, and {difference.max():.1f}% at worst"
+        )
+    return float(difference.mean())

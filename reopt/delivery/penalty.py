@@ -1,0 +1,75 @@
+"""How far a fluence is from the goals, as a smooth number that leaves and weights can descend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers
+from reopt.dose.matrix import DoseMatrix
+
+NEAR = 2.5  # % of the prescription: voxels further from their aim are left out of a round
+
+
+@dataclass(frozen=True)
+class VoxelAim:
+    """The squared excess of each voxel, but for the `exempt` worst."""
+
+    sign: int
+    level: float
+    weight: float
+    voxels: Integers
+    exempt: int
+
+
+@dataclass(frozen=True)
+class MeanAim:
+    sign: int
+    level: float
+    weight: float
+    row: Floats
+
+
+class Penalty:
+    """Holds for fluences near the given one, whose true `dose` also corrects what `matrix` leaves out."""
+
+    def __init__(
+        self, aims: Sequence[VoxelAim], means: Sequence[MeanAim], matrix: DoseMatrix, fluence: Floats, dose: Floats
+    ) -> None:
+        self.aims, self.means = [_narrowed(aim, dose) for aim in aims], means
+        voxels, places = np.unique(np.concatenate([np.zeros(1, int), *(a.voxels for a in self.aims)]), return_inverse=True)
+        self.places = np.split(places[1:], np.cumsum([len(aim.voxels) for aim in self.aims]))[:-1]
+        self.matrix = matrix.restrict(voxels)
+        self.correction = dose[voxels] - self.matrix.dose(fluence)
+
+    def __call__(self, fluence: Floats) -> tuple[float, Floats]:
+        """The penalty, and its gradient."""
+        dose = self.matrix.dose(fluence) + self.correction
+        total, pull = 0.0, np.zeros(len(dose))
+        for aim, places in zip(self.aims, self.places, strict=True):
+            excess = aim.sign * (dose[places] - aim.level)
+            over = np.flatnonzero(excess > 0)
+            if (count := len(over) - aim.exempt) > 0:
+                over = over[np.argpartition(excess[over], count - 1)[:count]] if aim.exempt else over
+                total += aim.weight * float(excess[over] @ excess[over])
+                pull[places[over]] += 2 * aim.weight * aim.sign * excess[over]
+        pulled = np.flatnonzero(pull)
+        gradient = self.matrix.mean_row(pulled, pull[pulled])
+        for mean in self.means:
+            if (over_mean := mean.sign * float(mean.row @ fluence - mean.level)) > 0:
+                total += mean.weight * over_mean**2
+                gradient += 2 * mean.weight * mean.sign * over_mean * mean.row
+        return total, gradient
+
+
+def _narrowed(aim: VoxelAim, dose: Floats) -> VoxelAim:
+    """Only the voxels that could come to matter. Those far past the aim stay exempt, and are not followed."""
+    excess = aim.sign * (dose[aim.voxels] - aim.level)
+    near, exempt = excess > -NEAR, aim.exempt
+    if np.count_nonzero(near) <= exempt:
+        near[:] = False
+    elif exempt:
+        cut = np.partition(excess[near], -exempt)[-exempt]
+        far = excess > max(cut, 0) + 2 * NEAR
+        near, exempt = near & ~far, exempt - int(np.count_nonzero(far))
+    return VoxelAim(aim.sign, aim.level, aim.weight, aim.voxels[near], exempt)

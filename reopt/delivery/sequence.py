@@ -1,0 +1,98 @@
+"""From the LP's fluence to segments: fit a few, refine them, and add more only while a goal needs them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.delivery.aims import Aims
+from reopt.delivery.apertures import Apertures, fit_apertures, steepest_aperture
+from reopt.delivery.limits import as_apertures, legalize
+from reopt.delivery.penalty import Penalty
+from reopt.delivery.plan import Plan
+from reopt.delivery.refine import Layout, Room, refine
+from reopt.dose.beams import Field, as_maps
+from reopt.dose.setup import Setup
+from reopt.errors import SolverError
+from reopt.evaluate.patient import Patient
+from reopt.evaluate.scorecard import Scorecard, score, shortfalls
+from reopt.optimize.closest import Closest
+from reopt.optimize.formulate import Formulation
+from reopt.protocol.schema import Protocol
+
+FIRST_SEGMENTS = 4  # a beam
+STEPS = 60  # in a round
+SPARE_ROUNDS = 6  # beyond those that it takes to add every allowed segment
+
+
+@dataclass(frozen=True)
+class Delivered:
+    plan: Plan
+    dose_gy: Floats  # on every voxel, for the whole course
+    scorecard: Scorecard
+
+
+def deliver(plan: Plan, setup: Setup, patient: Patient, protocol: Protocol) -> Delivered:
+    dose_gy = plan.fraction_dose(setup) * np.float32(protocol.fractions)
+    return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol))
+
+
+def sequence(
+    optimum: Closest,
+    formulation: Formulation,
+    setup: Setup,
+    patient: Patient,
+    protocol: Protocol,
+    checkpoint: Callable[[], None],
+) -> Delivered:
+    """Each round is judged on the legal, rounded segments, and the closest round is returned."""
+    mlc, most = setup.machine.mlc, protocol.delivery.max_segments_per_beam
+    coarse = optimum.problem.matrix.fields
+    fields = [_in_millimetres(field) for field in coarse]
+    mu = formulation.mu_per_unit / protocol.fractions
+    matrix = setup.matrix.opened(fields).scaled(100 * formulation.mu_per_unit / protocol.dose_gy)
+    most_mu = (protocol.delivery.max_mu_per_gy or np.inf) * protocol.dose_gy / protocol.fractions
+    room = Room(mlc.transmission, mlc.min_mu / mu, 0.98 * most_mu / mu, 105 * mlc.min_area_cm2)
+    aims = Aims(formulation.demands, optimum, matrix, patient, protocol)
+
+    def judged(apertures: Sequence[Apertures]) -> Delivered:
+        in_mu = (Apertures(mu * each.weights, each.tips_mm) for each in apertures)
+        plan = Plan(tuple(legalize(*each, mlc) for each in zip(setup.beams, fields, in_mu, strict=True)))
+        if not plan.segment_count:
+            raise SolverError(f"no segment reaches {setup.machine.name}'s least MU and area")
+        return deliver(plan, setup, patient, protocol)
+
+    maps = as_maps(coarse, optimum.solution.fluence)
+    best = latest = judged([fit_apertures(*each, min(FIRST_SEGMENTS, most)) for each in zip(coarse, maps, strict=True)])
+    for round_ in range(max(most - FIRST_SEGMENTS, 0) + SPARE_ROUNDS):
+        if not latest.scorecard.missed or (round_ and aims.excess(latest.scorecard).max() <= 0):
+            break
+        if round_:
+            aims.press(latest.scorecard)
+        in_mu = (as_apertures(*each, mlc) for each in zip(latest.plan.beams, fields, strict=True))
+        layout = Layout(fields, [Apertures(each.weights / mu, each.tips_mm) for each in in_mu], mlc.transmission)
+        dose, fluence = latest.dose_gy * np.float32(100 / protocol.dose_gy), layout.fluence(layout.weights, layout.tips)
+        penalty = Penalty(*aims.now(dose, latest.scorecard), matrix, fluence, dose)
+        if round_ >= 2:
+            layout = _with_more_apertures(layout, penalty(fluence)[1], room, most)
+        latest = judged(refine(layout, penalty, room, STEPS, checkpoint))
+        best = min(best, latest, key=lambda each: shortfalls(each.scorecard, protocol))
+    return best
+
+
+def _in_millimetres(field: Field) -> Field:
+    x_edges = np.arange(np.floor(field.x_edges_mm[0]), np.ceil(field.x_edges_mm[-1]) + 1)
+    return Field(x_edges, field.y_edges_mm, np.ones((len(field.open), len(x_edges) - 1), bool))
+
+
+def _with_more_apertures(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:
+    grown = []
+    for field, each, slopes in zip(layout.fields, layout.apertures, as_maps(layout.fields, slope), strict=True):
+        tips_mm, fall = steepest_aperture(field, slopes)
+        area_mm2 = np.diff(tips_mm).ravel() @ np.diff(field.y_edges_mm)
+        if len(each.weights) < most and fall < 0 and area_mm2 > room.least_area_mm2:
+            weights = np.r_[each.weights, max(room.least_weight, 0.01)]
+            each = Apertures(weights, np.concatenate([each.tips_mm, tips_mm[None]]))
+        grown.append(each)
+    return Layout(layout.fields, grown, room.transmission)

@@ -1,0 +1,80 @@
+"""One day's anatomy, with everything that a protocol derives from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.anatomy.region import Region
+from reopt.anatomy.structure import Structure
+from reopt.arrays import Floats, Integers
+from reopt.dose.medium import Medium
+from reopt.errors import InputError
+from reopt.evaluate.tissue import Tissue, sample
+from reopt.protocol.schema import Protocol
+
+Structures = Mapping[str, Structure]  # by role
+
+
+@dataclass(frozen=True)
+class Patient:
+    structures: Structures  # those drawn, and those grown from them by a margin
+    tissues: Mapping[str, Tissue]
+    target_voxels: Integers
+    centre_mm: Floats  # of the first target, as it was drawn
+    warnings: tuple[str, ...]
+
+    @property
+    def target_mm(self) -> Floats:
+        return self.tissues["body"].grid.centres_mm(self.target_voxels)
+
+
+def derive(drawn: Structures, protocol: Protocol, medium: Medium) -> Patient:
+    """A drawn structure takes the place of the protocol's recipe of the same name."""
+    for role in (*protocol.roles, "body"):
+        if role not in drawn:
+            raise InputError(f"The role '{role}' is missing. The protocol {protocol.name!r} needs it.")
+    for role, structure in drawn.items():
+        if structure.volume_cc <= 0:
+            raise InputError(f"The structure for the role '{role}' is empty. Draw it, or name another.")
+    regions = {role: Region(structure) for role, structure in drawn.items()}
+    for name, recipe in protocol.structures.items():
+        if name not in drawn:
+            regions[name] = recipe.build(regions)
+
+    body = drawn["body"]
+    tissues = {
+        name: sample(region, medium.grid, medium.body if region.outer is body else None)
+        for name, region in regions.items()
+    }
+    for name, tissue in tissues.items():
+        if not len(tissue.voxels):
+            cause = "lies outside the patient" if tissue.off_grid_cc else "is empty"
+            raise InputError(f"The structure '{name}' {cause}. Check that the contours belong to this image.")
+    for name in protocol.target_doses_gy:
+        if tissues[name].off_grid_cc > 0.001 * tissues[name].cc:
+            raise InputError(
+                f"{tissues[name].off_grid_cc:.1f} cc of the target '{name}' lies off the image or outside "
+                "the patient. Use a scan that covers it, or mend its contours."
+            )
+    return Patient(
+        structures={name: region.outer for name, region in regions.items() if not region.removed},
+        tissues=tissues,
+        target_voxels=np.unique(np.concatenate([tissues[name].voxels for name in protocol.target_doses_gy])),
+        centre_mm=drawn[protocol.drawn_source(next(iter(protocol.target_doses_gy)), drawn)].centroid_mm,
+        warnings=tuple(w for role in drawn if role != "body" for w in _oddities(role, drawn[role], medium)),
+    )
+
+
+def _oddities(role: str, structure: Structure, medium: Medium) -> list[str]:
+    warnings = []
+    low, high = medium.grid.box_mm
+    half_slab = np.diff(structure.edges_mm).min() / 2
+    if structure.edges_mm[0] < low[2] + half_slab or structure.edges_mm[-1] > high[2] - half_slab:
+        warnings.append(f"'{role}' is cut off by the end of the scan. Its figures are for the part inside.")
+    if skipped := [z for z, plane in zip(structure.planes_mm, structure.polygons, strict=True) if not plane]:
+        warnings.append(
+            f"'{role}' has no contour on {len(skipped)} slice(s) between its ends, from z = {skipped[0]:.1f} mm. "
+            "They count as outside it."
+        )
+    return warnings

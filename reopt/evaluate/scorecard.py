@@ -1,0 +1,91 @@
+"""A dose, judged goal by goal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.anatomy.grid import as_point
+from reopt.arrays import Floats, Point
+from reopt.evaluate.dvh import Dvh
+from reopt.evaluate.tissue import Tissue
+from reopt.protocol.schema import Goal, Protocol
+
+
+@dataclass(frozen=True)
+class GoalScore:
+    goal: Goal
+    value: float  # in the unit of the goal's limit
+    dose_gy: float  # where the histogram crosses the goal's volume; for min, max and mean, that dose
+
+    @property
+    def met(self) -> bool:
+        return self.goal.criterion.holds(self.value)
+
+    @property
+    def shortfall(self) -> float:
+        criterion = self.goal.criterion
+        return max(0.0, criterion.sign * (self.value - criterion.limit.value))
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    goals: tuple[GoalScore, ...]
+    dvhs: Mapping[str, Dvh]
+
+    @property
+    def missed(self) -> list[GoalScore]:
+        return [score for score in self.goals if not score.met]
+
+    @property
+    def is_acceptable(self) -> bool:
+        return not any(score.goal.mandatory for score in self.missed)
+
+
+@dataclass(frozen=True)
+class Indices:
+    conformity: float  # Paddick (2000), for the first target at 95% of its dose; 1 is perfect
+    homogeneity: float  # (D2% - D98%) / D50% of that target, as in ICRU 83; 0 is perfect
+    hot_spot_gy: float  # D1cc of the body
+    hottest_mm: Point
+
+
+def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Scorecard:
+    dvhs = {name: Dvh.of(tissue, dose) for name, tissue in tissues.items()}
+    scores = []
+    for goal in protocol.goals:
+        criterion, dvh = goal.criterion, dvhs[goal.structure]
+        if criterion.volume:
+            gy = dvh.dose_at(criterion.volume.absolute(dvh.cc))
+        elif criterion.metric == "mean":
+            gy = dvh.mean_gy
+        else:
+            gy = criterion.sign * float(np.max(criterion.sign * dose[tissues[goal.structure].voxels]))
+        if criterion.metric == "V":
+            value = criterion.limit.expressed(dvh.volume_at(protocol.limit_gy(goal)), dvh.cc)
+        else:
+            value = criterion.limit.expressed(gy, protocol.reference_gy(goal.structure))
+        scores.append(GoalScore(goal, value, gy))
+    return Scorecard(tuple(scores), dvhs)
+
+
+def shortfalls(card: Scorecard, protocol: Protocol) -> tuple[float, ...]:
+    """A key by which closer plans sort first: the Gy by which mandatory goals are missed, then each priority."""
+    total = [0.0] * 4
+    for missed in card.missed:
+        rank = 0 if missed.goal.mandatory else missed.goal.priority
+        total[rank] += abs(missed.dose_gy - protocol.limit_gy(missed.goal)) + 1e-6
+    return tuple(total)
+
+
+def indices(dose: Floats, card: Scorecard, body: Tissue, protocol: Protocol) -> Indices:
+    name, gy = next(iter(protocol.target_doses_gy.items()))
+    target, patient = card.dvhs[name], card.dvhs["body"]
+    covered, treated = target.volume_at(0.95 * gy), patient.volume_at(0.95 * gy)
+    high, median, low = (target.dose_at_percent(percent) for percent in (2, 50, 98))
+    return Indices(
+        conformity=covered**2 / (target.cc * max(treated, covered)) if covered else 0.0,
+        homogeneity=(high - low) / median if median else 0.0,
+        hot_spot_gy=patient.dose_at(1.0),
+        hottest_mm=as_point(body.grid.centres_mm(np.array([dose.argmax()]))[0]),
+    )

@@ -1,0 +1,166 @@
+"""A CT series, in and out."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast, get_args
+
+import numpy as np
+from pydicom import uid
+from pydicom.pixels import get_decoder, pixel_array
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import MAX_VOXELS, Image, Position
+from reopt.arrays import Floats, Integers
+from reopt.errors import InputError
+from reopt.formats.dicom.catalog import DicomFile, text
+from reopt.formats.dicom.origin import Origin, decimals, item, new_object, new_uid, to_bytes
+from reopt.formats.sources import Source
+
+SAME_MM = 0.02
+
+
+@dataclass(frozen=True)
+class Scan:
+    image: Image
+    origin: Origin
+    warnings: tuple[str, ...] = ()
+
+
+def read_ct(files: Sequence[DicomFile]) -> Scan:
+    """One axial series, turned so that x, y and z all rise, and evenly sliced."""
+    geometry = np.array([_geometry(file) for file in files])
+    order = np.argsort(geometry[:, 0], kind="stable")
+    files, geometry = [files[index] for index in order], geometry[order]
+    if np.ptp(geometry[:, 1:3], axis=0).max() > 0.1:
+        raise InputError("The CT series is tilted: its slices are offset sideways. Use a scan with no gantry tilt.")
+    if np.ptp(geometry[:, 3:], axis=0).max() > 1e-3:
+        raise InputError("The CT series mixes slices of different size or orientation. Export one reconstruction.")
+    for keyword in "PatientID", "FrameOfReferenceUID":
+        if len({text(file.dataset, keyword) for file in files}) > 1:
+            raise InputError(f"The slices of the CT series differ in {keyword}. Export the series again.")
+    _, x, y, dx, dy, columns, rows = geometry[0]
+    z = geometry[:, 0]
+    fresh = np.r_[True, np.diff(z) > SAME_MM]
+    if fresh.sum() < 3:
+        raise InputError(f"The CT series has {fresh.sum()} slice(s). Send the whole series.")
+    gaps = np.diff(z[fresh])
+    count = len(gaps) + 1 if np.ptp(gaps) < SAME_MM else round(np.ptp(z) / max(gaps.min(), np.median(gaps) / 3)) + 1
+    if max(count, len(files)) * rows * columns > MAX_VOXELS:
+        raise InputError(f"The CT series is past the limit of {MAX_VOXELS:,} voxels. Crop it, or use thicker slices.")
+
+    hu = np.empty((len(files), int(rows), int(columns)), np.int16)
+    for index, file in enumerate(files):
+        hu[index] = _ct_numbers(file)[:: int(np.sign(dy)), :: int(np.sign(dx))]
+        if not fresh[index] and not np.array_equal(hu[index], hu[index - 1]):
+            raise InputError(
+                f"{file.name!r} and {files[index - 1].name!r} are different images at z = {z[index]:.1f} mm of "
+                "one series. Export one phase or reconstruction."
+            )
+    origin = Origin.of(files[0].dataset, ((float(z[i]), files[i].uid) for i in np.flatnonzero(fresh)))
+    hu, z = (hu if fresh.all() else hu[fresh]), z[fresh]
+    corner = min(x, x + dx * (columns - 1)), min(y, y + dy * (rows - 1)), float(z[0])
+    grid = Grid(corner, (abs(dx), abs(dy), float(np.ptp(z)) / (count - 1)), (count, int(rows), int(columns)))
+    if np.ptp(gaps) >= SAME_MM:
+        hu = resliced(hu, z, grid.axes_mm[2])
+    return Scan(Image(hu, grid, z, _position(files[0])), origin)
+
+
+def write_ct(image: Image, origin: Origin, description: str) -> tuple[list[Source], Origin]:
+    """The slices, and the origin that names them."""
+    x, y, heights = image.grid.axes_mm
+    origin = origin.model_copy(update={"slices": tuple((float(z), new_uid()) for z in heights)})
+    files = []
+    for number, (plane, (z, sop_uid)) in enumerate(zip(image.hu, origin.slices, strict=True), 1):
+        dataset = new_object(origin, uid.CTImageStorage, "CT", sop_uid)
+        dataset.set_pixel_data(plane, "MONOCHROME2", 16, generate_instance_uid=False)
+        dataset.update(
+            item(
+                SeriesInstanceUID=origin.series_uid,
+                SeriesDescription=description,
+                InstanceNumber=number,
+                ImageType=["DERIVED", "SECONDARY", "AXIAL"],
+                PatientPosition=image.position,
+                BodyPartExamined="PELVIS",
+                ImagePositionPatient=np.array([x[0], y[0], z]),
+                ImageOrientationPatient=np.array([1.0, 0, 0, 0, 1, 0]),
+                PixelSpacing=np.array(image.grid.spacing_mm[1::-1]),
+                SliceThickness=float(image.grid.spacing_mm[2]),
+                RescaleIntercept=0,
+                RescaleSlope=1,
+                KVP=None,
+                AcquisitionNumber=None,
+            )
+        )
+        files.append(Source(f"ct{number:03}.dcm", to_bytes(dataset)))
+    return files, origin
+
+
+def resliced(values: Floats | Integers, z_mm: Floats, new_z_mm: Floats) -> np.ndarray:
+    """Linear between the nearest two slices."""
+    places = np.interp(new_z_mm, z_mm, np.arange(len(z_mm)))
+    out = np.empty((len(places), *values.shape[1:]), values.dtype)
+    for k, place in enumerate(places):
+        below = min(int(place), len(z_mm) - 2)
+        plane = (1 - (place - below)) * values[below] + (place - below) * values[below + 1]
+        out[k] = np.rint(plane) if values.dtype.kind == "i" else plane
+    return out
+
+
+def axial_steps(file: DicomFile) -> tuple[float, float]:
+    """The signed steps in x from column to column, and in y from row to row."""
+    cosines, (row_mm, column_mm) = decimals(file.dataset, "ImageOrientationPatient"), decimals(file.dataset, "PixelSpacing")
+    if not np.allclose(np.abs(cosines), [1, 0, 0, 0, 1, 0], rtol=0, atol=1e-3):
+        raise InputError(
+            f"{file.name!r} is tilted, decubitus or not axial (orientation {cosines.round(3).tolist()}). "
+            "Only axial slices along the patient's axes are supported."
+        )
+    if not (0.05 <= row_mm <= 50 and 0.05 <= column_mm <= 50):
+        raise InputError(f"{file.name!r} has pixels of {column_mm:g} x {row_mm:g} mm, which cannot be right.")
+    return column_mm * np.sign(cosines[0]), row_mm * np.sign(cosines[4])
+
+
+def _geometry(file: DicomFile) -> tuple[float, ...]:
+    with file.reading() as dataset:
+        x, y, z = decimals(dataset, "ImagePositionPatient")
+        if not max(abs(x), abs(y), abs(z)) < 1e4 or not np.isfinite([x, y, z]).all():
+            raise ValueError("its position is not a finite number under 10 m")
+        return z, x, y, *axial_steps(file), int(dataset.Columns), int(dataset.Rows)
+
+
+def _position(file: DicomFile) -> Position:
+    position = text(file.dataset, "PatientPosition").upper()
+    if position not in get_args(Position):
+        cause = f"is {position!r}" if position else "is not stated"
+        raise InputError(
+            f"The CT's PatientPosition {cause}. Beams can be aimed only for {', '.join(get_args(Position))}; "
+            "decubitus is not supported."
+        )
+    return cast(Position, position)
+
+
+def _ct_numbers(file: DicomFile) -> Integers:
+    with file.reading() as dataset:
+        if text(dataset, "RescaleType").upper() not in ("", "HU", "US"):
+            raise InputError(f"{file.name!r} holds {text(dataset, 'RescaleType')!r} values, not CT numbers.")
+        (slope,), (intercept,) = decimals(dataset, "RescaleSlope"), decimals(dataset, "RescaleIntercept")
+        if int(text(dataset, "NumberOfFrames") or 1) != 1 or not np.isfinite([slope, intercept]).all():
+            raise ValueError("it is not one frame with a finite rescale")
+        if not get_decoder(dataset.file_meta.TransferSyntaxUID).is_available:
+            return _decoded_by_gdcm(file).clip(-1024, 32767)
+        stored = pixel_array(dataset)
+        hu = np.rint(stored * np.float32(slope) + np.float32(intercept))
+        # Padding outside the field of view is far below air, and wraps to far above metal if unsigned.
+        if isinstance(padding := dataset.get("PixelPaddingValue"), int) and abs(padding * slope + intercept) > 1000:
+            hu[stored == padding] = -1024
+        return hu.clip(-1024, 32767).astype(np.int16)
+
+
+def _decoded_by_gdcm(file: DicomFile) -> Integers:
+    """SimpleITK carries the JPEG decoders that pydicom lacks, and rescales as it reads."""
+    import SimpleITK as sitk
+
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "slice.dcm")).write_bytes(file.source.content)
+        return np.rint(sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO"))[0]).astype(np.int32)

@@ -1,0 +1,120 @@
+"""Whose image it is and where it came from, which every exported object repeats."""
+
+import io
+from collections.abc import Iterable
+from datetime import datetime
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+from pydicom import Dataset, FileMetaDataset, config, uid
+from pydicom.dataelem import DataElement, RawDataElement
+from pydicom.datadict import dictionary_VR
+from pydicom.tag import Tag
+from pydicom.valuerep import validate_value
+
+from reopt.arrays import Floats
+from reopt.formats.dicom.catalog import text
+
+NOTICE = "Research software, not a medical device"
+_COPIED = (
+    "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "
+    "ReferringPhysicianName PositionReferenceIndicator"
+).split()
+
+
+def new_uid() -> str:
+    return str(uid.generate_uid(prefix=None))
+
+
+class Origin(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    tags: dict[str, str] = Field(default_factory=dict)  # of the patient and the study, by keyword
+    study_uid: str = Field(default_factory=new_uid)
+    series_uid: str = Field(default_factory=new_uid)
+    frame_uid: str = Field(default_factory=new_uid)
+    slices: tuple[tuple[float, str], ...] = ()  # z in mm, and the image's UID
+
+    @classmethod
+    def of(cls, dataset: Dataset, slices: Iterable[tuple[float, str]] = ()) -> "Origin":
+        return cls(
+            tags={keyword: text(dataset, keyword) for keyword in _COPIED},
+            study_uid=text(dataset, "StudyInstanceUID") or new_uid(),
+            series_uid=text(dataset, "SeriesInstanceUID") or new_uid(),
+            frame_uid=text(dataset, "FrameOfReferenceUID") or new_uid(),
+            slices=tuple(slices),
+        )
+
+    @property
+    def patient_id(self) -> str:
+        return self.tags.get("PatientID", "")
+
+
+def new_object(origin: Origin, sop_class: str, modality: str, sop_uid: str | None = None) -> Dataset:
+    """The modules that all objects share."""
+    dataset = item(SpecificCharacterSet="ISO_IR 192", SOPClassUID=sop_class, SOPInstanceUID=sop_uid or new_uid())
+    for keyword in _COPIED:
+        _copy(dataset, keyword, origin.tags.get(keyword, ""))
+    _copy(dataset, "StudyInstanceUID", origin.study_uid)
+    _copy(dataset, "FrameOfReferenceUID", origin.frame_uid)
+    now = datetime.now()
+    dataset.InstanceCreationDate, dataset.InstanceCreationTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
+    dataset.Modality, dataset.SeriesInstanceUID, dataset.SeriesDescription = modality, new_uid(), NOTICE
+    dataset.SeriesNumber = dataset.InstanceNumber = 1
+    dataset.Manufacturer, dataset.SoftwareVersions, dataset.OperatorsName = "reopt", version("reopt"), ""
+    return dataset
+
+
+def item(**values: Any) -> Dataset:
+    """Marked as implicit VR already, so that pydicom writes raw elements as they are."""
+    dataset = Dataset()
+    for keyword, value in values.items():
+        if isinstance(value, np.ndarray):
+            set_decimals(dataset, keyword, value)
+        else:
+            setattr(dataset, keyword, f"{value:.9g}" if isinstance(value, float) else value)
+    dataset.set_original_encoding(True, True, ["UTF8"] if "SpecificCharacterSet" in values else "iso8859")
+    return dataset
+
+
+def reference(sop_class: str, sop_uid: str) -> Dataset:
+    return item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
+
+
+def set_decimals(dataset: Dataset, keyword: str, values: Floats) -> None:
+    """As raw bytes: pydicom would make an object of each number, which takes seconds for a body contour."""
+    encoded = "\\".join(map("{:.9g}".format, (values.ravel().astype(float).round(6) + 0.0).tolist())).encode()
+    encoded += b" " * (len(encoded) % 2)
+    dataset[Tag(keyword)] = RawDataElement(Tag(keyword), "DS", len(encoded), encoded, 0, True, True)
+
+
+def decimals(dataset: Dataset, keyword: str) -> Floats:
+    """The inverse of `set_decimals`; empty where the tag is missing."""
+    value = getattr(dataset.get_item(keyword), "value", None)
+    if isinstance(value, bytes):
+        value = value.strip(b" \0").split(b"\\") if value.strip(b" \0") else None
+    return np.empty(0) if value is None else np.array(value, float).ravel()
+
+
+def to_bytes(dataset: Dataset) -> bytes:
+    """Implicit VR, because long contours overflow the explicit one."""
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    buffer = io.BytesIO()
+    dataset.save_as(buffer, enforce_file_format=True)
+    return buffer.getvalue()
+
+
+def _copy(dataset: Dataset, keyword: str, value: str) -> None:
+    """What identifies the patient is copied as it came. Anything else that is invalid is left empty."""
+    vr = dictionary_VR(keyword)
+    if keyword not in ("PatientID", "PatientName") and vr != "UI":
+        try:
+            validate_value(vr, value, config.RAISE)
+        except ValueError:
+            value = ""
+    if keyword == "PatientSex" and value not in ("M", "F", "O"):
+        value = ""
+    dataset.add(DataElement(keyword, vr, value, validation_mode=config.IGNORE))

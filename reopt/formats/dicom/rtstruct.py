@@ -1,0 +1,102 @@
+"""A structure set, in and out."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from pydicom import Dataset, uid
+
+from reopt.anatomy.roles import STANDARD_NAMES
+from reopt.anatomy.structure import ON_SLICE_MM, Structure
+from reopt.arrays import Floats
+from reopt.formats.dicom.catalog import DicomFile, text
+from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+from reopt.formats.drawing import Drawing
+
+_STUDY = "1.2.840.10008.3.1.2.3.1"
+_TYPES = {"ctv": "CTV", "ptv": "PTV", "body": "EXTERNAL"}
+_COLOURS = {"ctv": [230, 159, 0], "ptv": [213, 94, 0], "rectum": [0, 158, 115], "bladder": [0, 114, 178]}
+
+
+def read_rtstruct(file: DicomFile) -> Drawing:
+    with file.reading() as dataset:
+        outlines: dict[int, list[Dataset]] = {}
+        for roi in dataset.ROIContourSequence:
+            closed = (c for c in roi.get("ContourSequence") or [] if _encloses_an_area(c))
+            outlines.setdefault(int(roi.ReferencedROINumber), []).extend(closed)
+        observations = dataset.get("RTROIObservationsSequence") or []
+        outer = {int(o.ReferencedROINumber) for o in observations if text(o, "RTROIInterpretedType") == "EXTERNAL"}
+
+        rois = {int(roi.ROINumber): roi for roi in dataset.StructureSetROISequence}
+        if len(rois) < len(dataset.StructureSetROISequence):
+            raise ValueError("two structures have the same ROINumber")
+        plain = [text(roi, "ROIName") for roi in rois.values()]
+        # A name that occurs twice gets its number, so that either can be chosen.
+        names = {n: name if name and plain.count(name) == 1 else f"{name} {n}".strip() for n, name in zip(rois, plain, strict=True)}
+        series = [
+            each
+            for frame in dataset.get("ReferencedFrameOfReferenceSequence") or []
+            for study in frame.get("RTReferencedStudySequence") or []
+            for each in study.get("RTReferencedSeriesSequence") or []
+        ]
+        images = [image for each in series[:1] for image in each.get("ContourImageSequence") or []]
+        return Drawing(
+            contours={names[n]: partial(_points, file, outlines[n]) for n in rois if outlines.get(n)},
+            empty=tuple(names[n] for n in rois if not outlines.get(n)),
+            external=tuple(names[n] for n in rois if n in outer),
+            frames={names[n]: text(roi, "ReferencedFrameOfReferenceUID") for n, roi in rois.items()},
+            patient_id=text(dataset, "PatientID"),
+            series_uid=text(series[0], "SeriesInstanceUID") if series else "",
+            image_uids=frozenset(text(image, "ReferencedSOPInstanceUID") for image in images),
+        )
+
+
+def write_rtstruct(structures: Mapping[str, Structure], origin: Origin, sop_uid: str | None = None) -> bytes:
+    """Structures by role, under their standard names."""
+    dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid)
+    dataset.StructureSetLabel = "reopt"
+    dataset.StructureSetDate, dataset.StructureSetTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
+    dataset.ApprovalStatus = "UNAPPROVED"
+    frame = item(FrameOfReferenceUID=origin.frame_uid)
+    if origin.slices:
+        images = [reference(uid.CTImageStorage, image) for _, image in origin.slices]
+        study = reference(_STUDY, origin.study_uid)
+        study.RTReferencedSeriesSequence = [item(SeriesInstanceUID=origin.series_uid, ContourImageSequence=images)]
+        frame.RTReferencedStudySequence = [study]
+    dataset.ReferencedFrameOfReferenceSequence = [frame]
+    dataset.StructureSetROISequence, dataset.ROIContourSequence, dataset.RTROIObservationsSequence = [], [], []
+    for number, (role, structure) in enumerate(structures.items(), 1):
+        dataset.StructureSetROISequence.append(
+            item(
+                ROINumber=number,
+                ReferencedFrameOfReferenceUID=origin.frame_uid,
+                ROIName=STANDARD_NAMES.get(role, role),
+                ROIGenerationAlgorithm="",
+            )
+        )
+        contours = [_contour(points, origin) for points in structure.contours()]
+        colour = _COLOURS.get(role, [150, 150, 150])
+        dataset.ROIContourSequence.append(item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours))
+        kind = _TYPES.get(role) or _TYPES.get(role[:3], "ORGAN")
+        dataset.RTROIObservationsSequence.append(
+            item(ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType=kind, ROIInterpreter="")
+        )
+    return to_bytes(dataset)
+
+
+def _contour(points_mm: Floats, origin: Origin) -> Dataset:
+    contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(points_mm), ContourData=points_mm.round(3))
+    if on_slice := [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]:
+        contour.ContourImageSequence = [reference(uid.CTImageStorage, on_slice[0])]
+    return contour
+
+
+def _encloses_an_area(contour: Dataset) -> bool:
+    data = getattr(contour.get_item("ContourData"), "value", None) or b""
+    numbers = data.count(b"\\") + 1 if isinstance(data, bytes) else len(data)
+    return numbers >= 9 and not text(contour, "ContourGeometricType").startswith(("POINT", "OPEN"))
+
+
+def _points(file: DicomFile, contours: list[Dataset]) -> list[Floats]:
+    with file.reading():
+        return [np.reshape(decimals(contour, "ContourData"), (-1, 3)) for contour in contours]

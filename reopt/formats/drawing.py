@@ -1,0 +1,46 @@
+"""Named outlines, as somebody drew them, and which of them play the protocol's roles."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+from reopt.anatomy.roles import candidates, match_roles
+from reopt.anatomy.structure import Structure
+from reopt.arrays import Floats
+from reopt.errors import InputError
+
+MAX_STRUCTURES = 500
+MAX_POINTS = 5_000_000  # in one structure
+
+
+@dataclass(frozen=True)
+class Drawing:
+    contours: Mapping[str, Callable[[], list[Floats]]]  # parsed on demand: most structures are never needed
+    empty: tuple[str, ...] = ()
+    external: tuple[str, ...] = ()  # those typed as the patient's outline
+    frames: Mapping[str, str] = field(default_factory=dict)  # each structure's frame of reference, if stated
+    patient_id: str | None = None
+    series_uid: str = ""
+    image_uids: frozenset[str] = frozenset()  # the slices that it was drawn on
+
+    def __post_init__(self) -> None:
+        if len(self.contours) + len(self.empty) > MAX_STRUCTURES:
+            raise InputError(f"The structure set is past the limit of {MAX_STRUCTURES} structures.")
+
+    def structure(self, name: str, slices_mm: Floats | None) -> Structure:
+        contours = self.contours[name]()
+        try:
+            if sum(map(len, contours)) > MAX_POINTS:
+                raise InputError(f"it is past the limit of {MAX_POINTS:,} points")
+            return Structure.from_contours(contours, slices_mm)
+        except InputError as error:
+            raise InputError(f"The structure {name!r} cannot be used: {error}.") from None
+
+    def has(self, role: str) -> bool:
+        return bool(candidates(role, self.contours))
+
+    def match(self, roles: Collection[str], chosen: Mapping[str, str]) -> dict[str, str]:
+        """A name for each role, and for the body if one was drawn."""
+        if "body" not in chosen and len(typed := [name for name in self.external if name in self.contours]) == 1:
+            chosen = {**chosen, "body": typed[0]}
+        body = ["body"] if "body" in chosen or self.has("body") else []
+        return match_roles(dict.fromkeys([*roles, *body]), self.contours, self.empty, chosen)

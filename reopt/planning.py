@@ -1,0 +1,163 @@
+"""Planning once, and adapting each day.
+
+    planning:  CT + contours + protocol -> dose matrix -> LP -> segments -> reference plan
+    each day:  daily contours + matrix -> LP, warm -> segments -> dose -> scorecard
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image, Position
+from reopt.arrays import Point
+from reopt.delivery.plan import Plan
+from reopt.delivery.sequence import Delivered, deliver, sequence
+from reopt.dose.beams import Beam
+from reopt.dose.machine import Machine
+from reopt.dose.medium import Medium, make_medium
+from reopt.dose.setup import Setup
+from reopt.evaluate.patient import Patient, Structures, derive
+from reopt.evaluate.scorecard import shortfalls
+from reopt.evaluate.surprises import target_surprises
+from reopt.kernels import one_blas_thread
+from reopt.optimize.closest import Closest, Solver
+from reopt.optimize.fluence import WarmStart, optimize_fluence
+from reopt.optimize.formulate import formulate
+from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
+
+__all__ = ["Adaptation", "Case", "Outcome", "adapt", "plan"]
+
+MU_SURPRISE = 0.3  # a day's MU, relative to the reference plan's
+
+
+@dataclass(frozen=True)
+class Case:
+    """What planning leaves for the days of treatment."""
+
+    protocol: Protocol
+    setup: Setup
+    structures: Structures  # as drawn
+    reference: Plan
+    warm_start: WarmStart
+
+    @cached_property
+    def patient(self) -> Patient:
+        return derive(self.structures, self.protocol, self.setup.medium)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A plan on one anatomy. Only `delivered` describes what a patient would get."""
+
+    setup: Setup
+    patient: Patient
+    optimum: Closest
+    delivered: Delivered
+    warnings: tuple[str, ...]
+
+    @property
+    def status(self) -> Literal["met", "relaxed"]:
+        return "relaxed" if self.delivered.scorecard.missed else "met"
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    adapted: Outcome
+    scheduled: Delivered  # the reference plan on today's anatomy
+    recommended: Literal["adapted", "scheduled", "neither"]
+
+
+def plan(
+    image: Image,
+    structures: Structures,
+    protocol: Protocol,
+    machine: Machine,
+    solver: Solver | None = None,
+    watch: Stopwatch | None = None,
+) -> tuple[Case, Outcome]:
+    """Make the reference plan. `structures` are by role, and include the body."""
+    solver, watch = solver or Solver(), watch or Stopwatch()
+    with watch.stage("anatomy"):
+        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
+        patient = derive(structures, protocol, medium)
+    with watch.stage("matrix"):
+        isocenter_mm = protocol.beams.isocenter_mm or as_point(patient.centre_mm.round(1))
+        setup = set_up(protocol, machine, medium, patient, isocenter_mm, image.position)
+    outcome = _optimize(protocol, setup, patient, None, solver, watch)
+    optimum = outcome.optimum
+    warm_start = WarmStart(optimum.problem.matrix.fields, optimum.solution.as_start(optimum.problem), patient.centre_mm, isocenter_mm)
+    return Case(protocol, setup, structures, outcome.delivered.plan, warm_start), outcome
+
+
+def adapt(
+    case: Case,
+    structures: Structures,
+    image: Image | None = None,
+    solver: Solver | None = None,
+    watch: Stopwatch | None = None,
+) -> Adaptation:
+    """Re-optimize the reference plan for today's anatomy.
+
+    With contours alone, they are in the planning frame, and the cached matrix serves. With an image, they are
+    in its frame; the isocentre follows the target, and the matrix is traced through that image.
+    """
+    solver, watch = solver or Solver(), watch or Stopwatch()
+    protocol, setup, machine = case.protocol, case.setup, case.setup.machine
+    with watch.stage("anatomy"):
+        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm) if image else setup.medium
+        today = derive(structures if image else {**structures, "body": case.structures["body"]}, protocol, medium)
+        surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
+    if image:
+        with watch.stage("matrix"):
+            isocenter_mm = as_point((setup.isocenter_mm + today.centre_mm - case.warm_start.centre_mm).round(1))
+            setup = set_up(protocol, machine, medium, today, isocenter_mm, image.position)
+    adapted = _optimize(protocol, setup, today, case.warm_start, solver, watch)
+    with watch.stage("score"):
+        scheduled = deliver(case.reference.on(setup), setup, today, protocol)
+    warnings = (*surprises, *adapted.warnings, *_mu_surprises(adapted.delivered.plan, case.reference))
+    return Adaptation(replace(adapted, warnings=warnings), scheduled, _recommend(adapted.delivered, scheduled, protocol))
+
+
+def set_up(
+    protocol: Protocol, machine: Machine, medium: Medium, patient: Patient, isocenter_mm: Point, position: Position
+) -> Setup:
+    beams = [Beam(*angles, isocenter_mm, position, machine.beam.sad_mm) for angles in protocol.beams.angles]
+    return Setup.build(machine, medium, beams, patient.target_mm, protocol.daily_limits.target_shift_mm)
+
+
+def _optimize(
+    protocol: Protocol, setup: Setup, patient: Patient, warm: WarmStart | None, solver: Solver, watch: Stopwatch
+) -> Outcome:
+    with one_blas_thread():
+        with watch.stage("formulate"):
+            matrix = setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm)
+            formulation = formulate(protocol, patient, matrix)
+            start = warm.carried(setup.beams, matrix.fields, patient.centre_mm) if warm else None
+        with watch.stage("optimize"):
+            optimum = optimize_fluence(formulation, start, solver)
+        with watch.stage("sequence"):
+            delivered = sequence(optimum, formulation, setup, patient, protocol, solver.checkpoint)
+
+    warnings = [*patient.warnings, *optimum.warnings]
+    if solver.failure:
+        warnings.append(f"HiGHS took over, because {solver.failure}.")
+    mu_per_gy, most = delivered.plan.monitor_units * protocol.fractions / protocol.dose_gy, protocol.delivery.max_mu_per_gy
+    if most and mu_per_gy > most:
+        warnings.append(f"The plan takes {mu_per_gy:.0f} MU/Gy, and the protocol allows {most:g}.")
+    return Outcome(setup, patient, optimum, delivered, tuple(warnings))
+
+
+def _mu_surprises(adapted: Plan, reference: Plan) -> list[str]:
+    today, planned = adapted.monitor_units, reference.monitor_units
+    far = abs(today / planned - 1) > MU_SURPRISE
+    return [f"The plan has {today:.0f} MU, far from the reference plan's {planned:.0f}."] if far else []
+
+
+def _recommend(adapted: Delivered, scheduled: Delivered, protocol: Protocol) -> Literal["adapted", "scheduled", "neither"]:
+    """The closer plan. Where both meet every goal, the scheduled one, which has been reviewed already."""
+    if not adapted.scorecard.is_acceptable and not scheduled.scorecard.is_acceptable:
+        return "neither"
+    closer = shortfalls(adapted.scorecard, protocol) < shortfalls(scheduled.scorecard, protocol)
+    return "adapted" if closer else "scheduled"
