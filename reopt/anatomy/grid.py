@@ -15,6 +15,10 @@ class Grid:
     spacing_mm: Point  # (x, y, z)
     shape: tuple[int, int, int]  # (z, y, x)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "origin_mm", as_point(np.array(self.origin_mm)))
+        object.__setattr__(self, "spacing_mm", as_point(np.array(self.spacing_mm)))
+
     @classmethod
     def covering(cls, low_mm: Floats, high_mm: Floats, spacing_mm: float | Point) -> "Grid":
         """The smallest grid, centred on a box, whose voxels fill that box."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, distinct
 from reopt.dose.matrix import DoseMatrix
 
 NEAR = 2.5  # % of the prescription: voxels further from their aim are left out of a round
@@ -37,7 +37,7 @@ class Penalty:
         self, aims: Sequence[VoxelAim], means: Sequence[MeanAim], matrix: DoseMatrix, fluence: Floats, dose: Floats
     ) -> None:
         self.aims, self.means = [_narrowed(aim, dose) for aim in aims], means
-        voxels, places = np.unique(np.concatenate([np.zeros(1, int), *(a.voxels for a in self.aims)]), return_inverse=True)
+        voxels, places = distinct(np.concatenate([np.zeros(1, int), *(aim.voxels for aim in self.aims)]), len(dose))
         self.places = np.split(places[1:], np.cumsum([len(aim.voxels) for aim in self.aims]))[:-1]
         self.matrix = matrix.restrict(voxels)
         self.correction = dose[voxels] - self.matrix.dose(fluence)

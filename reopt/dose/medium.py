@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from reopt.anatomy.grid import Grid, trilinear
+from reopt.anatomy.grid import Grid, as_point, trilinear
 from reopt.anatomy.image import Image, largest_part
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
@@ -67,8 +67,10 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
     grid = Grid.covering(low + voxel_mm / 4, high - voxel_mm / 4, voxel_mm)
     if grid.size > MAX_DOSE_VOXELS:
         raise InputError(f"The dose grid would pass {MAX_DOSE_VOXELS:,} voxels. Raise the protocol's voxel_mm.")
-    # Holes in a body contour are gas, which is patient too, and has a dose.
-    inside = largest_part(np.array(on_all_cores(_filled, body.mask(grid))))
+    inside = largest_part(np.array(on_all_cores(_patient_in, body.mask(grid))))
+    if not inside.any():
+        raise InputError("The body contour lies off the image. Check that both belong to the same scan.")
+    grid, inside = _cropped(grid, inside)
 
     table = np.interp(np.arange(65536).astype(np.int16), *np.transpose(machine.density)).astype(np.float32)
     x, y, z = (_overlaps(image.grid, grid, axis) for axis in range(3))
@@ -76,7 +78,7 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
     density = (z @ planes.reshape(len(planes), -1)).reshape(grid.shape)
     # A skin voxel is partly tissue even where its centre is outside.
     density *= ndimage.maximum_filter(inside, (1, 3, 3))
-    if not inside.any() or not 0.3 < np.median(density[inside]) < 1.5:
+    if not 0.3 < np.median(density[inside]) < 1.5:
         raise InputError(
             "The CT numbers inside the body contour are not those of tissue. Check the image's rescale "
             "values, and that the contours belong to it."
@@ -86,9 +88,25 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
     return Medium(grid, density, inside, cut_off)
 
 
-def _filled(plane: Mask) -> Mask:
-    labels, _ = ndimage.label(np.pad(~plane, 1, constant_values=True))
-    return labels[1:-1, 1:-1] != labels[0, 0]
+def _patient_in(plane: Mask) -> Mask:
+    """With holes filled, for gas is patient too, and without specks off to the side, which are rails."""
+    outside, _ = ndimage.label(np.pad(~plane, 1, constant_values=True))
+    labels, count = ndimage.label(outside[1:-1, 1:-1] != outside[0, 0])
+    if count > 1:
+        areas = np.bincount(labels.ravel())[1:]
+        columns = np.flatnonzero(np.r_[False, areas > 0.02 * areas.max()][labels].any(axis=0))
+        return np.isin(labels, labels[:, columns[0] : columns[-1] + 1]) & (labels > 0)
+    return labels > 0
+
+
+def _cropped(grid: Grid, mask: Mask) -> tuple[Grid, Mask]:
+    """In x and y, to one voxel around the mask."""
+    shadow = mask.any(axis=0)
+    y, x = (np.flatnonzero(shadow.any(axis=axis))[[0, -1]] + [-1, 2] for axis in (1, 0))
+    y, x = y.clip(0), x.clip(0)
+    mask = np.ascontiguousarray(mask[:, y[0] : y[1], x[0] : x[1]])
+    origin = grid.origin_mm + np.multiply(grid.spacing_mm, [x[0], y[0], 0])
+    return Grid(as_point(origin), grid.spacing_mm, (len(mask), mask.shape[1], mask.shape[2])), mask
 
 
 def _overlaps(source: Grid, target: Grid, axis: int) -> Floats:

@@ -42,12 +42,11 @@ def solve_highs(
         found = model.getSolution()
         x, duals = np.maximum(found.col_value, 0), -np.array(found.row_dual)
         proof = Proof.of(problem, dense, duals[rises + variation.leaf_rows :], duals[:rises])
-        dose = problem.matrix.dose(x[:n])
-        excess = rows.excess(slice(None), dose[rows.voxel], x[n : n + slacks])
+        excess = rows.scan(x[:n], x[n : n + slacks])
         excess[working] = 0
         violated = np.flatnonzero(excess > VIOLATED)
         if not len(violated) or (until_impossible and proof.impossible):
-            return rows.solution(x[:n], dose, working, proof, "highs", steps)
+            return rows.solution(x[:n], x[n : n + slacks], working, proof, "highs", steps)
         new = violated[rows.worst_of_each_cell(violated, excess[violated])[:ADD_PER_ROUND]]
         added = rows.dense(new)
         _add_doses(model, added, slacks)

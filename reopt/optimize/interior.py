@@ -8,15 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, distinct
 from reopt.errors import SolverError
 from reopt.optimize.newton import Constraints
 from reopt.optimize.problem import GAP, TOLERANCE, Problem, Solution, Start
 from reopt.optimize.rows import Proof, VoxelRows
 from reopt.optimize.step import Iterate, step
 
-MAX_STEPS = 250
-ADD_PER_STEP, KEEP = 80, 300  # rows
+MAX_STEPS, MAX_ROWS = 200, 4000
+ADD_PER_STEP, KEEP = 120, 260  # rows
+JAMMED, REINFLATE = 0.25, 4.0  # after a step this short the duals are too small, and mu is raised this much
 WATCH_WITHIN = 3.0  # % of the prescription from a bound
 
 
@@ -28,10 +29,12 @@ def solve_interior(
     a = working.constraints
     cost = np.concatenate([problem.cost, problem.prices, problem.variation.weights])
     now = _first_iterate(problem, a, cost, start)
-    scan_at_gap = 0.1
+    scan_at_gap, progress = 0.4, 1.0
 
     for steps in range(MAX_STEPS):
         checkpoint()
+        if len(working.rows) > MAX_ROWS:
+            raise SolverError(f"the interior point's working set passed {MAX_ROWS} rows")
         x, y = now.primal[: len(cost)], now.dual[len(cost) :]
         fluence, slacks = x[a.w], x[a.t]
         proof = Proof.of(problem, a.dense, y[a.doses], y[a.rises])
@@ -39,31 +42,29 @@ def solve_interior(
         scale = max(abs(float(cost @ x)), 1.0)
         gap = now.mu * len(now.primal) / scale if steps > 3 else 1.0
 
-        feasible = excess.max(initial=0) < TOLERANCE and a.residual(x).max() < TOLERANCE
+        residual = max(float(a.residual(x).max()), 0.0)
+        feasible = excess.max(initial=0) < TOLERANCE and residual < TOLERANCE / 5
         gives_up = until_impossible and proof.impossible
-        if (feasible and gap < GAP) or gap < scan_at_gap or gives_up:
-            dose = problem.matrix.dose(fluence)
-            solution = rows.solution(fluence, dose, working.rows, proof, "interior", steps)
-            if gives_up or _is_optimal(problem, solution, slacks):
-                return solution
-            excess, scan_at_gap = working.widen(dose, slacks), 0.0
+        proven = feasible and _gap(problem, fluence, slacks, proof) <= GAP
+        if proven or gap < scan_at_gap:
+            excess, scan_at_gap = working.widen(fluence, slacks), min(gap, scan_at_gap) / 10
+        if gives_up or (proven and excess.max(initial=0) < TOLERANCE):
+            return rows.solution(fluence, slacks, working.rows, proof, "interior", steps)
 
         missing = working.worst_outside(excess)
         if steps >= 2 and missing > 0:
-            now = working.exchange(now, excess, near=min(0.5, 3 * gap))
+            now = working.exchange(now, excess, near=min(0.5, 3 * gap) - 0.5 * residual)
         # While rows are missing, stay central: near the boundary there is no room to take them in.
         centring = 0.0 if missing < max(TOLERANCE, 1.5 * gap**0.5) else 0.7 if missing < 10 * gap**0.5 else 1.0
-        now = step(now, a, cost, centring)
+        if progress < JAMMED and residual > 0.1:
+            centring = REINFLATE
+        now, progress = step(now, a, cost, max(centring, min(0.1 * GAP / gap, 0.9)))
     raise SolverError(f"the interior point did not converge in {MAX_STEPS} steps")
 
 
-def _is_optimal(problem: Problem, solution: Solution, slacks: Floats) -> bool:
-    """Feasible to the tolerance on every voxel, with an objective that the lower bound vouches for."""
-    variation = problem.variation
-    within_caps = (variation.row_sums @ variation.rises(solution.fluence)).max() < problem.w_max * (1 + 1e-4)
-    gap = solution.objective - solution.lower_bound
-    proven = gap <= GAP * max(abs(solution.objective), 1.0)
-    return bool(within_caps and proven and (solution.shortfalls < slacks + TOLERANCE).all())
+def _gap(problem: Problem, fluence: Floats, slacks: Floats, proof: Proof) -> float:
+    objective = problem.objective(fluence, slacks)
+    return abs(objective - proof.lower_bound) / max(abs(objective), 1.0)
 
 
 def _first_iterate(problem: Problem, a: Constraints, cost: Floats, start: Start | None) -> Iterate:
@@ -90,12 +91,13 @@ class _WorkingSet:
         """The excess of each watched row."""
         return self.every.excess(self.watched, self.matrix.dose(fluence)[self.place], slacks)
 
-    def widen(self, dose: Floats, slacks: Floats) -> Floats:
-        """A sample misses hot spots: from now on watch whatever this full dose brings near a bound."""
-        excess = self.every.excess(slice(None), dose[self.every.voxel], slacks)
+    def widen(self, fluence: Floats, slacks: Floats) -> Floats:
+        """A sample misses hot spots: from now on watch whatever this fluence brings near a bound."""
+        excess = self.every.scan(fluence, slacks)
         near = excess > -WATCH_WITHIN
         near[self.watched] = True
-        self._watch(np.flatnonzero(near))
+        if np.count_nonzero(near) > len(self.watched):
+            self._watch(np.flatnonzero(near))
         return excess[self.watched]
 
     def worst_outside(self, excess: Floats) -> float:
@@ -127,5 +129,5 @@ class _WorkingSet:
 
     def _watch(self, rows: Integers) -> None:
         self.watched = rows
-        voxels, self.place = np.unique(self.every.voxel[rows], return_inverse=True)
-        self.matrix = self.every.problem.matrix.restrict(voxels)
+        places, self.place = distinct(self.every.place[rows], len(self.every.voxel))
+        self.matrix = self.every.matrix.restrict(places)

@@ -87,7 +87,7 @@ class Solution:
     fluence: Floats
     dose: Floats  # on every voxel
     shortfalls: Floats  # of each limit, measured on that dose
-    objective: float
+    objective: float  # with slacks that leave no row violated by more than the tolerance
     lower_bound: float  # no fluence has a smaller objective
     impossible: bool  # the duals prove that the limits cannot all hold
     limit: Integers  # the voxel rows that the solver ended with: their limit,

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers
-from reopt.optimize.problem import Problem, Solution, Start
+from reopt.arrays import Floats, Integers, distinct
+from reopt.optimize.problem import TOLERANCE, Problem, Solution, Start
 
 CELL = 3  # voxels along the side of a cell. Rows within one are nearly parallel, so one at a time is enough
 SEEDS = 120
@@ -26,6 +26,12 @@ class VoxelRows:
         self.limit = np.repeat(np.arange(len(voxels)), counts)
         self.sign = np.repeat(np.array([k.sign for k in problem.limits], float), counts)
         self.bound = np.repeat(np.array([k.sign * k.bound for k in problem.limits], float), counts)
+        reachable, self.place = distinct(self.voxel, problem.grid.size)
+        self.matrix = problem.matrix.restrict(reachable)
+
+    def scan(self, fluence: Floats, slacks: Floats) -> Floats:
+        """The excess of every row."""
+        return self.excess(slice(None), self.matrix.dose(fluence)[self.place], slacks)
 
     def excess(self, rows: Integers | slice, dose: Floats, slacks: Floats) -> Floats:
         """`dose` is that of the rows' voxels."""
@@ -71,14 +77,16 @@ class VoxelRows:
         )
 
     def solution(
-        self, fluence: Floats, dose: Floats, working: Integers, proof: "Proof", solver: str, steps: int
+        self, fluence: Floats, slacks: Floats, working: Integers, proof: "Proof", solver: str, steps: int
     ) -> Solution:
+        """The shortfalls are measured afresh, on every voxel."""
+        dose = self.problem.matrix.dose(fluence)
         shortfalls = self.problem.shortfalls(fluence, dose)
         return Solution(
             fluence=fluence,
             dose=dose,
             shortfalls=shortfalls,
-            objective=self.problem.objective(fluence, shortfalls),
+            objective=self.problem.objective(fluence, np.clip(slacks, shortfalls - TOLERANCE, None)),
             lower_bound=proof.lower_bound,
             impossible=proof.impossible,
             limit=self.limit[working],

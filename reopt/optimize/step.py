@@ -31,7 +31,8 @@ class Iterate:
         return 1 / max(1.0, -primal), 1 / max(1.0, -dual)
 
 
-def step(now: Iterate, a: Constraints, cost: Floats, least_centring: float) -> Iterate:
+def step(now: Iterate, a: Constraints, cost: Floats, least_centring: float) -> tuple[Iterate, float]:
+    """The next iterate, and the share of the primal residual that the step removed."""
     size = len(cost)
     x, s, z, y = now.primal[:size], now.primal[size:], now.dual[:size], now.dual[size:]
     primal_residual, dual_residual = a.residual(x) + s, cost + a.transposed(y) - z
@@ -61,4 +62,4 @@ def step(now: Iterate, a: Constraints, cost: Floats, least_centring: float) -> I
         if sum(longer) < sum(lengths) + 0.02:
             break
         direction, lengths = corrected, longer
-    return now.moved(direction, (TO_BOUNDARY * lengths[0], TO_BOUNDARY * lengths[1]))
+    return now.moved(direction, (TO_BOUNDARY * lengths[0], TO_BOUNDARY * lengths[1])), lengths[0]
