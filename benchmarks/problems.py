@@ -28,14 +28,23 @@ def small_problem(seed: int) -> Problem:
     grid = Grid((-55, -55, -10), (10, 10, 10), (3, 12, 12))
     points = grid.centres_mm()
     target = np.flatnonzero(np.linalg.norm(points - rng.uniform(-8, 8, 3), axis=1) < rng.uniform(17, 26))
-    organ = np.setdiff1d(np.flatnonzero(np.linalg.norm(points - [*rng.uniform(-35, 35, 2), 0], axis=1) < 32), target)
+    organ = np.setdiff1d(
+        np.flatnonzero(np.linalg.norm(points - [*rng.uniform(-35, 35, 2), 0], axis=1) < 32), target
+    )
     fields, blocks = [], []
     for angle in np.linspace(0, 2 * np.pi, rng.integers(3, 8), endpoint=False) + rng.uniform(0, 1):
-        u, depth = points[:, :2] @ [np.cos(angle), np.sin(angle)], 80 + points[:, :2] @ [-np.sin(angle), np.cos(angle)]
-        fields.append(field := Field(np.arange(-40.0, 41, 10), np.arange(-15.0, 16, 10), rng.random((3, 8)) > 0.04))
+        u, depth = (
+            points[:, :2] @ [np.cos(angle), np.sin(angle)],
+            80 + points[:, :2] @ [-np.sin(angle), np.cos(angle)],
+        )
+        fields.append(
+            field := Field(np.arange(-40.0, 41, 10), np.arange(-15.0, 16, 10), rng.random((3, 8)) > 0.04)
+        )
         row, column = np.nonzero(field.open)
         squared = (u[:, None] + 35 - 10 * column) ** 2 + (points[:, 2:] + 10 - 10 * row) ** 2
-        blocks.append(np.exp(-0.005 * depth)[:, None] * (np.exp(-squared / 60) + 0.01 * np.exp(-squared / 1500)))
+        blocks.append(
+            np.exp(-0.005 * depth)[:, None] * (np.exp(-squared / 60) + 0.01 * np.exp(-squared / 1500))
+        )
     entries = np.hstack(blocks)
     entries *= 100 / entries[target].sum(axis=1).mean()
     if seed % 2:
@@ -63,7 +72,9 @@ def clinical_problem(seed: int) -> Problem:
     factors = {"slack": (1.2, 2), "tight": (0.7, 1), "impossible": (0.2, 0.5)}[kind]
 
     def scaled(limits: tuple) -> tuple:
-        return tuple(replace(k, bound=k.bound * rng.uniform(*factors)) if k.price == PRICES[3] else k for k in limits)
+        return tuple(
+            replace(k, bound=k.bound * rng.uniform(*factors)) if k.price == PRICES[3] else k for k in limits
+        )
 
     return replace(problem, limits=scaled(problem.limits), means=scaled(problem.means))
 
@@ -109,10 +120,12 @@ def faults(problem: Problem, solution: Solution) -> list[str]:
     per_limit = np.bincount(solution.limit, solution.dual, len(problem.prices))
     conditions = {
         "negative fluence": fluence.min() >= 0,
-        "a leaf row past its cap": (variation.row_sums @ variation.rises(fluence)).max() <= problem.w_max * 1.001,
+        "a leaf row past its cap": (variation.row_sums @ variation.rises(fluence)).max()
+        <= problem.w_max * 1.001,
         "shortfalls misreported": np.allclose(shortfalls, solution.shortfalls, atol=TOLERANCE),
         "duals infeasible": (solution.dual >= 0).all() and (per_limit <= problem.prices * (1 + 1e-9)).all(),
-        "objective understated": objective >= problem.objective(fluence, (shortfalls - 1.01 * TOLERANCE).clip(0)),
+        "objective understated": objective
+        >= problem.objective(fluence, (shortfalls - 1.01 * TOLERANCE).clip(0)),
         "gap open": abs(objective - solution.lower_bound) <= GAP * max(objective, 1),
     }
     return [fault for fault, holds in conditions.items() if not holds]

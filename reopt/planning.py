@@ -1,7 +1,7 @@
 """Planning once, and adapting each day.
 
-    planning:  CT + contours + protocol -> dose matrix -> LP -> segments -> reference plan
-    each day:  daily contours + matrix -> LP, warm -> segments -> dose -> scorecard
+planning:  CT + contours + protocol -> dose matrix -> LP -> segments -> reference plan
+each day:  daily contours + matrix -> LP, warm -> segments -> dose -> scorecard
 """
 
 from dataclasses import dataclass, replace
@@ -87,7 +87,12 @@ def plan(
         setup = set_up(protocol, machine, medium, patient, isocenter_mm, image.position)
     outcome = _optimize(protocol, setup, patient, None, solver, watch)
     optimum = outcome.optimum
-    warm_start = WarmStart(optimum.problem.matrix.fields, optimum.solution.as_start(optimum.problem), patient.centre_mm, isocenter_mm)
+    warm_start = WarmStart(
+        optimum.problem.matrix.fields,
+        optimum.solution.as_start(optimum.problem),
+        patient.centre_mm,
+        isocenter_mm,
+    )
     return Case(protocol, setup, structures, outcome.delivered.plan, warm_start), outcome
 
 
@@ -107,28 +112,44 @@ def adapt(
     protocol, setup, machine = case.protocol, case.setup, case.setup.machine
     with watch.stage("anatomy"):
         medium = make_medium(image, structures["body"], machine, protocol.voxel_mm) if image else setup.medium
-        today = derive(structures if image else {**structures, "body": case.structures["body"]}, protocol, medium)
+        today = derive(
+            structures if image else {**structures, "body": case.structures["body"]}, protocol, medium
+        )
         surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
     if image:
         with watch.stage("matrix"):
-            isocenter_mm = as_point((setup.isocenter_mm + today.centre_mm - case.warm_start.centre_mm).round(1))
+            isocenter_mm = as_point(
+                (setup.isocenter_mm + today.centre_mm - case.warm_start.centre_mm).round(1)
+            )
             setup = set_up(protocol, machine, medium, today, isocenter_mm, image.position)
     adapted = _optimize(protocol, setup, today, case.warm_start, solver, watch)
     with watch.stage("score"):
         scheduled = deliver(case.reference.on(setup), setup, today, protocol)
     warnings = (*surprises, *adapted.warnings, *_mu_surprises(adapted.delivered.plan, case.reference))
-    return Adaptation(replace(adapted, warnings=warnings), scheduled, _recommend(adapted.delivered, scheduled, protocol))
+    return Adaptation(
+        replace(adapted, warnings=warnings), scheduled, _recommend(adapted.delivered, scheduled, protocol)
+    )
 
 
 def set_up(
-    protocol: Protocol, machine: Machine, medium: Medium, patient: Patient, isocenter_mm: Point, position: Position
+    protocol: Protocol,
+    machine: Machine,
+    medium: Medium,
+    patient: Patient,
+    isocenter_mm: Point,
+    position: Position,
 ) -> Setup:
     beams = [Beam(*angles, isocenter_mm, position, machine.beam.sad_mm) for angles in protocol.beams.angles]
     return Setup.build(machine, medium, beams, patient.target_mm, protocol.daily_limits.target_shift_mm)
 
 
 def _optimize(
-    protocol: Protocol, setup: Setup, patient: Patient, warm: WarmStart | None, solver: Solver, watch: Stopwatch
+    protocol: Protocol,
+    setup: Setup,
+    patient: Patient,
+    warm: WarmStart | None,
+    solver: Solver,
+    watch: Stopwatch,
 ) -> Outcome:
     with one_blas_thread():
         with watch.stage("formulate"):
@@ -143,7 +164,10 @@ def _optimize(
     warnings = [*patient.warnings, *optimum.warnings]
     if solver.failure:
         warnings.append(f"HiGHS took over, because {solver.failure}.")
-    mu_per_gy, most = delivered.plan.monitor_units * protocol.fractions / protocol.dose_gy, protocol.delivery.max_mu_per_gy
+    mu_per_gy, most = (
+        delivered.plan.monitor_units * protocol.fractions / protocol.dose_gy,
+        protocol.delivery.max_mu_per_gy,
+    )
     if most and mu_per_gy > most:
         warnings.append(f"The plan takes {mu_per_gy:.0f} MU/Gy, and the protocol allows {most:g}.")
     return Outcome(setup, patient, optimum, delivered, tuple(warnings))
@@ -155,7 +179,9 @@ def _mu_surprises(adapted: Plan, reference: Plan) -> list[str]:
     return [f"The plan has {today:.0f} MU, far from the reference plan's {planned:.0f}."] if far else []
 
 
-def _recommend(adapted: Delivered, scheduled: Delivered, protocol: Protocol) -> Literal["adapted", "scheduled", "neither"]:
+def _recommend(
+    adapted: Delivered, scheduled: Delivered, protocol: Protocol
+) -> Literal["adapted", "scheduled", "neither"]:
     """The closer plan. Where both meet every goal, the scheduled one, which has been reviewed already."""
     if not adapted.scorecard.is_acceptable and not scheduled.scorecard.is_acceptable:
         return "neither"

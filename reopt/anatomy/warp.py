@@ -38,7 +38,9 @@ def warp(structure: Structure, to_source: PointMap, slices_mm: Floats) -> Struct
     source = to_source(points.reshape(-1, 3))
     source[:, 2] = np.interp(source[:, 2], z, np.arange(len(z)))
     warped = Grid((x[0], y[0], 0), (pixel_mm, pixel_mm, 1), level.shape).interpolate(level, source)
-    return trace(ndimage.gaussian_filter(warped.reshape(points.shape[:3]), (0, 0.5, 0.5)), new_x, new_y, new_z)
+    return trace(
+        ndimage.gaussian_filter(warped.reshape(points.shape[:3]), (0, 0.5, 0.5)), new_x, new_y, new_z
+    )
 
 
 def invert(to_source: PointMap, source_mm: Floats) -> Floats:

@@ -1,8 +1,10 @@
 """What each round of refinement aims for, so that the real histograms end up inside the goals."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Integers, Mask
 from reopt.delivery.penalty import MeanAim, VoxelAim
 from reopt.dose.matrix import DoseMatrix
 from reopt.evaluate.patient import Patient
@@ -12,44 +14,100 @@ from reopt.optimize.demands import Demand
 from reopt.optimize.problem import TOLERANCE
 from reopt.protocol.schema import Protocol
 
-MARGIN = 0.2  # % of the prescription: a squared penalty never quite reaches its aim
+MARGIN = 0.3  # % of the prescription: a squared penalty never quite reaches its aim
 WEIGHTS = {1: 2.0, 2: 1.0, 3: 0.5}
 MEAN_WEIGHT = 25.0  # a mean is one row, where other goals have dozens at their bound
 SPARING_LEEWAY = 1.0  # % of the prescription that segments may add to the LP's organ means at no cost
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How each goal fares beside the LP's optimum."""
+
+    excess: Floats  # by how much it is further from holding; zero if it is not
+    hopeless: Mask  # the LP could not meet it either
+    ranks: Integers  # 0 for a mandatory goal, else its priority
+
+    @property
+    def attainable(self) -> Mask:
+        """The goals that are missed, and need not be."""
+        return (self.excess > 0) & ~self.hopeless
+
+    @property
+    def key(self) -> tuple[float, ...]:
+        """Closer plans sort first."""
+        return (*np.bincount(self.ranks, self.excess * ~self.hopeless, 4), float(self.excess @ self.hopeless))
 
 
 class Aims:
     """Where the LP had to relax a goal, the aim is what the LP reached."""
 
     def __init__(
-        self, demands: list[Demand], optimum: Closest, matrix: DoseMatrix, patient: Patient, protocol: Protocol
+        self,
+        demands: list[Demand],
+        optimum: Closest,
+        matrix: DoseMatrix,
+        patient: Patient,
+        protocol: Protocol,
     ) -> None:
-        self.demands, self.optimum, self.percent = demands, optimum, 100 / protocol.dose_gy
+        self.demands, self.percent = demands, 100 / protocol.dose_gy
         self.weights = np.array([WEIGHTS[demand.priority] for demand in demands])
+        self.ranks = np.array([0 if demand.goal.mandatory else demand.priority for demand in demands])
         self.margins = np.full(len(demands), MARGIN)
         problem, solution, sparing = optimum.problem, optimum.solution, protocol.objective.sparing
         self.slacks = np.where(solution.shortfalls > 10 * TOLERANCE, solution.shortfalls + 2 * MARGIN, 0)
         names = np.array([limit.name for limit in problem.limits] + [mean.name for mean in problem.means])
         self.allowed = np.array([self.slacks[names == str(d.goal)].max(initial=0) for d in demands])
 
+        # Voxels that the LP relaxed or gave up are set apart from the rest of their goal.
+        self.voxels, self.relaxed = [], []
+        for demand in demands:
+            voxels = demand.tissue.voxels
+            if demand.sign > 0:  # the body is large, and most of it can reach no ceiling
+                voxels = voxels[problem.open_dose[voxels] > demand.bound / (2 * problem.w_max)]
+            parts = zip(problem.limits, self.slacks, strict=False)
+            apart = [(k, slack) for k, slack in parts if k.name == str(demand.goal) and slack]
+            if not demand.exempt:
+                for limit, _ in apart:
+                    voxels = voxels[~np.isin(voxels, limit.voxels)]
+            self.voxels.append(voxels)
+            self.relaxed.append([(k.voxels, slack) for k, slack in apart if k.price > STRAY_PRICE])
+
         averaged = {demand.goal.structure for demand in demands if demand.is_mean} | {*sparing}
         self.rows = {name: matrix.mean_row(*patient.tissues[name].shares) for name in averaged}
         self.sparing = []
         if total := sum(sparing.values()):
             row = np.sum([weight / total * self.rows[name] for name, weight in sparing.items()], axis=0)
-            self.sparing = [MeanAim(1, float(problem.cost @ solution.fluence) / total + SPARING_LEEWAY, 0.5, row)]
+            self.sparing = [
+                MeanAim(1, float(problem.cost @ solution.fluence) / total + SPARING_LEEWAY, 0.5, row)
+            ]
 
-    def excess(self, card: Scorecard) -> Floats:
-        """By how much each goal is further from holding than in the LP; negative where it is not."""
-        reached = np.array([d.sign * (self.percent * s.dose_gy - d.bound) for d, s in zip(self.demands, card.goals, strict=True)])
-        return reached - self.allowed
+    def standing(self, dose_gy: Floats, card: Scorecard) -> Standing:
+        excess = np.empty(len(self.demands))
+        for index, (demand, score) in enumerate(zip(self.demands, card.goals, strict=True)):
+            if self.allowed[index] and not (demand.is_mean or demand.exempt):
+                parts = [(self.voxels[index], 0), *self.relaxed[index]]
+                past = [
+                    demand.sign * (self.percent * dose_gy[v] - demand.bound) - slack for v, slack in parts
+                ]
+                excess[index] = np.concatenate(past).max(initial=0)
+            else:
+                past = demand.sign * (self.percent * score.dose_gy - demand.bound) - self.allowed[index]
+                excess[index] = 0 if score.met else max(past, 0 if self.allowed[index] else 1e-6)
+        settled = np.array(
+            [
+                bool(parts) or (d.is_mean or d.exempt > 0)
+                for d, parts in zip(self.demands, self.relaxed, strict=True)
+            ]
+        )
+        return Standing(excess, settled & (self.allowed > 0), self.ranks)
 
-    def press(self, card: Scorecard) -> None:
+    def press(self, standing: Standing) -> None:
         """Press harder on the missed goals of the highest priority. Lesser ones have to give way."""
-        excess, priorities = self.excess(card), np.array([demand.priority for demand in self.demands])
-        missed = (excess > 0) & (priorities <= priorities[excess > 0].min(initial=3))
+        priorities = self.ranks.clip(1)
+        missed = standing.attainable & (priorities <= priorities[standing.attainable].min(initial=3))
         self.weights[missed] *= 3
-        self.margins[missed] += excess[missed].clip(0, MARGIN / 2)
+        self.margins[missed] += standing.excess[missed].clip(0, MARGIN / 2)
 
     def now(self, dose: Floats, card: Scorecard) -> tuple[list[VoxelAim], list[MeanAim]]:
         aims, means = [], list(self.sparing)
@@ -57,18 +115,15 @@ class Aims:
             sign, weight = demand.sign, self.weights[index]
             level = demand.bound - sign * self.margins[index]
             if demand.is_mean:
-                level += sign * (self.allowed[index] + MARGIN / 2)
+                level += sign * (self.allowed[index] + 0.7 * MARGIN)
                 means.append(MeanAim(sign, level, MEAN_WEIGHT * weight, self.rows[demand.goal.structure]))
-            elif demand.goal.criterion.volume:
+            elif not demand.exempt:
+                for voxels, slack in [(self.voxels[index], 0), *self.relaxed[index]]:
+                    aims.append(VoxelAim(sign, level + sign * slack, weight, voxels, 0))
+            elif len(voxels := self.voxels[index]) > demand.exempt:
                 # The histogram of the voxels is not quite that of the contours: aim off by the difference.
-                voxels, rank = demand.tissue.voxels, min(demand.exempt, len(demand.tissue.voxels) - 1) + 1
+                rank = demand.exempt + 1
                 by_voxels = sign * np.partition(sign * dose[voxels], -rank)[-rank]
                 level += by_voxels - self.percent * score.dose_gy + sign * self.allowed[index]
                 aims.append(VoxelAim(sign, level, weight, voxels, demand.exempt))
-            else:
-                aims += [
-                    VoxelAim(sign, level + sign * slack, weight, limit.voxels, 0)
-                    for limit, slack in zip(self.optimum.problem.limits, self.slacks, strict=False)
-                    if limit.name == str(demand.goal) and limit.price > STRAY_PRICE
-                ]
         return aims, means

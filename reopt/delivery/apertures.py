@@ -33,7 +33,9 @@ def fit_apertures(field: Field, fluence: Floats, count: int) -> Apertures:
         if best.error <= enough:
             break
         # Where a leaf ends, the fluence jumps by its aperture's weight: so jumps are good guesses.
-        guesses = [np.r_[best.weights, jump] for jump in np.quantile(jumps, np.linspace(0.1, 0.7, TRIALS // 2))]
+        guesses = [
+            np.r_[best.weights, jump] for jump in np.quantile(jumps, np.linspace(0.1, 0.7, TRIALS // 2))
+        ]
         guesses += [rng.choice(jumps, size) for _ in range(TRIALS // 2)]
         levels = np.unique(np.round(jumps / fluence.max(), 3)) * fluence.max()
         if size <= 3 and len(levels) <= 13:  # no more than three apertures can make: try them all
@@ -94,7 +96,10 @@ def _place(fluence: Floats, open_: Mask, weights: Floats, moving: Integers, colu
                 stride = 3**m
                 for state in range(states):
                     if digits[state, m] and cost[state - stride] < cost[state]:
-                        cost[state], came_from[column, state] = cost[state - stride], came_from[column, state - stride]
+                        cost[state], came_from[column, state] = (
+                            cost[state - stride],
+                            came_from[column, state - stride],
+                        )
             for state in range(states):
                 cost[state] += (rest[column] - level[state]) ** 2 * (1 if open_[row, column] else 4)
         state = int(cost.argmin())

@@ -26,7 +26,9 @@ def legalize(beam: Beam, field: Field, apertures: Apertures, mlc: Collimator) ->
             mu.append(max(mlc.mu_step * round(weight / mlc.mu_step), least_mu))
             leaves.append(banks)
     shape = len(mu), len(mlc.boundaries_mm) - 1, 2
-    made = Segments(beam, np.round(mu, 6), np.reshape(leaves, shape).round(6), np.tile(jaws.round(6), (len(mu), 1)))
+    made = Segments(
+        beam, np.round(mu, 6), np.reshape(leaves, shape).round(6), np.tile(jaws.round(6), (len(mu), 1))
+    )
     large = made.areas_cm2(mlc) >= mlc.min_area_cm2
     return Segments(beam, made.mu[large], made.leaves_mm[large], made.jaws_mm[large])
 

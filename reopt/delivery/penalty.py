@@ -1,14 +1,17 @@
 """How far a fluence is from the goals, as a smooth number that leaves and weights can descend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reopt.arrays import Floats, Integers, distinct
 from reopt.dose.matrix import DoseMatrix
 
-NEAR = 2.5  # % of the prescription: voxels further from their aim are left out of a round
+# Voxels this near to their aim, in % of the prescription, are all followed. Of those further off a sample
+# stands guard, or the leaves would be free to put hot and cold spots there.
+NEAR, GUARDED = 2.0, 25.0
+GUARD_EVERY = 8
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,20 @@ class Penalty:
     """Holds for fluences near the given one, whose true `dose` also corrects what `matrix` leaves out."""
 
     def __init__(
-        self, aims: Sequence[VoxelAim], means: Sequence[MeanAim], matrix: DoseMatrix, fluence: Floats, dose: Floats
+        self,
+        aims: Sequence[VoxelAim],
+        means: Sequence[MeanAim],
+        matrix: DoseMatrix,
+        fluence: Floats,
+        dose: Floats,
     ) -> None:
-        self.aims, self.means = [_narrowed(aim, dose) for aim in aims], means
-        voxels, places = distinct(np.concatenate([np.zeros(1, int), *(aim.voxels for aim in self.aims)]), len(dose))
+        self.aims, self.means = (
+            [part for aim in aims for part in _narrowed(aim, dose) if len(part.voxels)],
+            means,
+        )
+        voxels, places = distinct(
+            np.concatenate([np.zeros(1, int), *(aim.voxels for aim in self.aims)]), len(dose)
+        )
         self.places = np.split(places[1:], np.cumsum([len(aim.voxels) for aim in self.aims]))[:-1]
         self.matrix = matrix.restrict(voxels)
         self.correction = dose[voxels] - self.matrix.dose(fluence)
@@ -62,14 +75,17 @@ class Penalty:
         return total, gradient
 
 
-def _narrowed(aim: VoxelAim, dose: Floats) -> VoxelAim:
-    """Only the voxels that could come to matter. Those far past the aim stay exempt, and are not followed."""
+def _narrowed(aim: VoxelAim, dose: Floats) -> tuple[VoxelAim, VoxelAim]:
+    """The voxels near the aim, and the guards. Those far past the aim stay exempt, and are not followed."""
     excess = aim.sign * (dose[aim.voxels] - aim.level)
     near, exempt = excess > -NEAR, aim.exempt
+    guards = aim.voxels[~near & (excess > -GUARDED)]
+    guards = guards[(guards * 0.6180339887) % 1 < 1 / GUARD_EVERY]
     if np.count_nonzero(near) <= exempt:
         near[:] = False
+        guards = guards[: len(guards) * (exempt < len(guards))]
     elif exempt:
         cut = np.partition(excess[near], -exempt)[-exempt]
         far = excess > max(cut, 0) + 2 * NEAR
         near, exempt = near & ~far, exempt - int(np.count_nonzero(far))
-    return VoxelAim(aim.sign, aim.level, aim.weight, aim.voxels[near], exempt)
+    return replace(aim, voxels=aim.voxels[near], exempt=exempt), replace(aim, voxels=guards, exempt=0)

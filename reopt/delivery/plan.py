@@ -34,7 +34,9 @@ class Segments:
         """MU through each 1 mm of each leaf row. Leaves transmit a little, and jaws nothing."""
         jaws = self.jaws_mm if len(self.mu) else np.array([[0.0, 1, 0, 1]])
         x_edges = np.arange(np.floor(jaws[:, 0].min()), np.ceil(jaws[:, 1].max()) + 1)
-        y_edges = np.unique(np.r_[mlc.boundaries_mm.clip(jaws[:, 2].min(), jaws[:, 3].max()), jaws[:, 2:].ravel()])
+        y_edges = np.unique(
+            np.r_[mlc.boundaries_mm.clip(jaws[:, 2].min(), jaws[:, 3].max()), jaws[:, 2:].ravel()]
+        )
         middles = (y_edges[1:] + y_edges[:-1]) / 2
         pair = (mlc.boundaries_mm.searchsorted(middles) - 1).clip(0, self.leaves_mm.shape[1] - 1)
         between_leaves = _cover(self.openings_mm(mlc)[0][:, pair], x_edges)
@@ -71,4 +73,6 @@ class Plan:
 
 def _cover(intervals_mm: Floats, edges_mm: Floats) -> Floats:
     """The share of each 1 mm column that lies within each (low, high)."""
-    return (np.minimum(intervals_mm[..., 1:], edges_mm[1:]) - np.maximum(intervals_mm[..., :1], edges_mm[:-1])).clip(0)
+    return (
+        np.minimum(intervals_mm[..., 1:], edges_mm[1:]) - np.maximum(intervals_mm[..., :1], edges_mm[:-1])
+    ).clip(0)

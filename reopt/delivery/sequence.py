@@ -16,12 +16,13 @@ from reopt.dose.beams import Field, as_maps
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 from reopt.evaluate.patient import Patient
-from reopt.evaluate.scorecard import Scorecard, score, shortfalls
+from reopt.evaluate.scorecard import Scorecard, score
 from reopt.optimize.closest import Closest
 from reopt.optimize.formulate import Formulation
 from reopt.protocol.schema import Protocol
 
 FIRST_SEGMENTS = 4  # a beam
+ADD_FROM = 2  # the round
 STEPS = 60  # in a round
 SPARE_ROUNDS = 6  # beyond those that it takes to add every allowed segment
 
@@ -53,7 +54,7 @@ def sequence(
     mu = formulation.mu_per_unit / protocol.fractions
     matrix = setup.matrix.opened(fields).scaled(100 * formulation.mu_per_unit / protocol.dose_gy)
     most_mu = (protocol.delivery.max_mu_per_gy or np.inf) * protocol.dose_gy / protocol.fractions
-    room = Room(mlc.transmission, mlc.min_mu / mu, 0.98 * most_mu / mu, 105 * mlc.min_area_cm2)
+    room = Room(mlc.transmission, mlc.min_mu / mu, 0.97 * most_mu / mu, 105 * mlc.min_area_cm2)
     aims = Aims(formulation.demands, optimum, matrix, patient, protocol)
 
     def judged(apertures: Sequence[Apertures]) -> Delivered:
@@ -64,20 +65,33 @@ def sequence(
         return deliver(plan, setup, patient, protocol)
 
     maps = as_maps(coarse, optimum.solution.fluence)
-    best = latest = judged([fit_apertures(*each, min(FIRST_SEGMENTS, most)) for each in zip(coarse, maps, strict=True)])
-    for round_ in range(max(most - FIRST_SEGMENTS, 0) + SPARE_ROUNDS):
-        if not latest.scorecard.missed or (round_ and aims.excess(latest.scorecard).max() <= 0):
+    latest = judged(
+        [fit_apertures(*each, min(FIRST_SEGMENTS, most)) for each in zip(coarse, maps, strict=True)]
+    )
+    best = latest
+    best_key: tuple[float, ...] = (np.inf,)
+    last_round = max(most - FIRST_SEGMENTS, 0) + SPARE_ROUNDS
+    for round_ in range(last_round + 1):
+        standing = aims.standing(latest.dose_gy, latest.scorecard)
+        extra_mu = max(latest.plan.monitor_units - most_mu, 0)
+        if (key := (*standing.key[:-1], extra_mu, standing.key[-1])) < best_key:
+            best, best_key = latest, key
+        settled = not any(best_key[:-1]) and (not best_key[-1] or round_ > ADD_FROM)
+        if settled or round_ == last_round:
             break
         if round_:
-            aims.press(latest.scorecard)
+            aims.press(standing)
         in_mu = (as_apertures(*each, mlc) for each in zip(latest.plan.beams, fields, strict=True))
-        layout = Layout(fields, [Apertures(each.weights / mu, each.tips_mm) for each in in_mu], mlc.transmission)
-        dose, fluence = latest.dose_gy * np.float32(100 / protocol.dose_gy), layout.fluence(layout.weights, layout.tips)
+        layout = Layout(
+            fields, [Apertures(each.weights / mu, each.tips_mm) for each in in_mu], mlc.transmission
+        )
+        dose, fluence = (
+            latest.dose_gy * np.float32(100 / protocol.dose_gy),
+            layout.fluence(layout.weights, layout.tips),
+        )
         penalty = Penalty(*aims.now(dose, latest.scorecard), matrix, fluence, dose)
-        if round_ >= 2:
-            layout = _with_more_apertures(layout, penalty(fluence)[1], room, most)
+        layout = _with_new_openings(layout, penalty(fluence)[1], room, most if round_ >= ADD_FROM else 0)
         latest = judged(refine(layout, penalty, room, STEPS, checkpoint))
-        best = min(best, latest, key=lambda each: shortfalls(each.scorecard, protocol))
     return best
 
 
@@ -86,9 +100,14 @@ def _in_millimetres(field: Field) -> Field:
     return Field(x_edges, field.y_edges_mm, np.ones((len(field.open), len(x_edges) - 1), bool))
 
 
-def _with_more_apertures(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:
+def _with_new_openings(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:
+    """Put closed pairs where opening them helps most, and give a beam with fewer than `most` a new aperture."""
     grown = []
-    for field, each, slopes in zip(layout.fields, layout.apertures, as_maps(layout.fields, slope), strict=True):
+    for field, each, slopes in zip(
+        layout.fields, layout.apertures, as_maps(layout.fields, slope), strict=True
+    ):
+        wanted_mm = field.x_edges_mm[slopes.argmin(axis=1), None] + 0.5
+        each = Apertures(each.weights, np.where(np.diff(each.tips_mm) > 0, each.tips_mm, wanted_mm))
         tips_mm, fall = steepest_aperture(field, slopes)
         area_mm2 = np.diff(tips_mm).ravel() @ np.diff(field.y_edges_mm)
         if len(each.weights) < most and fall < 0 and area_mm2 > room.least_area_mm2:

@@ -70,7 +70,10 @@ def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: floa
     u, v, _ = beam.project(target_mm)
     leaves = machine.mlc.boundaries_mm
     size_mm = max(np.ptp(u), np.ptp(v)) + 2 * PENUMBRA_MM
-    if size_mm > machine.beam.max_field_mm or max(np.abs(u).max(), np.abs(v).max()) + PENUMBRA_MM > leaves[-1]:
+    if (
+        size_mm > machine.beam.max_field_mm
+        or max(np.abs(u).max(), np.abs(v).max()) + PENUMBRA_MM > leaves[-1]
+    ):
         raise InputError(
             f"At {beam} the target needs a field of {size_mm:.0f} mm, or lies too far from the isocentre: "
             f"{machine.name} is modelled up to {machine.beam.max_field_mm:g} mm. Check the target's contours."

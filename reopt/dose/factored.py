@@ -47,14 +47,18 @@ class FactoredMatrix:
         room_mm = motion_mm + PENUMBRA_MM + 15
         views = on_all_cores(lambda beam: trace_view(beam, model, medium, target_mm, room_mm), beams)
         depths = DEPTH_STEP_MM * np.arange(DEPTH_STEPS)
-        weights = np.column_stack([term.weight(depths) for term in model.terms]) * model.gy_per_mu / OUTPUT_ONE
+        weights = (
+            np.column_stack([term.weight(depths) for term in model.terms]) * model.gy_per_mu / OUTPUT_ONE
+        )
         slots = np.full(medium.grid.size, len(medium.body_voxels), np.int32)
         slots[medium.body_voxels] = np.arange(len(medium.body_voxels))
         return cls(model, tuple(views), weights.astype(np.float32), slots)
 
     @property
     def nbytes(self) -> int:
-        return sum(view.factors.nbytes for view in self.views) + (0 if self.slots is None else self.slots.nbytes)
+        return sum(view.factors.nbytes for view in self.views) + (
+            0 if self.slots is None else self.slots.nbytes
+        )
 
     def resolves(self, fields: Sequence[Field | None]) -> bool:
         """Whether the tables are fine enough around every edge of these fields."""
@@ -146,7 +150,9 @@ def _gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Float
 
 
 @kernel
-def _scatter(factors: Factors, rows: Integers, weights: Floats, depth_weights: Floats, planes: Floats) -> None:
+def _scatter(
+    factors: Factors, rows: Integers, weights: Floats, depth_weights: Floats, planes: Floats
+) -> None:
     """The transpose of `_gather`."""
     one = np.uint32(1)
     for n, row in enumerate(rows):
@@ -164,7 +170,9 @@ def _scatter(factors: Factors, rows: Integers, weights: Floats, depth_weights: F
 
 
 @kernel
-def _rows(factors: Factors, depth_weights: Floats, x: Floats, y: Floats, row: Integers, column: Integers) -> Floats:
+def _rows(
+    factors: Factors, depth_weights: Floats, x: Floats, y: Floats, row: Integers, column: Integers
+) -> Floats:
     """One beam's part of some rows. A kernel because the solver asks for a few at every step."""
     out = np.zeros((len(factors), len(row)))
     along, across = np.empty(x.shape[1]), np.empty(y.shape[2])

@@ -91,9 +91,13 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
         return np.concatenate([*misfit, pull.ravel() * logs])
 
     reach = np.tile([0.9, 6, 6, 6, 2, 2], 3)
-    numbers = typical * np.exp(optimize.least_squares(residuals, 0 * reach, bounds=(-reach, reach)).x).reshape(3, 6)
+    numbers = typical * np.exp(
+        optimize.least_squares(residuals, 0 * reach, bounds=(-reach, reach)).x
+    ).reshape(3, 6)
     depths = np.arange(0.0, 60, 0.25)
-    reference = Curve("depth dose", (100, 100), 0 * depths, 0 * depths, depths, 0 * depths + data.sad_mm, depths)
+    reference = Curve(
+        "depth dose", (100, 100), 0 * depths, 0 * depths, depths, 0 * depths + data.sad_mm, depths
+    )
     peak = reference.predicted(beam_of(numbers)).max() / gy_per_mu
     numbers[:, 1:4] /= peak
     return Fit(beam_of(np.vectorize(lambda value: float(f"{value:.5g}"))(numbers)), scale * peak)

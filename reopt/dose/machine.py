@@ -91,7 +91,9 @@ class Collision(Section):
 
     def occurs(self, gantry_deg: float, couch_deg: float) -> bool:
         pairs = (gantry_deg, self.gantry_deg), (couch_deg, self.couch_deg)
-        return all(end - start >= 360 or (a - start) % 360 <= (end - start) % 360 for a, (start, end) in pairs)
+        return all(
+            end - start >= 360 or (a - start) % 360 <= (end - start) % 360 for a, (start, end) in pairs
+        )
 
 
 class Machine(Section):

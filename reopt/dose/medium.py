@@ -66,7 +66,9 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
     low[2], high[2] = max(low[2], body_low[2]), min(high[2], body_high[2])
     grid = Grid.covering(low + voxel_mm / 4, high - voxel_mm / 4, voxel_mm)
     if grid.size > MAX_DOSE_VOXELS:
-        raise InputError(f"The dose grid would pass {MAX_DOSE_VOXELS:,} voxels. Raise the protocol's voxel_mm.")
+        raise InputError(
+            f"The dose grid would pass {MAX_DOSE_VOXELS:,} voxels. Raise the protocol's voxel_mm."
+        )
     inside = largest_part(np.array(on_all_cores(_patient_in, body.mask(grid))))
     if not inside.any():
         raise InputError("The body contour lies off the image. Check that both belong to the same scan.")

@@ -48,10 +48,14 @@ def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats,
     fan_v, fan_u = np.meshgrid(v_nodes[::RAYS_EVERY], u_nodes[::RAYS_EVERY], indexing="ij")
     rays = np.stack([fan_u, fan_v, np.full(fan_u.shape, -beam.sad_mm)], axis=-1) @ beam.axes / beam.sad_mm
     lengths = step_mm * np.linalg.norm(rays, axis=-1)
-    fan = _depth_fan(medium.density, grid.position(beam.source_mm), rays / grid.spacing_mm, lengths, distances)
+    fan = _depth_fan(
+        medium.density, grid.position(beam.source_mm), rays / grid.spacing_mm, lengths, distances
+    )
 
     millimetres = np.arange(-REACH_MM, REACH_MM + 1.0)
-    lookup = np.array([np.interp(millimetres, n, np.arange(len(n))).clip(0, len(n) - 1.02) for n in (u_nodes, v_nodes)])
+    lookup = np.array(
+        [np.interp(millimetres, n, np.arange(len(n))).clip(0, len(n) - 1.02) for n in (u_nodes, v_nodes)]
+    )
     radii = np.arange(2.0 * REACH_MM)
     output = OUTPUT_ONE * model.output(radii, 0 * radii, np.array(model.sad_mm)) / model.gy_per_mu
     to_beam = np.column_stack([beam.axes * grid.spacing_mm, beam.axes @ (grid.origin_mm - beam.source_mm)])
@@ -68,7 +72,9 @@ def _nodes(target_mm: Floats, body_mm: Floats, room_mm: float) -> Floats:
 
 
 @kernel
-def _depth_fan(density: Floats, source: Floats, rays: Floats, lengths_mm: Floats, distances: Floats) -> Floats:
+def _depth_fan(
+    density: Floats, source: Floats, rays: Floats, lengths_mm: Floats, distances: Floats
+) -> Floats:
     """A kernel because the rays take millions of samples, each needed once.
 
     Past the ends of the scan the last slice is repeated. No ray to a target goes there
@@ -90,7 +96,13 @@ def _depth_fan(density: Floats, source: Floats, rays: Floats, lengths_mm: Floats
 
 @kernel
 def _factors(
-    body: Integers, to_beam: Floats, sad_mm: float, lookup: Floats, fan: Floats, distances: Floats, output: Floats
+    body: Integers,
+    to_beam: Floats,
+    sad_mm: float,
+    lookup: Floats,
+    fan: Floats,
+    distances: Floats,
+    output: Floats,
 ) -> NDArray[np.uint16]:
     """A kernel because numpy would make a dozen temporaries the size of the body."""
     factors = np.zeros((np.count_nonzero(body) + 1, 4), np.uint16)
@@ -126,7 +138,10 @@ def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint1
             for a in range(4):
                 taken[n, a] = factors[row, a]
             for a in range(2):
-                low[a], high[a] = min(low[a], taken[n, a] >> NODE_BITS), max(high[a], taken[n, a] >> NODE_BITS)
+                low[a], high[a] = (
+                    min(low[a], taken[n, a] >> NODE_BITS),
+                    max(high[a], taken[n, a] >> NODE_BITS),
+                )
     low = np.minimum(low, high)
     for n in range(len(rows)):
         if taken[n, 3]:

@@ -10,7 +10,11 @@ REACH = 2  # the search ends at this many distance criteria, and larger indices 
 
 
 def gamma(
-    points_mm: Floats, reference: Floats, evaluated: Callable[[Floats], Floats], dose_gy: float, distance_mm: float
+    points_mm: Floats,
+    reference: Floats,
+    evaluated: Callable[[Floats], Floats],
+    dose_gy: float,
+    distance_mm: float,
 ) -> Floats:
     """The index at each reference point, in any number of dimensions. It passes at 1 or less.
 

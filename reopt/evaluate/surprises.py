@@ -7,16 +7,22 @@ from reopt.evaluate.patient import Structures
 from reopt.protocol.schema import Protocol
 
 
-def target_surprises(planned: Structures, today: Structures, protocol: Protocol, same_frame: bool) -> list[str]:
+def target_surprises(
+    planned: Structures, today: Structures, protocol: Protocol, same_frame: bool
+) -> list[str]:
     """Refuses a change past the protocol's daily limits, and warns of one past half of them."""
     limits, warnings = protocol.daily_limits, []
     for role in dict.fromkeys(protocol.drawn_source(target, planned) for target in protocol.target_doses_gy):
         before, now = planned[role], today[role]
         ratio = now.volume_cc / before.volume_cc
         change = f"'{role}' has {now.volume_cc:.1f} cc, and had {before.volume_cc:.1f} cc at planning"
-        warnings += judge(change, max(ratio, 1 / ratio) - 1, limits.target_volume_change, "target_volume_change")
+        warnings += judge(
+            change, max(ratio, 1 / ratio) - 1, limits.target_volume_change, "target_volume_change"
+        )
         if same_frame:
-            warnings += shift_surprises(role, float(np.linalg.norm(now.centroid_mm - before.centroid_mm)), protocol)
+            warnings += shift_surprises(
+                role, float(np.linalg.norm(now.centroid_mm - before.centroid_mm)), protocol
+            )
     return warnings
 
 

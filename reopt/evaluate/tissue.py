@@ -25,7 +25,9 @@ class Tissue:
 
     @property
     def cc(self) -> float:
-        return len(self.voxels) * self.grid.voxel_cc if self.sample_cc is None else float(self.sample_cc.sum())
+        return (
+            len(self.voxels) * self.grid.voxel_cc if self.sample_cc is None else float(self.sample_cc.sum())
+        )
 
     def doses(self, dose: Floats) -> Floats:
         """The dose at each sample."""
@@ -88,7 +90,9 @@ def _lattice(region: Region) -> tuple[Floats, Floats]:
 @kernel
 def _spread(positions: Floats, weights: Floats) -> Floats:
     """The transpose of trilinear interpolation. A kernel because numpy needs eight passes for it."""
-    box = np.zeros((int(positions[:, 2].max()) + 2, int(positions[:, 1].max()) + 2, int(positions[:, 0].max()) + 2))
+    box = np.zeros(
+        (int(positions[:, 2].max()) + 2, int(positions[:, 1].max()) + 2, int(positions[:, 0].max()) + 2)
+    )
     for n, (x, y, z) in enumerate(positions):
         i, j, k = int(x), int(y), int(z)
         for c, along_z in enumerate((1 - (z - k), z - k)):

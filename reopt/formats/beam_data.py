@@ -20,7 +20,9 @@ def read_beam_data(paths: Sequence[Path]) -> BeamData:
         if len(paths) == 1 and (paths[0] / "tpr.dat").exists():
             data = _read_tables(paths[0])
         else:
-            files = [file for path in paths for file in (sorted(path.glob("*.mcc")) if path.is_dir() else [path])]
+            files = [
+                file for path in paths for file in (sorted(path.glob("*.mcc")) if path.is_dir() else [path])
+            ]
             data = _read_scans(files)
     except InputError:
         raise
@@ -59,14 +61,21 @@ def _read_tables(folder: Path) -> BeamData:
 def _read_scans(files: Sequence[Path]) -> BeamData:
     """Tank scans are relative, so each profile is tied to its field's depth dose at the centre."""
     scans = [
-        (dict(re.findall(r"^\s*(\w+)=(.*?)\s*$", head, re.MULTILINE)), np.loadtxt(data.splitlines(), usecols=(0, 1)))
+        (
+            dict(re.findall(r"^\s*(\w+)=(.*?)\s*$", head, re.MULTILINE)),
+            np.loadtxt(data.splitlines(), usecols=(0, 1)),
+        )
         for file in files
-        for head, data in re.findall(r"BEGIN_SCAN +\d+(.*?)BEGIN_DATA(.*?)END_DATA", file.read_text("latin-1"), re.S)
+        for head, data in re.findall(
+            r"BEGIN_SCAN +\d+(.*?)BEGIN_DATA(.*?)END_DATA", file.read_text("latin-1"), re.S
+        )
     ]
     curves = [curve for keys, table in scans if (curve := _scan_curve(keys, table))]
     depth_doses = {curve.field_mm: curve for curve in curves if curve.kind == "depth dose"}
     if not depth_doses:
-        raise InputError("The beam data holds neither tpr.dat nor an .mcc file with an open field's depth dose.")
+        raise InputError(
+            "The beam data holds neither tpr.dat nor an .mcc file with an open field's depth dose."
+        )
     tied = list(depth_doses.values())
     for curve in curves:
         if curve.kind == "profile" and (axis := depth_doses.get(curve.field_mm)):

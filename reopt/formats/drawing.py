@@ -40,7 +40,10 @@ class Drawing:
 
     def match(self, roles: Collection[str], chosen: Mapping[str, str]) -> dict[str, str]:
         """A name for each role, and for the body if one was drawn."""
-        if "body" not in chosen and len(typed := [name for name in self.external if name in self.contours]) == 1:
+        if (
+            "body" not in chosen
+            and len(typed := [name for name in self.external if name in self.contours]) == 1
+        ):
             chosen = {**chosen, "body": typed[0]}
         body = ["body"] if "body" in chosen or self.has("body") else []
         return match_roles(dict.fromkeys([*roles, *body]), self.contours, self.empty, chosen)

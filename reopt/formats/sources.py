@@ -64,12 +64,22 @@ def unpacked(sources: Iterable[Source]) -> list[Source]:
                     with archive.open(member) as file:
                         files.append(Source(f"{source.name}/{member.filename}", file.read(member.file_size)))
         except (zipfile.BadZipFile, zlib.error, RuntimeError, NotImplementedError, EOFError) as error:
-            raise InputError(f"Cannot unpack {source.name!r}: {error}. Pack it again, with no password.") from None
+            raise InputError(
+                f"Cannot unpack {source.name!r}: {error}. Pack it again, with no password."
+            ) from None
     return [file for file in files if not PurePosixPath(file.name).name.startswith("._")]
 
 
 def _may_be_archive(name: str) -> bool:
-    return PurePosixPath(name).suffix.lower() not in {".docx", ".xlsx", ".pptx", ".odt", ".ods", ".npz", ".jar"}
+    return PurePosixPath(name).suffix.lower() not in {
+        ".docx",
+        ".xlsx",
+        ".pptx",
+        ".odt",
+        ".ods",
+        ".npz",
+        ".jar",
+    }
 
 
 def _walk(folder: Path) -> Iterator[Path]:

@@ -54,7 +54,9 @@ class Closest:
     def warnings(self) -> list[str]:
         warnings = []
         for name, voxels in self.strays.items():
-            places = ", ".join(f"({x:.1f}, {y:.1f}, {z:.1f})" for x, y, z in self.problem.grid.centres_mm(voxels[:5]))
+            places = ", ".join(
+                f"({x:.1f}, {y:.1f}, {z:.1f})" for x, y, z in self.problem.grid.centres_mm(voxels[:5])
+            )
             warnings.append(
                 f"{len(voxels)} voxel(s) cannot be brought to '{name}', and were given up so that the others "
                 f"are: at {places}{' and elsewhere' if len(voxels) > 5 else ''} mm. Look for a stray contour."

@@ -29,7 +29,10 @@ class WarmStart:
         planned = zip(self.fields, as_maps(self.fields, self.start.fluence), strict=True)
         for beam, new, (old, values) in zip(beams, fields, planned, strict=True):
             u, v, _ = beam.axes @ (shift_mm - np.subtract(beam.isocenter_mm, self.isocenter_mm))
-            rows, columns = _nearest(old.y_edges_mm + v, new.y_edges_mm), _nearest(old.x_edges_mm + u, new.x_edges_mm)
+            rows, columns = (
+                _nearest(old.y_edges_mm + v, new.y_edges_mm),
+                _nearest(old.x_edges_mm + u, new.x_edges_mm),
+            )
             maps.append(values[np.ix_(rows, columns)])
         binding = {name: places + shift_mm for name, places in self.start.binding_mm.items()}
         return Start(as_vector(fields, maps), binding)

@@ -39,7 +39,9 @@ class Formulation:
                     bounded = len(voxels) - demand.exempt
                     voxels = voxels[_lowest(demand.sign * rank[voxels], bounded)]
                 bound = demand.bound - demand.sign * INSIDE
-                limits.append(VoxelLimit(str(demand.goal), demand.sign, bound, PRICES[demand.priority], voxels))
+                limits.append(
+                    VoxelLimit(str(demand.goal), demand.sign, bound, PRICES[demand.priority], voxels)
+                )
         return replace(self.base, limits=_without_repeats(limits, self.base))
 
 

@@ -55,7 +55,9 @@ def solve_interior(
         if steps >= 2 and missing > 0:
             now = working.exchange(now, excess, near=min(0.5, 3 * gap) - 0.5 * residual)
         # While rows are missing, stay central: near the boundary there is no room to take them in.
-        centring = 0.0 if missing < max(TOLERANCE, 1.5 * gap**0.5) else 0.7 if missing < 10 * gap**0.5 else 1.0
+        centring = (
+            0.0 if missing < max(TOLERANCE, 1.5 * gap**0.5) else 0.7 if missing < 10 * gap**0.5 else 1.0
+        )
         if progress < JAMMED and residual > 0.1:
             centring = REINFLATE
         now, progress = step(now, a, cost, max(centring, min(0.1 * GAP / gap, 0.9)))
@@ -71,7 +73,9 @@ def _first_iterate(problem: Problem, a: Constraints, cost: Floats, start: Start 
     variation = problem.variation
     fluence = np.ones(variation.beamlets) if start is None else np.maximum(start.fluence, 0.1)
     mu = 0.05
-    x = np.concatenate([fluence, 10 * mu / problem.prices, variation.rises(fluence) + 2 * mu / variation.weights])
+    x = np.concatenate(
+        [fluence, 10 * mu / problem.prices, variation.rises(fluence) + 2 * mu / variation.weights]
+    )
     s = np.maximum(-a.residual(x), 0.05)
     s[a.doses] += 2.0
     primal = np.r_[x, s]
@@ -107,7 +111,9 @@ class _WorkingSet:
         """Take in the worst rows, centred, and let go of as many idle ones."""
         a = self.constraints
         candidates = np.flatnonzero(self._outside(excess) > -near)
-        new = candidates[self.every.worst_of_each_cell(self.watched[candidates], excess[candidates])[:ADD_PER_STEP]]
+        new = candidates[
+            self.every.worst_of_each_cell(self.watched[candidates], excess[candidates])[:ADD_PER_STEP]
+        ]
 
         first = len(now.primal) - len(self.rows)
         s, y = now.primal[first:], now.dual[first:]

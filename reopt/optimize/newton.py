@@ -56,7 +56,13 @@ class Newton:
         self.coupling = 1 / (1 / self.cap_theta + a.c @ self.inverse_e)
         share = self.theta * self.inverse_e
         band = _band(
-            diagonal[a.w], share * diagonal[a.e], share, self.coupling, a.variation.neighbours, a.variation.leaf_row, a.band
+            diagonal[a.w],
+            share * diagonal[a.e],
+            share,
+            self.coupling,
+            a.variation.neighbours,
+            a.variation.leaf_row,
+            a.band,
         )
         self.band, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
 
@@ -74,7 +80,9 @@ class Newton:
         pushed = self.theta * h[a.rises]
         g_e = g[a.e] + pushed - a.c_transposed @ (self.cap_theta * h[a.caps])
         g_w = g[a.w] + a.g_transposed @ (self.theta * self._solve_rises(g_e) - pushed)
-        free_dose = rows.coefficients @ dpbtrs(self.band, g_w, lower=1)[0] - (self.inverse_t * g[a.t])[rows.slack]
+        free_dose = (
+            rows.coefficients @ dpbtrs(self.band, g_w, lower=1)[0] - (self.inverse_t * g[a.t])[rows.slack]
+        )
         dy_dose = dpotrs(self.schur, free_dose + h[a.doses], lower=1)[0]
 
         dw = dpbtrs(self.band, g_w - dy_dose @ rows.coefficients, lower=1)[0]
@@ -92,7 +100,13 @@ class Newton:
 
 @kernel
 def _band(
-    diagonal: Floats, weight: Floats, share: Floats, coupling: Floats, neighbours: Integers, leaf_row: Integers, width: int
+    diagonal: Floats,
+    weight: Floats,
+    share: Floats,
+    coupling: Floats,
+    neighbours: Integers,
+    leaf_row: Integers,
+    width: int,
 ) -> Floats:
     """diag + G' diag(weight) G + each leaf row's coupling u u', u = G' share; [j, i - j] holds entry (i, j).
 

@@ -42,7 +42,9 @@ class VoxelRows:
         ranked = np.argsort(-excess, kind="stable")
         shape = self.problem.grid.shape
         z, y, x = np.unravel_index(self.voxel[rows[ranked]], shape)
-        cell = ((self.limit[rows[ranked]] * shape[0] + z // CELL) * shape[1] + y // CELL) * shape[2] + x // CELL
+        cell = ((self.limit[rows[ranked]] * shape[0] + z // CELL) * shape[1] + y // CELL) * shape[
+            2
+        ] + x // CELL
         return ranked[np.sort(np.unique(cell, return_index=True)[1])]
 
     def seeds(self, start: Start | None) -> Integers:
@@ -56,7 +58,9 @@ class VoxelRows:
                 found.append(first + np.flatnonzero(np.isin(self.voxel[first:end], wanted)))
         floors = np.flatnonzero(self.sign < 0)
         count = min(len(floors), max(SEEDS - sum(map(len, found)), SEEDS // 4))
-        return np.union1d(np.concatenate(found), np.random.default_rng(0).choice(floors, count, replace=False))
+        return np.union1d(
+            np.concatenate(found), np.random.default_rng(0).choice(floors, count, replace=False)
+        )
 
     def likely(self) -> Integers:
         """Rows to watch from the first step: those that open fields bring near, and a sample of others."""

@@ -68,7 +68,9 @@ class Variation:
     def row_sums(self) -> sparse.csr_array:
         """C, such that C @ rises sums those along each leaf row."""
         places = self.leaf_row, np.arange(self.beamlets)
-        return sparse.csr_array((np.ones(self.beamlets), places), shape=(self.leaf_rows, len(self.neighbours)))
+        return sparse.csr_array(
+            (np.ones(self.beamlets), places), shape=(self.leaf_rows, len(self.neighbours))
+        )
 
     def rises(self, fluence: Floats) -> Floats:
         return np.maximum(self.differences @ fluence, 0)

@@ -120,7 +120,9 @@ class Protocol(Section):
         """The structures that somebody has to draw. The body is not among them: it can be derived."""
         sources = [name for recipe in self.structures.values() for name in (recipe.of, *recipe.minus)]
         named = [*self.target_doses_gy, *sources, *(goal.structure for goal in self.goals)]
-        return [n for n in dict.fromkeys([*named, *self.objective.sparing]) if n not in {*self.structures, "body"}]
+        return [
+            n for n in dict.fromkeys([*named, *self.objective.sparing]) if n not in {*self.structures, "body"}
+        ]
 
     @model_validator(mode="after")
     def _derives_in_order(self) -> Self:

@@ -51,7 +51,9 @@ class DicomFile:
             raise
         except Exception as error:
             cause = f"{type(error).__name__}: {str(error)[:200]}"
-            raise InputError(f"The {self.kind} file {self.name!r} is unreadable ({cause}). Export it again.") from None
+            raise InputError(
+                f"The {self.kind} file {self.name!r} is unreadable ({cause}). Export it again."
+            ) from None
 
 
 @dataclass
@@ -76,7 +78,9 @@ class Catalog:
 
     def require_whole(self) -> None:
         if self.damaged:
-            raise InputError(f"Unreadable DICOM, truncated or damaged: {listed(self.damaged)}. Export it again.")
+            raise InputError(
+                f"Unreadable DICOM, truncated or damaged: {listed(self.damaged)}. Export it again."
+            )
 
     def of_kind(self, kind: str) -> list[DicomFile]:
         """A file that came twice counts once."""
@@ -108,7 +112,9 @@ def text(dataset: Dataset, keyword: str) -> str:
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return ", ".join(map(repr, names[:most])) + (
+        f" and {len(names) - most} more" if len(names) > most else ""
+    )
 
 
 def _looks_like_dicom(content: bytes) -> bool:
@@ -124,10 +130,14 @@ def _parse(source: Source, budget: Budget) -> DicomFile | None:
             declared = element.length if isinstance(element, RawDataElement) else _UNDEFINED_LENGTH
             if declared != _UNDEFINED_LENGTH and len(element.value or b"") < declared:
                 return None
-        sop_class = uid.UID(text(dataset, "SOPClassUID") or text(dataset.file_meta, "MediaStorageSOPClassUID"))
+        sop_class = uid.UID(
+            text(dataset, "SOPClassUID") or text(dataset.file_meta, "MediaStorageSOPClassUID")
+        )
         if "TransferSyntaxUID" not in dataset.file_meta:
             implicit = dataset.original_encoding[0]
-            dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+            dataset.file_meta.TransferSyntaxUID = (
+                uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+            )
     except InputError:
         raise
     except Exception:

@@ -34,9 +34,13 @@ def read_ct(files: Sequence[DicomFile]) -> Scan:
     order = np.argsort(geometry[:, 0], kind="stable")
     files, geometry = [files[index] for index in order], geometry[order]
     if np.ptp(geometry[:, 1:3], axis=0).max() > 0.1:
-        raise InputError("The CT series is tilted: its slices are offset sideways. Use a scan with no gantry tilt.")
+        raise InputError(
+            "The CT series is tilted: its slices are offset sideways. Use a scan with no gantry tilt."
+        )
     if np.ptp(geometry[:, 3:], axis=0).max() > 1e-3:
-        raise InputError("The CT series mixes slices of different size or orientation. Export one reconstruction.")
+        raise InputError(
+            "The CT series mixes slices of different size or orientation. Export one reconstruction."
+        )
     for keyword in "PatientID", "FrameOfReferenceUID":
         if len({text(file.dataset, keyword) for file in files}) > 1:
             raise InputError(f"The slices of the CT series differ in {keyword}. Export the series again.")
@@ -46,9 +50,15 @@ def read_ct(files: Sequence[DicomFile]) -> Scan:
     if fresh.sum() < 3:
         raise InputError(f"The CT series has {fresh.sum()} slice(s). Send the whole series.")
     gaps = np.diff(z[fresh])
-    count = len(gaps) + 1 if np.ptp(gaps) < SAME_MM else round(np.ptp(z) / max(gaps.min(), np.median(gaps) / 3)) + 1
+    count = (
+        len(gaps) + 1
+        if np.ptp(gaps) < SAME_MM
+        else round(np.ptp(z) / max(gaps.min(), np.median(gaps) / 3)) + 1
+    )
     if max(count, len(files)) * rows * columns > MAX_VOXELS:
-        raise InputError(f"The CT series is past the limit of {MAX_VOXELS:,} voxels. Crop it, or use thicker slices.")
+        raise InputError(
+            f"The CT series is past the limit of {MAX_VOXELS:,} voxels. Crop it, or use thicker slices."
+        )
 
     hu = np.empty((len(files), int(rows), int(columns)), np.int16)
     for index, file in enumerate(files):
@@ -110,7 +120,10 @@ def resliced(values: Floats | Integers, z_mm: Floats, new_z_mm: Floats) -> np.nd
 
 def axial_steps(file: DicomFile) -> tuple[float, float]:
     """The signed steps in x from column to column, and in y from row to row."""
-    cosines, (row_mm, column_mm) = decimals(file.dataset, "ImageOrientationPatient"), decimals(file.dataset, "PixelSpacing")
+    cosines, (row_mm, column_mm) = (
+        decimals(file.dataset, "ImageOrientationPatient"),
+        decimals(file.dataset, "PixelSpacing"),
+    )
     if not np.allclose(np.abs(cosines), [1, 0, 0, 0, 1, 0], rtol=0, atol=1e-3):
         raise InputError(
             f"{file.name!r} is tilted, decubitus or not axial (orientation {cosines.round(3).tolist()}). "
@@ -152,7 +165,10 @@ def _ct_numbers(file: DicomFile) -> Integers:
         stored = pixel_array(dataset)
         hu = np.rint(stored * np.float32(slope) + np.float32(intercept))
         # Padding outside the field of view is far below air, and wraps to far above metal if unsigned.
-        if isinstance(padding := dataset.get("PixelPaddingValue"), int) and abs(padding * slope + intercept) > 1000:
+        if (
+            isinstance(padding := dataset.get("PixelPaddingValue"), int)
+            and abs(padding * slope + intercept) > 1000
+        ):
             hu[stored == padding] = -1024
         return hu.clip(-1024, 32767).astype(np.int16)
 
@@ -163,4 +179,6 @@ def _decoded_by_gdcm(file: DicomFile) -> Integers:
 
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "slice.dcm")).write_bytes(file.source.content)
-        return np.rint(sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO"))[0]).astype(np.int32)
+        return np.rint(sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO"))[0]).astype(
+            np.int32
+        )

@@ -54,7 +54,9 @@ class Origin(BaseModel):
 
 def new_object(origin: Origin, sop_class: str, modality: str, sop_uid: str | None = None) -> Dataset:
     """The modules that all objects share."""
-    dataset = item(SpecificCharacterSet="ISO_IR 192", SOPClassUID=sop_class, SOPInstanceUID=sop_uid or new_uid())
+    dataset = item(
+        SpecificCharacterSet="ISO_IR 192", SOPClassUID=sop_class, SOPInstanceUID=sop_uid or new_uid()
+    )
     for keyword in _COPIED:
         _copy(dataset, keyword, origin.tags.get(keyword, ""))
     _copy(dataset, "StudyInstanceUID", origin.study_uid)

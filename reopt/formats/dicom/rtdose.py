@@ -18,14 +18,20 @@ def read_rtdose(file: DicomFile) -> tuple[Grid, Floats]:
     """Gy as (z, y, x), with all three axes rising."""
     with file.reading() as dataset:
         if (units := text(dataset, "DoseUnits").upper()) != "GY":
-            raise InputError(f"The dose in {file.name!r} is in {units or 'no stated'} units. Export it in Gy.")
+            raise InputError(
+                f"The dose in {file.name!r} is in {units or 'no stated'} units. Export it in Gy."
+            )
         offsets = decimals(dataset, "GridFrameOffsetVector")
         if "PixelData" not in dataset or len(offsets) < 2:
             raise InputError(f"{file.name!r} holds no three-dimensional dose grid. Export the whole volume.")
         rows, columns = int(dataset.Rows), int(dataset.Columns)
         (x, y, first_z), (dx, dy) = decimals(dataset, "ImagePositionPatient"), axial_steps(file)
         # Offsets run along the slices' normal if they start at zero; otherwise they are z itself.
-        z = offsets if offsets[0] and abs(offsets[0] - first_z) < SAME_MM else first_z + np.sign(dx * dy) * offsets
+        z = (
+            offsets
+            if offsets[0] and abs(offsets[0] - first_z) < SAME_MM
+            else first_z + np.sign(dx * dy) * offsets
+        )
         gaps = np.diff(np.sort(z))
         count = round(np.ptp(z) / max(gaps.min(), SAME_MM)) + 1 if np.ptp(gaps) > SAME_MM else len(z)
         if max(count, int(dataset.NumberOfFrames)) * rows * columns > MAX_VOXELS:
@@ -40,7 +46,9 @@ def read_rtdose(file: DicomFile) -> tuple[Grid, Floats]:
     return grid, resliced(dose, np.sort(z), grid.axes_mm[2])
 
 
-def write_rtdose(grid: Grid, dose_gy: Floats, origin: Origin, plan_uid: str, sop_uid: str | None = None) -> bytes:
+def write_rtdose(
+    grid: Grid, dose_gy: Floats, origin: Origin, plan_uid: str, sop_uid: str | None = None
+) -> bytes:
     """`dose_gy` is that of all the fractions in the plan."""
     dataset = new_object(origin, uid.RTDoseStorage, "RTDOSE", sop_uid)
     scaling = float(f"{max(float(dose_gy.max()), 1e-6) / 65000:.6g}")

@@ -52,7 +52,8 @@ class ForeignPlan:
             causes = {
                 f"is {beam.technique}, not step-and-shoot": beam.technique != "step-and-shoot",
                 f"has {' and '.join(beam.modifiers)}": bool(beam.modifiers),
-                f"is not of {machine.energy_mv:g} MV photons": (beam.radiation, beam.energy) != ("PHOTON", machine.energy_mv),
+                f"is not of {machine.energy_mv:g} MV photons": (beam.radiation, beam.energy)
+                != ("PHOTON", machine.energy_mv),
                 f"has other leaves than {machine.name}": not same_leaves,
                 "states no isocentre or no MU": beam.geometry is None or not beam.mu,
             }
@@ -68,14 +69,28 @@ def read_rtplan(file: DicomFile) -> ForeignPlan:
         groups = dataset.get("FractionGroupSequence") or [Dataset()]
         if len(groups) > 1:
             raise InputError(f"The plan {file.name!r} has {len(groups)} fraction groups. Export one of them.")
-        given = {int(b.ReferencedBeamNumber): _number(b, "BeamMeterset") for b in groups[0].get("ReferencedBeamSequence") or []}
-        positions = {text(s, "PatientSetupNumber"): text(s, "PatientPosition") for s in dataset.get("PatientSetupSequence") or []}
+        given = {
+            int(b.ReferencedBeamNumber): _number(b, "BeamMeterset")
+            for b in groups[0].get("ReferencedBeamSequence") or []
+        }
+        positions = {
+            text(s, "PatientSetupNumber"): text(s, "PatientPosition")
+            for s in dataset.get("PatientSetupSequence") or []
+        }
         beams = [
-            _beam(beam, given.get(int(beam.BeamNumber)), positions.get(text(beam, "ReferencedPatientSetupNumber")) or next(iter(positions.values()), "HFS"))
+            _beam(
+                beam,
+                given.get(int(beam.BeamNumber)),
+                positions.get(text(beam, "ReferencedPatientSetupNumber"))
+                or next(iter(positions.values()), "HFS"),
+            )
             for beam in dataset.get("BeamSequence") or dataset.get("IonBeamSequence") or []
-            if text(beam, "TreatmentDeliveryType") in ("", "TREATMENT") and (not given or int(beam.BeamNumber) in given)
+            if text(beam, "TreatmentDeliveryType") in ("", "TREATMENT")
+            and (not given or int(beam.BeamNumber) in given)
         ]
-        if len(beams) != int(text(groups[0], "NumberOfBeams") or 0) and not dataset.get("BeamSequence", dataset.get("IonBeamSequence")):
+        if len(beams) != int(text(groups[0], "NumberOfBeams") or 0) and not dataset.get(
+            "BeamSequence", dataset.get("IonBeamSequence")
+        ):
             raise ValueError("it lists beams that it does not hold")
         return ForeignPlan(
             label=text(dataset, "RTPlanLabel"),
@@ -90,13 +105,19 @@ def read_rtplan(file: DicomFile) -> ForeignPlan:
 def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     points = beam.get("ControlPointSequence") or beam.IonControlPointSequence
     devices = beam.get("BeamLimitingDeviceSequence") or []
-    mlc = [decimals(d, "LeafPositionBoundaries") for d in devices if text(d, "RTBeamLimitingDeviceType") == "MLCX"]
+    mlc = [
+        decimals(d, "LeafPositionBoundaries")
+        for d in devices
+        if text(d, "RTBeamLimitingDeviceType") == "MLCX"
+    ]
 
     # A control point states only what changes.
     now, states = {"X": WIDE_OPEN_MM, "Y": WIDE_OPEN_MM, "MLCX": np.empty(0)}, []
     for point in points:
         for device in point.get("BeamLimitingDevicePositionSequence") or []:
-            now[text(device, "RTBeamLimitingDeviceType").removeprefix("ASYM")] = decimals(device, "LeafJawPositions")
+            now[text(device, "RTBeamLimitingDeviceType").removeprefix("ASYM")] = decimals(
+                device, "LeafJawPositions"
+            )
         states.append(np.concatenate([now["X"], now["Y"], now["MLCX"]]))
     positions = np.array(states)
     weights = np.array([_number(point, "CumulativeMetersetWeight") or 0.0 for point in points])
@@ -104,7 +125,9 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         raise ValueError("a position is not a number, or the meterset runs backwards")
     on = np.flatnonzero(np.diff(weights) > 0)
     keywords = "GantryAngle", "BeamLimitingDeviceAngle", "PatientSupportAngle"
-    angles = [[a for point in points if (a := _number(point, keyword)) is not None] or [0.0] for keyword in keywords]
+    angles = [
+        [a for point in points if (a := _number(point, keyword)) is not None] or [0.0] for keyword in keywords
+    ]
 
     if "IonControlPointSequence" in beam:
         technique = "particle"
@@ -114,10 +137,19 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         technique = "sliding window"
     else:
         technique = "step-and-shoot" if len(now["MLCX"]) else "open field"
-    isocenter, sad_mm = decimals(points[0], "IsocenterPosition"), _number(beam, "SourceAxisDistance") or 1000.0
+    isocenter, sad_mm = (
+        decimals(points[0], "IsocenterPosition"),
+        _number(beam, "SourceAxisDistance") or 1000.0,
+    )
     gantry, collimator, couch = (each[0] % 360 for each in angles)
-    modifiers = [name.lower() for name in ("Wedges", "Compensators", "Boli", "Blocks") if _number(beam, f"NumberOf{name}")]
-    if any(text(mode, "FluenceMode") == "NON_STANDARD" for mode in beam.get("PrimaryFluenceModeSequence") or []):
+    modifiers = [
+        name.lower()
+        for name in ("Wedges", "Compensators", "Boli", "Blocks")
+        if _number(beam, f"NumberOf{name}")
+    ]
+    if any(
+        text(mode, "FluenceMode") == "NON_STANDARD" for mode in beam.get("PrimaryFluenceModeSequence") or []
+    ):
         modifiers.append("no flattening filter")
     return ForeignBeam(
         name=text(beam, "BeamName") or text(beam, "BeamNumber"),
@@ -125,7 +157,9 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         radiation=text(beam, "RadiationType"),
         energy=_number(points[0], "NominalBeamEnergy"),
         technique=technique,
-        geometry=Beam(gantry, collimator, couch, as_point(isocenter), cast(Position, position), sad_mm) if len(isocenter) == 3 else None,
+        geometry=Beam(gantry, collimator, couch, as_point(isocenter), cast(Position, position), sad_mm)
+        if len(isocenter) == 3
+        else None,
         mu=mu,
         modifiers=tuple(modifiers),
         boundaries_mm=mlc[0] if len(mlc) == 1 else np.empty(0),

@@ -40,7 +40,9 @@ def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origi
         )
     ]
     if machine.tolerance_table:
-        dataset.ToleranceTableSequence = [item(ToleranceTableNumber=1, ToleranceTableLabel=machine.tolerance_table)]
+        dataset.ToleranceTableSequence = [
+            item(ToleranceTableNumber=1, ToleranceTableLabel=machine.tolerance_table)
+        ]
     dataset.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=plan.beams[0].beam.position)]
     dataset.FractionGroupSequence = [
         item(
@@ -48,7 +50,9 @@ def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origi
             NumberOfFractionsPlanned=header.fractions,
             NumberOfBeams=len(beams),
             NumberOfBrachyApplicationSetups=0,
-            ReferencedBeamSequence=[item(ReferencedBeamNumber=n, BeamMeterset=float(s.mu.sum())) for n, s in beams.items()],
+            ReferencedBeamSequence=[
+                item(ReferencedBeamNumber=n, BeamMeterset=float(s.mu.sum())) for n, s in beams.items()
+            ],
         )
     ]
     dataset.BeamSequence = [_beam(number, segments, machine) for number, segments in beams.items()]
@@ -71,7 +75,11 @@ def _beam(number: int, segments: Segments, machine: Machine) -> Dataset:
         BeamLimitingDeviceSequence=[
             item(RTBeamLimitingDeviceType="ASYMX", NumberOfLeafJawPairs=1),
             item(RTBeamLimitingDeviceType="ASYMY", NumberOfLeafJawPairs=1),
-            item(RTBeamLimitingDeviceType="MLCX", NumberOfLeafJawPairs=len(boundaries) - 1, LeafPositionBoundaries=boundaries),
+            item(
+                RTBeamLimitingDeviceType="MLCX",
+                NumberOfLeafJawPairs=len(boundaries) - 1,
+                LeafPositionBoundaries=boundaries,
+            ),
         ],
         ReferencedPatientSetupNumber=1,
         NumberOfWedges=0,
@@ -96,7 +104,11 @@ def _control_points(segments: Segments, machine: Machine) -> list[Dataset]:
         devices = [item(RTBeamLimitingDeviceType=kind, LeafJawPositions=mm) for kind, mm in positions.items()]
         for share in given[index : index + 2]:
             points.append(
-                item(ControlPointIndex=len(points), CumulativeMetersetWeight=float(share), BeamLimitingDevicePositionSequence=devices)
+                item(
+                    ControlPointIndex=len(points),
+                    CumulativeMetersetWeight=float(share),
+                    BeamLimitingDevicePositionSequence=devices,
+                )
             )
     beam = segments.beam
     points[0].update(

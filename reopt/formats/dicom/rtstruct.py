@@ -25,14 +25,19 @@ def read_rtstruct(file: DicomFile) -> Drawing:
             closed = (c for c in roi.get("ContourSequence") or [] if _encloses_an_area(c))
             outlines.setdefault(int(roi.ReferencedROINumber), []).extend(closed)
         observations = dataset.get("RTROIObservationsSequence") or []
-        outer = {int(o.ReferencedROINumber) for o in observations if text(o, "RTROIInterpretedType") == "EXTERNAL"}
+        outer = {
+            int(o.ReferencedROINumber) for o in observations if text(o, "RTROIInterpretedType") == "EXTERNAL"
+        }
 
         rois = {int(roi.ROINumber): roi for roi in dataset.StructureSetROISequence}
         if len(rois) < len(dataset.StructureSetROISequence):
             raise ValueError("two structures have the same ROINumber")
         plain = [text(roi, "ROIName") for roi in rois.values()]
         # A name that occurs twice gets its number, so that either can be chosen.
-        names = {n: name if name and plain.count(name) == 1 else f"{name} {n}".strip() for n, name in zip(rois, plain, strict=True)}
+        names = {
+            n: name if name and plain.count(name) == 1 else f"{name} {n}".strip()
+            for n, name in zip(rois, plain, strict=True)
+        }
         series = [
             each
             for frame in dataset.get("ReferencedFrameOfReferenceSequence") or []
@@ -55,16 +60,25 @@ def write_rtstruct(structures: Mapping[str, Structure], origin: Origin, sop_uid:
     """Structures by role, under their standard names."""
     dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid)
     dataset.StructureSetLabel = "reopt"
-    dataset.StructureSetDate, dataset.StructureSetTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
+    dataset.StructureSetDate, dataset.StructureSetTime = (
+        dataset.InstanceCreationDate,
+        dataset.InstanceCreationTime,
+    )
     dataset.ApprovalStatus = "UNAPPROVED"
     frame = item(FrameOfReferenceUID=origin.frame_uid)
     if origin.slices:
         images = [reference(uid.CTImageStorage, image) for _, image in origin.slices]
         study = reference(_STUDY, origin.study_uid)
-        study.RTReferencedSeriesSequence = [item(SeriesInstanceUID=origin.series_uid, ContourImageSequence=images)]
+        study.RTReferencedSeriesSequence = [
+            item(SeriesInstanceUID=origin.series_uid, ContourImageSequence=images)
+        ]
         frame.RTReferencedStudySequence = [study]
     dataset.ReferencedFrameOfReferenceSequence = [frame]
-    dataset.StructureSetROISequence, dataset.ROIContourSequence, dataset.RTROIObservationsSequence = [], [], []
+    dataset.StructureSetROISequence, dataset.ROIContourSequence, dataset.RTROIObservationsSequence = (
+        [],
+        [],
+        [],
+    )
     for number, (role, structure) in enumerate(structures.items(), 1):
         dataset.StructureSetROISequence.append(
             item(
@@ -76,16 +90,27 @@ def write_rtstruct(structures: Mapping[str, Structure], origin: Origin, sop_uid:
         )
         contours = [_contour(points, origin) for points in structure.contours()]
         colour = _COLOURS.get(role, [150, 150, 150])
-        dataset.ROIContourSequence.append(item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours))
+        dataset.ROIContourSequence.append(
+            item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours)
+        )
         kind = _TYPES.get(role) or _TYPES.get(role[:3], "ORGAN")
         dataset.RTROIObservationsSequence.append(
-            item(ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType=kind, ROIInterpreter="")
+            item(
+                ObservationNumber=number,
+                ReferencedROINumber=number,
+                RTROIInterpretedType=kind,
+                ROIInterpreter="",
+            )
         )
     return to_bytes(dataset)
 
 
 def _contour(points_mm: Floats, origin: Origin) -> Dataset:
-    contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(points_mm), ContourData=points_mm.round(3))
+    contour = item(
+        ContourGeometricType="CLOSED_PLANAR",
+        NumberOfContourPoints=len(points_mm),
+        ContourData=points_mm.round(3),
+    )
     if on_slice := [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]:
         contour.ContourImageSequence = [reference(uid.CTImageStorage, on_slice[0])]
     return contour
