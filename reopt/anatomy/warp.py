@@ -15,7 +15,7 @@ PointMap = Callable[[Floats], Floats]  # (n, 3) points in mm to (n, 3) points in
 PIXEL_MM = 1.25
 
 
-def warp(structure: Structure, to_source: PointMap, slices_mm: Floats) -> Structure:
+def warp(structure: Structure, to_source: PointMap, from_source: PointMap, slices_mm: Floats) -> Structure:
     """The points that `to_source` takes into the structure, drawn on the given slices.
 
     The outline is interpolated as a distance field (Raya and Udupa 1990), so it stays smooth.
@@ -28,7 +28,7 @@ def warp(structure: Structure, to_source: PointMap, slices_mm: Floats) -> Struct
     # With a cap this small, the crossing towards an empty plane lies on the last slab's face.
     level = signed_distance(structure, x, y, z, cap_mm=2 * pixel_mm)
 
-    new_low, new_high = _box_of_image(low, high, to_source)
+    new_low, new_high = _box_of_image(low, high, from_source)
     new_x, new_y = (np.arange(new_low[a], new_high[a], pixel_mm) for a in (0, 1))
     reached = np.flatnonzero((slices_mm >= new_low[2]) & (slices_mm <= new_high[2]))
     if not len(reached):
@@ -43,15 +43,7 @@ def warp(structure: Structure, to_source: PointMap, slices_mm: Floats) -> Struct
     )
 
 
-def invert(to_source: PointMap, source_mm: Floats) -> Floats:
-    """The points that a deformation takes to the given ones, by damped fixed-point iteration."""
-    points = source_mm + (source_mm - to_source(source_mm))
-    for _ in range(30):
-        points += 0.5 * (source_mm - to_source(points))
-    return points
-
-
-def _box_of_image(low_mm: Floats, high_mm: Floats, to_source: PointMap) -> tuple[Floats, Floats]:
+def _box_of_image(low_mm: Floats, high_mm: Floats, from_source: PointMap) -> tuple[Floats, Floats]:
     lattice = np.stack(np.meshgrid(*np.linspace(low_mm, high_mm, 9).T), axis=-1).reshape(-1, 3)
-    points = invert(to_source, lattice)
+    points = from_source(lattice)
     return points.min(axis=0) - 4, points.max(axis=0) + 4

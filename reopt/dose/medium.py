@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid, as_point, trilinear
 from reopt.anatomy.image import Image, largest_part
+from reopt.anatomy.resample import average
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
@@ -75,9 +76,7 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
     grid, inside = _cropped(grid, inside)
 
     table = np.interp(np.arange(65536).astype(np.int16), *np.transpose(machine.density)).astype(np.float32)
-    x, y, z = (_overlaps(image.grid, grid, axis) for axis in range(3))
-    planes = np.array(on_all_cores(lambda hu: y @ table[hu.view(np.uint16)] @ x.T, image.hu))
-    density = (z @ planes.reshape(len(planes), -1)).reshape(grid.shape)
+    density = average(image.hu, image.grid, grid, lambda hu: table[hu.view(np.uint16)])
     # A skin voxel is partly tissue even where its centre is outside.
     density *= ndimage.maximum_filter(inside, (1, 3, 3))
     if not 0.3 < np.median(density[inside]) < 1.5:
@@ -109,14 +108,6 @@ def _cropped(grid: Grid, mask: Mask) -> tuple[Grid, Mask]:
     mask = np.ascontiguousarray(mask[:, y[0] : y[1], x[0] : x[1]])
     origin = grid.origin_mm + np.multiply(grid.spacing_mm, [x[0], y[0], 0])
     return Grid(as_point(origin), grid.spacing_mm, (len(mask), mask.shape[1], mask.shape[2])), mask
-
-
-def _overlaps(source: Grid, target: Grid, axis: int) -> Floats:
-    """The matrix that averages the source's voxels over the target's, along one axis."""
-    a, b = source.axes_mm[axis][None], target.axes_mm[axis][:, None]
-    half_a, half_b = source.spacing_mm[axis] / 2, target.spacing_mm[axis] / 2
-    shared = np.maximum(np.minimum(a + half_a, b + half_b) - np.maximum(a - half_a, b - half_b), 0)
-    return (shared / shared.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 @kernel

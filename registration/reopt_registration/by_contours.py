@@ -1,0 +1,25 @@
+"""A deformation for a day that came without an image: the one that maps its contours onto the planning ones."""
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.anatomy.grid import Grid
+from reopt.evaluate.patient import Structures
+from reopt_registration.deformable import RIM_MM, demons
+from reopt_registration.deformation import Deformation, faded
+
+
+def match_contours(planned: Structures, today: Structures) -> Deformation:
+    """Demons on images in which each structure has its own shade. Inside them, the field is merely smooth."""
+    roles = [role for role in planned if role != "body" and role in today]
+    corners = np.array([each[role].box_mm for each in (planned, today) for role in roles]).reshape(-1, 3)
+    found = Deformation()
+    for voxel_mm, blur in (6.0, 1.5), (3.0, 1.0):
+        grid = Grid.covering(corners.min(axis=0) - 1.5 * RIM_MM, corners.max(axis=0) + 1.5 * RIM_MM, voxel_mm)
+        pictures = [np.zeros(grid.shape, np.float32) for _ in range(2)]
+        for picture, structures in zip(pictures, (today, planned), strict=True):
+            for index, role in reversed(list(enumerate(roles))):
+                picture[structures[role].mask(grid)] = -100 * (1 + index / 4) if index else 200
+        fixed, moving = (ndimage.gaussian_filter(picture, blur) for picture in pictures)
+        found = Deformation(grid=grid, displacement_mm=demons(fixed, moving, grid, found, 50, 1.2))
+    return Deformation(grid=grid, displacement_mm=faded(found.displacement_mm, grid, RIM_MM))

@@ -1,0 +1,96 @@
+"""Simulated treatment days, with their true contours known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.anatomy.grid import Grid, as_point
+from reopt.anatomy.image import AIR_HU, Image
+from reopt.anatomy.structure import Structure
+from reopt.arrays import Floats
+from reopt.evaluate.patient import Structures
+from reopt_registration.deformation import Deformation, translation
+from reopt_registration.motion import Motion, deform, draw_motion
+
+SCAN_REACH_MM = 105  # a daily scan is shorter than a planning one
+CT_NOISE_HU, CONE_BEAM_NOISE_HU = 12, 30
+CONE_BEAM_RADIUS_MM, CONE_BEAM_REACH_MM = 130, 80
+
+
+@dataclass(frozen=True)
+class Day:
+    image: Image
+    structures: Structures  # the truth
+    deformation: Deformation
+    motion: Motion
+
+
+def simulate_day(
+    planning: Image,
+    structures: Structures,
+    seed: int = 0,
+    day: int = 0,
+    motion: Motion | None = None,
+    target: str = "ctv",
+) -> Day:
+    """A CT in the planning frame of reference, with the patient set up to the room's lasers."""
+    motion, rng = motion or draw_motion(seed, day), np.random.default_rng([seed, 2, day])
+    deformation = deform(planning, structures, motion, target)
+    grid, z = planning.grid, planning.grid.axes_mm[2]
+    scanned = np.flatnonzero(np.abs(z - structures[target].centroid_mm[2]) <= SCAN_REACH_MM)
+    slices_mm = z[scanned]
+    todays_grid = Grid((*grid.origin_mm[:2], slices_mm[0]), grid.spacing_mm, (len(scanned), *grid.shape[1:]))
+
+    # The planning CT's noise would travel with the tissue, and give the registration a texture to hold on to.
+    around = np.arange(scanned[0] - 10, scanned[-1] + 11)
+    hu = planning.hu[around.clip(0, len(z) - 1)].astype(np.float32)
+    source = Grid((*grid.origin_mm[:2], z[0] + around[0] * grid.spacing_mm[2]), grid.spacing_mm, hu.shape)
+    if "rectum" in structures and rng.random() < 0.5:
+        lumen = ndimage.maximum_filter(structures["rectum"].mask(source), (1, 3, 3))
+        hu[lumen & ndimage.maximum_filter(hu < -200, (1, 5, 5))] = 25
+    hu = ndimage.gaussian_filter(hu, (0, 1.1 / grid.spacing_mm[1], 1.1 / grid.spacing_mm[0]), truncate=2.5)
+    hu = deformation.pull(hu, source, todays_grid, AIR_HU)
+
+    truth = {role: deformation.carry(structure, slices_mm) for role, structure in structures.items()}
+    if "rectum" in truth and not truth["rectum"].is_empty and rng.random() < 0.5:
+        hu[_gas_pocket(truth["rectum"], todays_grid, rng)] = -950
+    hu += CT_NOISE_HU * rng.standard_normal(hu.shape, np.float32)
+    return Day(Image(_stored(hu), todays_grid, slices_mm, planning.position), truth, deformation, motion)
+
+
+def as_cone_beam(day: Day, centre_mm: Floats, seed: int = 0) -> Day:
+    """With shading, streaks, noise and a small field of view, in a frame whose origin is `centre_mm`."""
+    rng, grid = np.random.default_rng([seed, 3]), day.image.grid
+    axes = [axis - c for axis, c in zip(grid.axes_mm, centre_mm, strict=True)]
+    reach = CONE_BEAM_RADIUS_MM + 5, CONE_BEAM_RADIUS_MM + 5, CONE_BEAM_REACH_MM
+    kept = [np.flatnonzero(np.abs(axis) <= r) for axis, r in zip(axes, reach, strict=True)]
+    axes = [axis[k] for axis, k in zip(axes, kept, strict=True)]
+    hu = day.image.hu[np.ix_(*kept[::-1])].astype(np.float32)
+    z, y, x = np.meshgrid(*(axis.astype(np.float32) for axis in axes[::-1]), indexing="ij", sparse=True)
+    radius = np.hypot(x, y) / CONE_BEAM_RADIUS_MM
+
+    error = rng.uniform(-60, 20) - rng.uniform(60, 140) * (1 - radius**2) + 0 * z  # cupping
+    for wave in rng.normal(0, 2 * np.pi / 400, (4, 3)):  # scatter
+        error += 18 * np.sin(wave[0] * x + wave[1] * y + wave[2] * z + rng.uniform(0, 2 * np.pi))
+    for angle, offset, height in zip(*rng.uniform([0, -60, -60], [np.pi, 60, 60], (10, 3)).T, strict=True):
+        streak = np.exp(-(((x * np.cos(angle) + y * np.sin(angle) - offset) / 2.5) ** 2))
+        error += rng.normal(0, 35) * streak * np.exp(-(((z - height) / 15) ** 2))
+    hu = np.where(hu > -700, rng.uniform(0.85, 1.1) * hu + error, hu)
+    hu = np.where(radius <= 1, hu + CONE_BEAM_NOISE_HU * rng.standard_normal(hu.shape, np.float32), AIR_HU)
+
+    image = Image(_stored(hu), Grid(as_point(np.array([axis[0] for axis in axes])), grid.spacing_mm, hu.shape), axes[2], day.image.position)
+    old = day.deformation
+    moved = replace(old, rigid=old.rigid @ translation(centre_mm), grid=replace(old.grid, origin_mm=as_point(old.grid.origin_mm - centre_mm)))
+    return Day(image, {role: each.moved(-centre_mm) for role, each in day.structures.items()}, moved, day.motion)
+
+
+def _gas_pocket(rectum: Structure, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+    rim = tuple(2 * round(4 / spacing) + 1 for spacing in grid.spacing_mm[1::-1])
+    lumen = ndimage.minimum_filter(rectum.mask(grid), (1, *rim))
+    height_mm = rectum.centroid_mm[2] + rng.uniform(-20, 30)
+    return lumen & (np.abs(grid.axes_mm[2] - height_mm) < rng.uniform(6, 15))[:, None, None]
+
+
+def _stored(hu: Floats) -> np.ndarray:
+    return np.rint(hu.clip(-1024, 32767)).astype(np.int16)

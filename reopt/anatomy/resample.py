@@ -1,0 +1,28 @@
+"""Moving values to a coarser grid without aliasing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.arrays import Floats
+from reopt.kernels import on_all_cores
+
+
+def average(
+    values: np.ndarray, source: Grid, target: Grid, convert: Callable[[np.ndarray], Floats] = np.asarray
+) -> Floats:
+    """The mean over each target voxel of the converted values; zero where the source does not reach."""
+    (x, columns), (y, rows), (z, slices) = (_overlaps(source, target, axis) for axis in range(3))
+    planes = on_all_cores(lambda plane: y @ convert(plane).astype(np.float32) @ x.T, values[slices, rows, columns])
+    return (z @ np.reshape(planes, (len(planes), -1))).reshape(target.shape)
+
+
+def _overlaps(source: Grid, target: Grid, axis: int) -> tuple[Floats, slice]:
+    """The averaging matrix along one axis, for the stretch of the source that it needs."""
+    a, b = source.axes_mm[axis][None], target.axes_mm[axis][:, None]
+    half_a, half_b = source.spacing_mm[axis] / 2, max(target.spacing_mm[axis], source.spacing_mm[axis]) / 2
+    shared = np.maximum(np.minimum(a + half_a, b + half_b) - np.maximum(a - half_a, b - half_b), 0)
+    used = np.flatnonzero(shared.any(axis=0))
+    stretch = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+    return (shared / shared.sum(axis=1, keepdims=True).clip(1e-9))[:, stretch].astype(np.float32), stretch

@@ -1,0 +1,1 @@
+"""The service around the science: workflow, store, gRPC, command line."""
