@@ -83,7 +83,7 @@ def clinical_problem(seed: int) -> Problem:
 def _pelvis(seed: int, name: str) -> Problem:
     (image, structures), protocol, machine = synthetic_pelvis(seed), load_protocol(name), load_machine()
     medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
-    patient = derive(structures, protocol, medium)
+    patient = derive(structures, protocol, medium.grid, medium.body)
     setup = set_up(protocol, machine, medium, patient, as_point(patient.centre_mm), image.position)
     formulation = formulate(protocol, patient, setup.aimed_at(patient.target_mm, 5))
     return formulation.problem(formulation.base.open_dose)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from reopt.errors import InputError
@@ -68,6 +69,11 @@ def validate(model: type[Model], table: Mapping[str, Any], source: str) -> Model
                 message += f", not {problem['input']!r}"
             problems.append(f"{where}: {message}" if where else message)
         raise InputError(f"{source} is not valid. " + "; ".join(problems)) from None
+
+
+def to_toml(section: Section) -> str:
+    """Whole, so that it reads back the same whatever becomes of the built-in files."""
+    return tomli_w.dumps(section.model_dump(mode="json", exclude_none=True))
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Literal
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image, Position
 from reopt.arrays import Point
+from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequence import Delivered, deliver, sequence
 from reopt.dose.beams import Beam
@@ -27,7 +28,7 @@ from reopt.optimize.formulate import formulate
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
-__all__ = ["Adaptation", "Case", "Outcome", "adapt", "plan"]
+__all__ = ["Adaptation", "Case", "Outcome", "Today", "adapt", "meet", "plan"]
 
 MU_SURPRISE = 0.3  # a day's MU, relative to the reference plan's
 
@@ -44,7 +45,7 @@ class Case:
 
     @cached_property
     def patient(self) -> Patient:
-        return derive(self.structures, self.protocol, self.setup.medium)
+        return derive(self.structures, self.protocol, self.setup.medium.grid, self.setup.medium.body)
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,10 @@ class Outcome:
     setup: Setup
     patient: Patient
     optimum: Closest
+    mu_per_unit: float  # in one fraction, for a fluence of 1 in the LP
     delivered: Delivered
     warnings: tuple[str, ...]
+    own_segments: bool = True  # or those of a plan that was given
 
     @property
     def status(self) -> Literal["met", "relaxed"]:
@@ -63,9 +66,17 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Today:
+    setup: Setup
+    patient: Patient
+    scheduled: Delivered  # the reference plan on today's anatomy
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Adaptation:
     adapted: Outcome
-    scheduled: Delivered  # the reference plan on today's anatomy
+    scheduled: Delivered
     recommended: Literal["adapted", "scheduled", "neither"]
 
 
@@ -76,16 +87,30 @@ def plan(
     machine: Machine,
     solver: Solver | None = None,
     watch: Stopwatch | None = None,
+    given: Plan | None = None,
 ) -> tuple[Case, Outcome]:
-    """Make the reference plan. `structures` are by role, and include the body."""
+    """Make the reference plan. `structures` are by role, and include the body.
+
+    A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares later days.
+    """
     solver, watch = solver or Solver(), watch or Stopwatch()
-    with watch.stage("anatomy"):
+    with one_blas_thread(), watch.stage("anatomy"):
         medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
-        patient = derive(structures, protocol, medium)
-    with watch.stage("matrix"):
+        patient = derive(structures, protocol, medium.grid, medium.body)
+    with one_blas_thread(), watch.stage("matrix"):
         isocenter_mm = protocol.beams.isocenter_mm or as_point(patient.centre_mm.round(1))
         setup = set_up(protocol, machine, medium, patient, isocenter_mm, image.position)
     outcome = _optimize(protocol, setup, patient, None, solver, watch)
+    if given:
+        breaches = [
+            f"The given plan breaks a limit at {b}."
+            for each in given.beams
+            for b in violations(each, machine)
+        ]
+        delivered = deliver(given.on(setup), setup, patient, protocol)
+        outcome = replace(
+            outcome, delivered=delivered, warnings=(*patient.warnings, *breaches), own_segments=False
+        )
     optimum = outcome.optimum
     warm_start = WarmStart(
         optimum.problem.matrix.fields,
@@ -96,39 +121,45 @@ def plan(
     return Case(protocol, setup, structures, outcome.delivered.plan, warm_start), outcome
 
 
-def adapt(
-    case: Case,
-    structures: Structures,
-    image: Image | None = None,
-    solver: Solver | None = None,
-    watch: Stopwatch | None = None,
-) -> Adaptation:
-    """Re-optimize the reference plan for today's anatomy.
+def meet(
+    case: Case, structures: Structures, image: Image | None = None, watch: Stopwatch | None = None
+) -> Today:
+    """Take in today's anatomy, and score the reference plan on it.
 
     With contours alone, they are in the planning frame, and the cached matrix serves. With an image, they are
     in its frame; the isocentre follows the target, and the matrix is traced through that image.
     """
-    solver, watch = solver or Solver(), watch or Stopwatch()
-    protocol, setup, machine = case.protocol, case.setup, case.setup.machine
-    with watch.stage("anatomy"):
-        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm) if image else setup.medium
-        today = derive(
-            structures if image else {**structures, "body": case.structures["body"]}, protocol, medium
-        )
-        surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
-    if image:
-        with watch.stage("matrix"):
-            isocenter_mm = as_point(
-                (setup.isocenter_mm + today.centre_mm - case.warm_start.centre_mm).round(1)
+    protocol, setup, watch = case.protocol, case.setup, watch or Stopwatch()
+    with one_blas_thread():
+        with watch.stage("anatomy"):
+            if image:
+                medium = make_medium(image, structures["body"], setup.machine, protocol.voxel_mm)
+            else:
+                medium, structures = setup.medium, {**structures, "body": case.structures["body"]}
+            patient = derive(structures, protocol, medium.grid, medium.body)
+            surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
+        if image:
+            with watch.stage("matrix"):
+                isocenter_mm = as_point(
+                    (setup.isocenter_mm + patient.centre_mm - case.warm_start.centre_mm).round(1)
+                )
+                setup = set_up(protocol, setup.machine, medium, patient, isocenter_mm, image.position)
+        with watch.stage("score"):
+            return Today(
+                setup, patient, deliver(case.reference.on(setup), setup, patient, protocol), tuple(surprises)
             )
-            setup = set_up(protocol, machine, medium, today, isocenter_mm, image.position)
-    adapted = _optimize(protocol, setup, today, case.warm_start, solver, watch)
-    with watch.stage("score"):
-        scheduled = deliver(case.reference.on(setup), setup, today, protocol)
-    warnings = (*surprises, *adapted.warnings, *_mu_surprises(adapted.delivered.plan, case.reference))
-    return Adaptation(
-        replace(adapted, warnings=warnings), scheduled, _recommend(adapted.delivered, scheduled, protocol)
+
+
+def adapt(
+    case: Case, today: Today, solver: Solver | None = None, watch: Stopwatch | None = None
+) -> Adaptation:
+    """Re-optimize the reference plan for today's anatomy."""
+    adapted = _optimize(
+        case.protocol, today.setup, today.patient, case.warm_start, solver or Solver(), watch or Stopwatch()
     )
+    warnings = (*today.warnings, *adapted.warnings, *_mu_surprises(adapted.delivered.plan, case.reference))
+    recommended = _recommend(adapted.delivered, today.scheduled, case.protocol)
+    return Adaptation(replace(adapted, warnings=warnings), today.scheduled, recommended)
 
 
 def set_up(
@@ -170,7 +201,9 @@ def _optimize(
     )
     if most and mu_per_gy > most:
         warnings.append(f"The plan takes {mu_per_gy:.0f} MU/Gy, and the protocol allows {most:g}.")
-    return Outcome(setup, patient, optimum, delivered, tuple(warnings))
+    return Outcome(
+        setup, patient, optimum, formulation.mu_per_unit / protocol.fractions, delivered, tuple(warnings)
+    )
 
 
 def _mu_surprises(adapted: Plan, reference: Plan) -> list[str]:

@@ -17,8 +17,8 @@ from reopt_registration.intensity import WINDOW_HU, shading, tissue_in_view, wit
 from reopt_registration.rigid import correlation
 
 RIM_MM = 20.0
-VOXEL_MM = 2.0
-LEVELS = ((6.0, 60, 1.0), (3.5, 50, 1.2), (2.0, 12, 1.6))  # voxel in mm, iterations, smoothing in voxels
+VOXEL_MM = 2.5
+LEVELS = ((6.0, 60, 1.0), (4.0, 40, 1.1), (2.5, 10, 1.3))  # voxel in mm, iterations, smoothing in voxels
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,19 @@ class Deformed:
 
 
 def register_soft_tissue(
-    planning: Image, today: Image, rigid: Floats, box_mm: tuple[Floats, Floats], target_mm: Floats, checkpoint: Callable[[], None]
+    planning: Image,
+    today: Image,
+    rigid: Floats,
+    box_mm: tuple[Floats, Floats],
+    target_mm: Floats,
+    checkpoint: Callable[[], None],
 ) -> Deformed:
     """Within a box of today's frame."""
     grid = Grid.covering(box_mm[0] - RIM_MM, box_mm[1] + RIM_MM, VOXEL_MM)
-    corners = np.stack(np.meshgrid(*np.transpose(grid.box_mm)), axis=-1).reshape(-1, 3) @ rigid[:3, :3].T + rigid[:3, 3]
+    corners = (
+        np.stack(np.meshgrid(*np.transpose(grid.box_mm)), axis=-1).reshape(-1, 3) @ rigid[:3, :3].T
+        + rigid[:3, 3]
+    )
     source = Grid.covering(corners.min(axis=0), corners.max(axis=0), VOXEL_MM)
     fixed, moving = _hu(today, grid), Deformation(rigid).pull(_hu(planning, source), source, grid, -1000)
     seen, known = tissue_in_view(fixed), tissue_in_view(moving)
@@ -54,20 +62,39 @@ def register_soft_tissue(
         # Where either image is blind, let them agree.
         pair = np.where(both, corrected, warped).clip(*WINDOW_HU), moving.clip(*WINDOW_HU)
         before = before or _similarity(*pair, soft)
-        earlier, level_grid = Deformation(grid=level_grid, displacement_mm=field), Grid.covering(*grid.box_mm, voxel_mm)
-        field = demons(*(average(image, grid, level_grid) for image in pair), level_grid, earlier, iterations, sigma)
+        earlier, level_grid = (
+            Deformation(grid=level_grid, displacement_mm=field),
+            Grid.covering(*grid.box_mm, voxel_mm),
+        )
+        field = demons(
+            *(average(image, grid, level_grid) for image in pair), level_grid, earlier, iterations, sigma
+        )
         warped = Deformation(grid=level_grid, displacement_mm=field).pull(moving, grid, grid, 0)
         if index < 2:
-            back = demons(*(average(image, grid, level_grid) for image in pair[::-1]), level_grid, backward, iterations // 2, sigma)
+            back = demons(
+                *(average(image, grid, level_grid) for image in pair[::-1]),
+                level_grid,
+                backward,
+                iterations // 2,
+                sigma,
+            )
             backward = Deformation(grid=level_grid, displacement_mm=back)
 
     forward = Deformation(grid=level_grid, displacement_mm=field)
     miss_mm = np.linalg.norm(backward.to_planning(forward.to_planning(target_mm)) - target_mm, axis=1)
     deformation = Deformation(rigid, level_grid, faded(field, level_grid, RIM_MM))
-    return Deformed(deformation, before, _similarity(pair[0], warped.clip(*WINDOW_HU), soft), float(miss_mm.mean()), off_hu)
+    return Deformed(
+        deformation,
+        before,
+        _similarity(pair[0], warped.clip(*WINDOW_HU), soft),
+        float(miss_mm.mean()),
+        off_hu,
+    )
 
 
-def demons(fixed: Floats, moving: Floats, grid: Grid, start: Deformation, iterations: int, sigma: float) -> Floats:
+def demons(
+    fixed: Floats, moving: Floats, grid: Grid, start: Deformation, iterations: int, sigma: float
+) -> Floats:
     """The displacement that takes each point of `fixed` to its match in `moving`."""
     method = sitk.FastSymmetricForcesDemonsRegistrationFilter()
     method.SetNumberOfIterations(iterations)

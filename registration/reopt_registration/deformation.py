@@ -21,14 +21,18 @@ class Deformation:
 
     rigid: Floats = field(default_factory=lambda: np.eye(4))
     grid: Grid = _NOWHERE
-    displacement_mm: Floats = field(default_factory=lambda: np.zeros((2, 2, 2, 3), np.float32))  # (z, y, x, 3)
+    displacement_mm: Floats = field(
+        default_factory=lambda: np.zeros((2, 2, 2, 3), np.float32)
+    )  # (z, y, x, 3)
 
     @cached_property
     def _components(self) -> Floats:
         return np.ascontiguousarray(np.moveaxis(self.displacement_mm, -1, 0), np.float32)
 
     def displacement(self, points_mm: Floats) -> Floats:
-        return np.column_stack([self.grid.interpolate(component, points_mm) for component in self._components])
+        return np.column_stack(
+            [self.grid.interpolate(component, points_mm) for component in self._components]
+        )
 
     def to_planning(self, points_mm: Floats) -> Floats:
         return (points_mm + self.displacement(points_mm)) @ self.rigid[:3, :3].T + self.rigid[:3, 3]
@@ -46,7 +50,9 @@ class Deformation:
 
     def least_jacobian(self) -> float:
         """Zero or less means that tissue is folded over itself."""
-        (a, b, c), (d, e, f), (g, h, i) = (np.gradient(u, *self.grid.spacing_mm[::-1])[::-1] for u in self._components)
+        (a, b, c), (d, e, f), (g, h, i) = (
+            np.gradient(u, *self.grid.spacing_mm[::-1])[::-1] for u in self._components
+        )
         a, e, i = a + 1, e + 1, i + 1
         return float((a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)).min())
 
@@ -56,12 +62,24 @@ class Deformation:
 
     def pull(self, values: np.ndarray, source: Grid, target: Grid, outside: float) -> Floats:
         """Planning values, on a grid of today."""
-        transform = sitk.CompositeTransform([sitk.AffineTransform(self.rigid[:3, :3].ravel(), self.rigid[:3, 3])])
+        transform = sitk.CompositeTransform(
+            [sitk.AffineTransform(self.rigid[:3, :3].ravel(), self.rigid[:3, 3])]
+        )
         if self.displacement_mm.any():
-            transform.AddTransform(sitk.DisplacementFieldTransform(to_itk(self.displacement_mm.astype(float), self.grid)))
+            transform.AddTransform(
+                sitk.DisplacementFieldTransform(to_itk(self.displacement_mm.astype(float), self.grid))
+            )
         size, axes = target.shape[::-1], np.eye(3).ravel()
         pulled = sitk.Resample(
-            to_itk(values, source), size, transform, sitk.sitkLinear, target.origin_mm, target.spacing_mm, axes, outside, sitk.sitkFloat32
+            to_itk(values, source),
+            size,
+            transform,
+            sitk.sitkLinear,
+            target.origin_mm,
+            target.spacing_mm,
+            axes,
+            outside,
+            sitk.sitkFloat32,
         )
         return sitk.GetArrayFromImage(pulled)
 
@@ -74,5 +92,7 @@ def translation(shift_mm: Floats) -> Floats:
 
 def faded(displacement_mm: Floats, grid: Grid, rim_mm: float) -> Floats:
     """Brought smoothly to zero at the grid's rim."""
-    x, y, z = (np.sin(np.pi / 2 * (np.minimum(a - a[0], a[-1] - a) / rim_mm).clip(0, 1)) for a in grid.axes_mm)
+    x, y, z = (
+        np.sin(np.pi / 2 * (np.minimum(a - a[0], a[-1] - a) / rim_mm).clip(0, 1)) for a in grid.axes_mm
+    )
     return (displacement_mm * (z[:, None, None] * y[:, None] * x)[..., None]).astype(np.float32)

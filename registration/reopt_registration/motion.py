@@ -88,14 +88,30 @@ def _velocity(image: Image, structures: Structures, motion: Motion, target: str,
     velocity = np.zeros_like(points)
     if bladder := structures.get("bladder"):  # it fills upwards and forwards from its neck
         neck_mm = np.r_[bladder.centroid_mm[:2], bladder.box_mm[0][2]]
-        velocity += reach(bladder.mask(grid), 22) * np.log(motion.bladder_volume) * [0.25, 0.35, 0.4] * (points - neck_mm).clip(-70, 70)
+        velocity += (
+            reach(bladder.mask(grid), 22)
+            * np.log(motion.bladder_volume)
+            * [0.25, 0.35, 0.4]
+            * (points - neck_mm).clip(-70, 70)
+        )
     if rectum := structures.get("rectum"):
-        drawn = [(z, np.vstack(plane).mean(axis=0)) for z, plane in zip(rectum.planes_mm, rectum.polygons, strict=True) if plane]
+        drawn = [
+            (z, np.vstack(plane).mean(axis=0))
+            for z, plane in zip(rectum.planes_mm, rectum.polygons, strict=True)
+            if plane
+        ]
         axis = [np.interp(points[:, 2], [z for z, _ in drawn], [c[a] for _, c in drawn]) for a in (0, 1)]
-        velocity[:, :2] += reach(rectum.mask(grid), 14) * np.log(motion.rectum_area) / 2 * (points[:, :2] - np.transpose(axis))
+        velocity[:, :2] += (
+            reach(rectum.mask(grid), 14)
+            * np.log(motion.rectum_area)
+            / 2
+            * (points[:, :2] - np.transpose(axis))
+        )
     offset = points - structures[target].centroid_mm
     velocity *= 1 - reach(gland, 12)  # the gland is moved, and keeps its shape
-    velocity += reach(gland, 25) * (motion.target_shift_mm + np.cross(np.radians(motion.target_turn_deg), offset))
+    velocity += reach(gland, 25) * (
+        motion.target_shift_mm + np.cross(np.radians(motion.target_turn_deg), offset)
+    )
     if motion.fat_mm:
         outwards = offset * [1, 1, 0] / np.linalg.norm(offset[:, :2], axis=1, keepdims=True).clip(30)
         skin = ~structures["body"].mask(grid)

@@ -31,5 +31,7 @@ def _stretched(structure: Structure, change_mm: float) -> Structure:
     """From front to back, about its middle."""
     front, back = (corner[1] for corner in structure.box_mm)
     middle, scale = np.array([0, (front + back) / 2]), np.array([1, 1 + change_mm / (back - front)])
-    polygons = tuple(tuple(middle + scale * (outline - middle) for outline in plane) for plane in structure.polygons)
+    polygons = tuple(
+        tuple(middle + scale * (outline - middle) for outline in plane) for plane in structure.polygons
+    )
     return replace(structure, polygons=polygons)

@@ -52,11 +52,6 @@ class Registration:
     checks: Checks
     warnings: tuple[str, ...]
 
-    def against_bone_mm(self, planned: Structure, today: Structure) -> float:
-        """How far a structure has moved within the patient."""
-        moved = Deformation(self.deformation.rigid).to_planning(today.centroid_mm[None])[0]
-        return float(np.linalg.norm(moved - planned.centroid_mm))
-
 
 def register(
     planning: Image,
@@ -81,8 +76,14 @@ def register(
         rigid = Deformation(matrix)
         target_mm = rigid.to_today(_inner_points(structures[target]))
         _require_in_view(today, target_mm)
-        soft = [role for role, each in structures.items() if role != "body" and (role == target or not _is_bone(planning, each))]
-        outlines = rigid.to_today(np.vstack([points for role in soft for points in structures[role].contours()]))
+        soft = [
+            role
+            for role, each in structures.items()
+            if role != "body" and (role == target or not _is_bone(planning, each))
+        ]
+        outlines = rigid.to_today(
+            np.vstack([points for role in soft for points in structures[role].contours()])
+        )
         low = np.maximum(outlines.min(axis=0), target_mm.min(axis=0) - AROUND_TARGET_MM)
         high = np.minimum(outlines.max(axis=0), target_mm.max(axis=0) + AROUND_TARGET_MM)
         deformed = register_soft_tissue(planning, today, matrix, (low - 8, high + 8), target_mm, checkpoint)
@@ -91,7 +92,7 @@ def register(
         failure = _failure(deformed, jacobian)
         deformation = rigid if failure else deformed.deformation
         whole = deformed.shading_hu < TRUE_HU and _covers_body(today, rigid, structures["body"], target_mm)
-        image = today if whole else _deformed_planning(planning, today, deformation)
+        image = today if whole else _deformed_planning(planning, today, deformation, structures)
 
         def carried(role: str) -> Structure:
             if role == "body" and whole:
@@ -101,8 +102,21 @@ def register(
         todays = dict(zip(structures, on_all_cores(carried, structures), strict=True))
     ratios = {role: todays[role].volume_cc / structures[role].volume_cc for role in soft}
     rotation = float(np.degrees(np.arccos(np.clip((np.trace(matrix[:3, :3]) - 1) / 2, -1, 1))))
-    checks = Checks(bones, rotation, deformed.similarity_before, deformed.similarity, jacobian, deformed.inconsistency_mm, deformed.shading_hu, ratios)
-    warnings = [f"Only the rigid registration is used, because the deformable one {failure}. Edit the contours."] if failure else []
+    checks = Checks(
+        bones,
+        rotation,
+        deformed.similarity_before,
+        deformed.similarity,
+        jacobian,
+        deformed.inconsistency_mm,
+        deformed.shading_hu,
+        ratios,
+    )
+    warnings = (
+        [f"Only the rigid registration is used, because the deformable one {failure}. Edit the contours."]
+        if failure
+        else []
+    )
     return Registration(
         method="rigid" if failure else "deformable",
         deformation=deformation,
@@ -155,9 +169,13 @@ def _require_in_view(today: Image, target_mm: Floats) -> None:
     grid = Grid.covering(target_mm.min(axis=0) - 40, target_mm.max(axis=0) + 40, 3.0)
     seen = tissue_in_view(average(today.hu, today.grid, grid, lambda hu: hu.clip(-1000) + 1000.0) - 1000)
     low, high = today.grid.box_mm
-    inside = (grid.interpolate(seen.astype(np.float32), target_mm) > 0.5) & ((target_mm > low) & (target_mm < high)).all(axis=1)
+    inside = (grid.interpolate(seen.astype(np.float32), target_mm) > 0.5) & (
+        (target_mm > low) & (target_mm < high)
+    ).all(axis=1)
     if inside.mean() < 0.98:
-        raise InputError(f"Today's image misses {100 * (1 - inside.mean()):.0f}% of the target. Acquire it again around the target.")
+        raise InputError(
+            f"Today's image misses {100 * (1 - inside.mean()):.0f}% of the target. Acquire it again around the target."
+        )
 
 
 def _covers_body(today: Image, rigid: Deformation, body: Structure, target_mm: Floats) -> bool:
@@ -166,21 +184,34 @@ def _covers_body(today: Image, rigid: Deformation, body: Structure, target_mm: F
     if today.grid.box_mm[0][2] > low or today.grid.box_mm[1][2] < high:
         return False
     grid = Grid.covering(*body.box_mm, 6.0)
-    points = rigid.to_today(grid.centres_mm(np.flatnonzero(ndimage.minimum_filter(body.mask(grid), (1, 5, 5)))))
+    points = rigid.to_today(
+        grid.centres_mm(np.flatnonzero(ndimage.minimum_filter(body.mask(grid), (1, 5, 5))))
+    )
     return bool(np.mean(_hu_at(today, points[(points[:, 2] > low) & (points[:, 2] < high)]) > -990) > 0.985)
 
 
-def _deformed_planning(planning: Image, today: Image, deformation: Deformation) -> Image:
-    """On today's slices, continued to the planning CT's length, so that contours can refer to them."""
-    low, high = planning.grid.box_mm
-    corners = Deformation(deformation.rigid).to_today(np.stack(np.meshgrid(*zip(low, high, strict=True)), axis=-1).reshape(-1, 3))
+def _deformed_planning(
+    planning: Image, today: Image, deformation: Deformation, structures: Structures
+) -> Image:
+    """On today's slices, continued past the organs' ends, so that contours can refer to them."""
+    (low, high), skin = planning.grid.box_mm, structures["body"].box_mm
+    ends = [z for role, each in structures.items() if role != "body" for z in each.edges_mm[[0, -1]]]
+    low = np.maximum(low, np.r_[skin[0][:2] - 10, min(ends) - 50])
+    high = np.minimum(high, np.r_[skin[1][:2] + 10, max(ends) + 50])
+    corners = Deformation(deformation.rigid).to_today(
+        np.stack(np.meshgrid(*zip(low, high, strict=True)), axis=-1).reshape(-1, 3)
+    )
     step, first = today.grid.spacing_mm[2], today.grid.origin_mm[2]
     # A tilt takes the planning CT's end slices partly away: keep to those that stay nearly whole.
     bottom, top = np.sort(corners[:, 2]).reshape(2, 4).mean(axis=1)
-    slices = first + step * np.arange(np.ceil((bottom - first) / step + 0.5), np.floor((top - first) / step - 0.5) + 1)
+    slices = first + step * np.arange(
+        np.ceil((bottom - first) / step + 0.5), np.floor((top - first) / step - 0.5) + 1
+    )
     across = Grid.covering(corners.min(axis=0), corners.max(axis=0), 2.0)
     grid = Grid((*across.origin_mm[:2], slices[0]), (2.0, 2.0, step), (len(slices), *across.shape[1:]))
     padded = np.pad(planning.hu, ((8, 8), (0, 0), (0, 0)), mode="edge")
     x, y, z = planning.grid.origin_mm
     source = Grid((x, y, z - 8 * planning.grid.spacing_mm[2]), planning.grid.spacing_mm, padded.shape)
-    return Image(np.rint(deformation.pull(padded, source, grid, AIR_HU)).astype(np.int16), grid, slices, today.position)
+    return Image(
+        np.rint(deformation.pull(padded, source, grid, AIR_HU)).astype(np.int16), grid, slices, today.position
+    )

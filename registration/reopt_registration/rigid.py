@@ -16,7 +16,9 @@ REACH_MM = np.array([140.0, 100, 70])  # around the target: both hips, the pubis
 SEARCH_MM, REFINE_MM = 7.0, 3.0
 
 
-def register_bones(planning: Image, today: Image, centre_mm: Floats, guess: Floats | None) -> tuple[Floats, float]:
+def register_bones(
+    planning: Image, today: Image, centre_mm: Floats, guess: Floats | None
+) -> tuple[Floats, float]:
     """The matrix from today to planning, and the correlation of the bones under it."""
     grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, REFINE_MM)
     guess = translation(_search(planning, today, centre_mm)) if guess is None else guess
@@ -65,7 +67,9 @@ def _bones(image: Image, grid: Grid) -> tuple[Floats, np.ndarray]:
     seen = tissue_in_view(hu)
     hu = np.where(seen, hu.clip(-150), 0).astype(np.float32)
     sigma = 20 / grid.spacing_mm[0]
-    around = ndimage.gaussian_filter(hu.clip(None, 150), sigma, truncate=2) / ndimage.gaussian_filter(seen * np.float32(1), sigma, truncate=2).clip(0.05)
+    around = ndimage.gaussian_filter(hu.clip(None, 150), sigma, truncate=2) / ndimage.gaussian_filter(
+        seen * np.float32(1), sigma, truncate=2
+    ).clip(0.05)
     return ndimage.gaussian_filter((hu - around - 60).clip(0) * seen, 0.7), seen
 
 

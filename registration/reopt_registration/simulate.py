@@ -79,10 +79,21 @@ def as_cone_beam(day: Day, centre_mm: Floats, seed: int = 0) -> Day:
     hu = np.where(hu > -700, rng.uniform(0.85, 1.1) * hu + error, hu)
     hu = np.where(radius <= 1, hu + CONE_BEAM_NOISE_HU * rng.standard_normal(hu.shape, np.float32), AIR_HU)
 
-    image = Image(_stored(hu), Grid(as_point(np.array([axis[0] for axis in axes])), grid.spacing_mm, hu.shape), axes[2], day.image.position)
+    image = Image(
+        _stored(hu),
+        Grid(as_point(np.array([axis[0] for axis in axes])), grid.spacing_mm, hu.shape),
+        axes[2],
+        day.image.position,
+    )
     old = day.deformation
-    moved = replace(old, rigid=old.rigid @ translation(centre_mm), grid=replace(old.grid, origin_mm=as_point(old.grid.origin_mm - centre_mm)))
-    return Day(image, {role: each.moved(-centre_mm) for role, each in day.structures.items()}, moved, day.motion)
+    moved = replace(
+        old,
+        rigid=old.rigid @ translation(centre_mm),
+        grid=replace(old.grid, origin_mm=as_point(old.grid.origin_mm - centre_mm)),
+    )
+    return Day(
+        image, {role: each.moved(-centre_mm) for role, each in day.structures.items()}, moved, day.motion
+    )
 
 
 def _gas_pocket(rectum: Structure, grid: Grid, rng: np.random.Generator) -> np.ndarray:

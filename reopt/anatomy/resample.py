@@ -14,7 +14,9 @@ def average(
 ) -> Floats:
     """The mean over each target voxel of the converted values; zero where the source does not reach."""
     (x, columns), (y, rows), (z, slices) = (_overlaps(source, target, axis) for axis in range(3))
-    planes = on_all_cores(lambda plane: y @ convert(plane).astype(np.float32) @ x.T, values[slices, rows, columns])
+    planes = on_all_cores(
+        lambda plane: y @ convert(plane).astype(np.float32) @ x.T, values[slices, rows, columns]
+    )
     return (z @ np.reshape(planes, (len(planes), -1))).reshape(target.shape)
 
 

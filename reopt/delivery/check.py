@@ -30,9 +30,13 @@ def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats)
     return total
 
 
-def check_plan(plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats) -> float:
+def check_plan(
+    plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats, limits: bool = True
+) -> float:
     """Raise unless the machine can give the plan, and it gives this dose. Returns the mean difference in %."""
-    if breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]:
+    if limits and (
+        breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]
+    ):
         raise SolverError("the plan breaks the machine's limits: " + "; ".join(breaches))
     peak, rng = float(fraction_gy.max()), np.random.default_rng(0)
     treated = np.flatnonzero(fraction_gy > 0.2 * peak)

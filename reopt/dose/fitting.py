@@ -85,15 +85,15 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     scale = float(np.median(np.concatenate([c.dose / c.predicted(beam_of(typical)) for c in data.curves])))
     weights = [_weights(curve) for curve in data.curves]
 
-    def residuals(logs: Floats) -> Floats:
+    def misfits(logs: Floats) -> Floats:
         beam = beam_of(typical * np.exp(logs.reshape(typical.shape)))
         misfit = [w * curve.errors(beam, scale) for curve, w in zip(data.curves, weights, strict=True)]
         return np.concatenate([*misfit, pull.ravel() * logs])
 
     reach = np.tile([0.9, 6, 6, 6, 2, 2], 3)
-    numbers = typical * np.exp(
-        optimize.least_squares(residuals, 0 * reach, bounds=(-reach, reach)).x
-    ).reshape(3, 6)
+    numbers = typical * np.exp(optimize.least_squares(misfits, 0 * reach, bounds=(-reach, reach)).x).reshape(
+        3, 6
+    )
     depths = np.arange(0.0, 60, 0.25)
     reference = Curve(
         "depth dose", (100, 100), 0 * depths, 0 * depths, depths, 0 * depths + data.sad_mm, depths
@@ -108,3 +108,21 @@ def _weights(curve: Curve) -> Floats:
     usual = 30 <= max(curve.field_mm) <= 200
     shallow = np.where((curve.depth_mm < BUILD_UP_MM) & (curve.kind != "profile"), 0.15, 1)
     return shallow * (1 if usual else 0.2) * np.sqrt(min(1, 30 / len(curve.dose)))
+
+
+def residuals(data: BeamData, fit: Fit) -> list[dict[str, str | float]]:
+    """For each curve, the model's error in %; along the axis, between 2 and 25 cm deep."""
+    rows: list[dict[str, str | float]] = []
+    for curve in data.curves:
+        judged = (curve.kind == "profile") | ((curve.depth_mm >= BUILD_UP_MM) & (curve.depth_mm <= 250))
+        if len(errors := 100 * curve.errors(fit.beam, fit.scale)[judged]):
+            rows.append(
+                {
+                    "curve": curve.kind
+                    + (f" at {curve.depth_mm[0]:g} mm" if curve.kind == "profile" else ""),
+                    "field_mm": "{:g} x {:g}".format(*curve.field_mm),
+                    "rms_percent": float(np.sqrt(np.mean(errors**2))),
+                    "worst_percent": float(errors[np.abs(errors).argmax()]),
+                }
+            )
+    return rows

@@ -18,13 +18,16 @@ class Dvh:
 
     @classmethod
     def of(cls, tissue: Tissue, dose: Floats) -> "Dvh":
-        doses = tissue.doses(dose)
+        return cls.from_samples(tissue.doses(dose), tissue.sample_cc, tissue.cc)
+
+    @classmethod
+    def from_samples(cls, doses: Floats, sample_cc: Floats | None, cc: float) -> "Dvh":
         low = float(doses.min())
         width = max((float(doses.max()) - low) / BINS, 1e-12)
         bins = np.minimum(((doses - low) / width).astype(np.intp), BINS - 1)
-        counts = np.bincount(bins, tissue.sample_cc, BINS)
-        above = np.r_[counts[::-1].cumsum()[::-1], 0] * tissue.cc / counts.sum()
-        mean = doses.mean(dtype=float) if tissue.sample_cc is None else doses @ tissue.sample_cc / tissue.cc
+        counts = np.bincount(bins, sample_cc, BINS)
+        above = np.r_[counts[::-1].cumsum()[::-1], 0] * cc / counts.sum()
+        mean = doses.mean(dtype=float) if sample_cc is None else doses @ sample_cc / cc
         return cls(low + width * np.arange(BINS + 1), above, float(mean))
 
     @property

@@ -14,4 +14,6 @@ def agreement(a: Structure, b: Structure, voxel_mm: float = 1.0) -> tuple[float,
     masks = a.mask(grid), b.mask(grid)
     rims = [mask & ~ndimage.binary_erosion(mask) for mask in masks]
     distances = [ndimage.distance_transform_edt(~rims[1 - k], sampling=voxel_mm)[rims[k]] for k in (0, 1)]
-    return float(2 * (masks[0] & masks[1]).sum() / (masks[0].sum() + masks[1].sum())), float(np.concatenate(distances).mean())
+    return float(2 * (masks[0] & masks[1]).sum() / (masks[0].sum() + masks[1].sum())), float(
+        np.concatenate(distances).mean()
+    )

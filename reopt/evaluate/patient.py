@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
 from reopt.anatomy.structure import Structure
-from reopt.arrays import Floats, Integers
-from reopt.dose.medium import Medium
+from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import InputError
 from reopt.evaluate.tissue import Tissue, sample
 from reopt.protocol.schema import Protocol
@@ -29,7 +29,7 @@ class Patient:
         return self.tissues["body"].grid.centres_mm(self.target_voxels)
 
 
-def derive(drawn: Structures, protocol: Protocol, medium: Medium) -> Patient:
+def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> Patient:
     """A drawn structure takes the place of the protocol's recipe of the same name."""
     for role in (*protocol.roles, "body"):
         if role not in drawn:
@@ -44,7 +44,7 @@ def derive(drawn: Structures, protocol: Protocol, medium: Medium) -> Patient:
 
     body = drawn["body"]
     tissues = {
-        name: sample(region, medium.grid, medium.body if region.outer is body else None)
+        name: sample(region, grid, in_body if region.outer is body else None)
         for name, region in regions.items()
     }
     for name, tissue in tissues.items():
@@ -61,14 +61,14 @@ def derive(drawn: Structures, protocol: Protocol, medium: Medium) -> Patient:
         structures={name: region.outer for name, region in regions.items() if not region.removed},
         tissues=tissues,
         target_voxels=np.unique(np.concatenate([tissues[name].voxels for name in protocol.target_doses_gy])),
-        centre_mm=drawn[protocol.drawn_source(next(iter(protocol.target_doses_gy)), drawn)].centroid_mm,
-        warnings=tuple(w for role in drawn if role != "body" for w in _oddities(role, drawn[role], medium)),
+        centre_mm=drawn[protocol.main_target(drawn)].centroid_mm,
+        warnings=tuple(w for role in drawn if role != "body" for w in _oddities(role, drawn[role], grid)),
     )
 
 
-def _oddities(role: str, structure: Structure, medium: Medium) -> list[str]:
+def _oddities(role: str, structure: Structure, grid: Grid) -> list[str]:
     warnings = []
-    low, high = medium.grid.box_mm
+    low, high = grid.box_mm
     half_slab = np.diff(structure.edges_mm).min() / 2
     if structure.edges_mm[0] < low[2] + half_slab or structure.edges_mm[-1] > high[2] - half_slab:
         warnings.append(f"'{role}' is cut off by the end of the scan. Its figures are for the part inside.")

@@ -12,7 +12,9 @@ def target_surprises(
 ) -> list[str]:
     """Refuses a change past the protocol's daily limits, and warns of one past half of them."""
     limits, warnings = protocol.daily_limits, []
-    for role in dict.fromkeys(protocol.drawn_source(target, planned) for target in protocol.target_doses_gy):
+    for role in dict.fromkeys(
+        protocol.drawn_source(target, planned.keys() & today.keys()) for target in protocol.target_doses_gy
+    ):
         before, now = planned[role], today[role]
         ratio = now.volume_cc / before.volume_cc
         change = f"'{role}' has {now.volume_cc:.1f} cc, and had {before.volume_cc:.1f} cc at planning"

@@ -36,14 +36,14 @@ class Drawing:
             raise InputError(f"The structure {name!r} cannot be used: {error}.") from None
 
     def has(self, role: str) -> bool:
-        return bool(candidates(role, self.contours))
+        return bool(candidates(role, [*self.contours, *(self.empty if role != "body" else ())]))
 
-    def match(self, roles: Collection[str], chosen: Mapping[str, str]) -> dict[str, str]:
-        """A name for each role, and for the body if one was drawn."""
+    def match(self, roles: Collection[str], chosen: Mapping[str, str], body: bool = True) -> dict[str, str]:
+        """A name for each role, and for the body if it is wanted and was drawn."""
         if (
             "body" not in chosen
             and len(typed := [name for name in self.external if name in self.contours]) == 1
         ):
             chosen = {**chosen, "body": typed[0]}
-        body = ["body"] if "body" in chosen or self.has("body") else []
-        return match_roles(dict.fromkeys([*roles, *body]), self.contours, self.empty, chosen)
+        skin = ["body"] if body and ("body" in chosen or self.has("body")) else []
+        return match_roles(dict.fromkeys([*roles, *skin]), self.contours, self.empty, chosen)

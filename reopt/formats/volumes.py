@@ -53,7 +53,9 @@ def read_volume(source: Source) -> tuple[Grid, np.ndarray]:
                 _require_whole_nifti(source, reader)
             image = sitk.DICOMOrient(reader.Execute(), "LPS")
         except RuntimeError:
-            raise InputError(f"{source.name!r} is unreadable: it is damaged, or not what its suffix says.") from None
+            raise InputError(
+                f"{source.name!r} is unreadable: it is damaged, or not what its suffix says."
+            ) from None
     if not np.allclose(image.GetDirection(), np.eye(3).ravel(), atol=1e-3):
         raise InputError(f"{source.name!r} is tilted against the patient's axes, which is not supported.")
     values = sitk.GetArrayFromImage(image)
@@ -64,7 +66,10 @@ def read_volume(source: Source) -> tuple[Grid, np.ndarray]:
 
 def _require_whole_nifti(source: Source, reader: sitk.ImageFileReader) -> None:
     """The NIfTI library fills the rest of a truncated file with zeros."""
-    wanted = int(float(reader.GetMetaData("vox_offset"))) + int(np.prod(reader.GetSize())) * int(reader.GetMetaData("bitpix")) // 8
+    wanted = (
+        int(float(reader.GetMetaData("vox_offset")))
+        + int(np.prod(reader.GetSize())) * int(reader.GetMetaData("bitpix")) // 8
+    )
     size = len(source.content)
     if source.content.startswith(b"\x1f\x8b"):
         try:

@@ -95,6 +95,7 @@ class Protocol(Section):
     objective: Objective = Objective()
     delivery: Delivery = Delivery()
     daily_limits: DailyLimits = DailyLimits()
+    alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
 
     @property
     def target_doses_gy(self) -> dict[str, float]:
@@ -114,6 +115,10 @@ class Protocol(Section):
         while name not in drawn and name in self.structures:
             name = self.structures[name].of
         return name
+
+    def main_target(self, drawn: Collection[str]) -> str:
+        """The drawn structure that the isocentre follows."""
+        return self.drawn_source(next(iter(self.target_doses_gy)), drawn)
 
     @property
     def roles(self) -> list[str]:

@@ -26,6 +26,7 @@ class Scan:
     image: Image
     origin: Origin
     warnings: tuple[str, ...] = ()
+    anonymous: bool = False  # it names no patient, and no frame of reference
 
 
 def read_ct(files: Sequence[DicomFile]) -> Scan:
@@ -90,6 +91,7 @@ def write_ct(image: Image, origin: Origin, description: str) -> tuple[list[Sourc
                 SeriesInstanceUID=origin.series_uid,
                 SeriesDescription=description,
                 InstanceNumber=number,
+                ImagesInAcquisition=len(heights),
                 ImageType=["DERIVED", "SECONDARY", "AXIAL"],
                 PatientPosition=image.position,
                 BodyPartExamined="PELVIS",

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from pydicom import Dataset, FileMetaDataset, config, uid
-from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.datadict import dictionary_VR
+from pydicom.dataelem import DataElement, RawDataElement
 from pydicom.tag import Tag
 from pydicom.valuerep import validate_value
 
@@ -18,10 +18,18 @@ from reopt.arrays import Floats
 from reopt.formats.dicom.catalog import text
 
 NOTICE = "Research software, not a medical device"
-_COPIED = (
-    "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "
-    "ReferringPhysicianName PositionReferenceIndicator"
-).split()
+_COPIED = [
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "PositionReferenceIndicator",
+]
 
 
 def new_uid() -> str:

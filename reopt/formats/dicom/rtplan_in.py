@@ -42,6 +42,7 @@ class ForeignPlan:
     patient_id: str
     frame_uid: str
     fractions: int | None
+    prescription_gy: float | None
     beams: tuple[ForeignBeam, ...]  # without setup beams
 
     def on(self, machine: Machine) -> Plan:
@@ -98,6 +99,14 @@ def read_rtplan(file: DicomFile) -> ForeignPlan:
             patient_id=text(dataset, "PatientID"),
             frame_uid=text(dataset, "FrameOfReferenceUID"),
             fractions=int(text(groups[0], "NumberOfFractionsPlanned") or 0) or None,
+            prescription_gy=max(
+                (
+                    _number(d, "TargetPrescriptionDose") or 0
+                    for d in dataset.get("DoseReferenceSequence") or []
+                ),
+                default=0,
+            )
+            or None,
             beams=tuple(beam for beam in beams if beam.mu != 0),
         )
 

@@ -1,0 +1,54 @@
+"""Dose summed over fractions, in tissue that moves between them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.arrays import Floats
+from reopt.evaluate.dvh import Dvh
+from reopt.evaluate.tissue import Tissue
+
+POINTS = 15_000  # followed in each structure
+
+
+def followed(tissue: Tissue) -> tuple[Floats, Floats]:
+    """Points of the planning anatomy, and the volume that each stands for."""
+    points = tissue.grid.centres_mm(tissue.voxels) if tissue.samples_mm is None else tissue.samples_mm
+    cc = np.ones(len(points)) if tissue.sample_cc is None else tissue.sample_cc
+    kept = (np.arange(len(points)) * 0.6180339887) % 1 < POINTS / len(points)
+    return points[kept], cc[kept] * tissue.cc / cc[kept].sum()
+
+
+def received(points_mm: Floats, to_today: Callable[[Floats], Floats], grid: Grid, dose_gy: Floats) -> Floats:
+    """One day's dose at planning points; NaN where that day's grid does not reach."""
+    today_mm, (low, high) = to_today(points_mm), grid.box_mm
+    reached = ((today_mm >= low - grid.spacing_mm) & (today_mm <= high + grid.spacing_mm)).all(axis=1)
+    return np.where(reached, grid.interpolate(dose_gy, today_mm), np.nan)
+
+
+@dataclass
+class Accumulation:
+    """Physical dose, and the dose in 2 Gy fractions with the same linear-quadratic effect (Fowler 1989)."""
+
+    point_cc: Mapping[str, Floats]
+    alpha_beta_gy: Mapping[str, float]
+    incomplete: set[str] = field(default_factory=set)  # structures of which some day missed a part
+    _gy: dict[str, Floats] = field(default_factory=dict)
+    _eqd2_gy: dict[str, Floats] = field(default_factory=dict)
+
+    def add(self, fraction_gy: Mapping[str, Floats]) -> None:
+        for name, dose in fraction_gy.items():
+            if np.isnan(dose).any():
+                self.incomplete.add(name)
+            dose, ratio = np.nan_to_num(dose).astype(float), self.alpha_beta_gy[name]
+            self._gy[name] = self._gy.get(name, 0) + dose
+            self._eqd2_gy[name] = self._eqd2_gy.get(name, 0) + dose * (dose + ratio) / (2 + ratio)
+
+    def dvhs(self, eqd2: bool = False) -> dict[str, Dvh]:
+        sums = self._eqd2_gy if eqd2 else self._gy
+        return {
+            name: Dvh.from_samples(dose, self.point_cc[name], float(self.point_cc[name].sum()))
+            for name, dose in sums.items()
+        }

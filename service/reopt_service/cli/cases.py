@@ -1,0 +1,258 @@
+"""Commands on cases, in the local store or through a server."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option, Typer, confirm
+
+from reopt.errors import InputError
+from reopt_service.cli import options
+from reopt_service.cli.options import (
+    CaseId,
+    Json,
+    Out,
+    Rois,
+    Series,
+    Server,
+    Solver,
+    SolverChoice,
+    Store,
+    StructureSet,
+)
+
+if TYPE_CHECKING:
+    from reopt_service.requests import Service
+    from reopt_service.results import Result
+
+app = Typer()
+Fraction = Annotated[int, Argument(min=0, max=10**6, help="The result's number; 0 is the reference plan.")]
+
+
+class Given(StrEnum):
+    adapted = "adapted"
+    scheduled = "scheduled"
+
+
+@app.command()
+def plan(
+    path: Annotated[Path, Argument(metavar="INPUT", help="A folder or zip with the CT and its structures.")],
+    case: Annotated[str, Option(metavar="ID", help="The new case's id.")],
+    protocol: Annotated[str, Option(metavar="NAME|FILE", help="The goals and beams.")] = "prostate-78",
+    machine: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="In place of the protocol's machine.")
+    ] = None,
+    roi: Rois = None,
+    series: Series = "",
+    structure_set: StructureSet = "",
+    beams_from: Annotated[
+        str,
+        Option(metavar="RTPLAN", help="Take isocentre, beams and fractions from a plan.", show_default=False),
+    ] = "",
+    keep_segments: Annotated[
+        bool, Option("--keep-segments", help="Make that plan the reference as it is.")
+    ] = False,
+    solver: Solver = SolverChoice.interior,
+    out: Out = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Make a case and its reference plan."""
+    from reopt.formats.sources import Source, read_sources
+    from reopt_service.cli import show
+    from reopt_service.requests import NewCase
+
+    protocol_toml, machine_toml = options.protocol_and_machine(protocol, machine)
+    roles, files, chosen = (
+        options.roles(roi),
+        read_sources(path),
+        {"structure_set": structure_set, "beams_from": beams_from},
+    )
+    for option, name in chosen.items():  # a choice may be a path, even one outside the input
+        if name and Path(name).is_file():
+            content = read_sources(Path(name))[0].content
+            same = [file.name for file in files if file.content == content]
+            chosen[option] = same[0] if same else f"given/{Path(name).name}"
+            files += [] if same else [Source(chosen[option], content)]
+    request = NewCase(
+        case_id=case,
+        files=files,
+        protocol_toml=protocol_toml,
+        machine_toml=machine_toml,
+        roles=roles,
+        series=series,
+        structure_set=chosen["structure_set"],
+        beams_from=chosen["beams_from"],
+        keep_segments=keep_segments,
+        solver=solver.value,
+    )
+    out = out and options.folder(out)
+    with show.progress() as on_stage, options.service(store, server, on_stage) as service:
+        save(service, result := service.create_case(request), out)
+    finish(result, out, json)
+
+
+@app.command()
+def adapt(
+    case: CaseId,
+    image: Annotated[Path | None, Option(metavar="DIR", help="Today's CT or cone-beam CT.")] = None,
+    contours: Annotated[
+        Path | None, Option(metavar="RTSTRUCT", help="Today's contours, or those that were edited.")
+    ] = None,
+    roi: Rois = None,
+    series: Series = "",
+    structure_set: StructureSet = "",
+    solver: Solver = SolverChoice.interior,
+    out: Out = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Re-optimize a case for today's anatomy."""
+    from reopt.formats.sources import read_sources
+    from reopt_service.cli import show
+    from reopt_service.requests import DailyImage, Day
+
+    if roi and not contours:
+        raise InputError("--roi names structures in today's contours. Give those too, with --contours.")
+    if contours and not (contour_files := read_sources(contours)):
+        raise InputError(f"There is no file in {str(contours)!r}.")
+    request = Day(
+        case_id=case,
+        image=DailyImage(case_id=case, files=read_sources(image), series=series) if image else None,
+        contour_files=contour_files if contours else (),
+        structure_set=structure_set,
+        roles=options.roles(roi),
+        solver=solver.value,
+    )
+    out = out and options.folder(out)
+    with show.progress() as on_stage, options.service(store, server, on_stage) as service:
+        save(service, result := service.reoptimize(request), out)
+    finish(result, out, json)
+
+
+@app.command()
+def cases(
+    case: Annotated[str | None, Argument(metavar="[ID]", help="Show this case's fractions.")] = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """List the cases, or one case's fractions."""
+    from reopt_service.cli import show
+
+    with options.service(store, server) as service:
+        if case:
+            details = service.get_case(case)
+            rows = [
+                (f.fraction, f.created_at[:16], f.status, f.recommended, f.delivered, f.monitor_units)
+                for f in details.fractions
+            ]
+            return (
+                show.as_json(details)
+                if json
+                else show.table(["fraction", "made (UTC)", "status", "recommended", "delivered", "MU"], rows)
+            )
+        found = list((page := service.list_cases()).cases)
+        while page.next_page_token:
+            found += (page := service.list_cases(page_token=page.next_page_token)).cases
+    if json:
+        return show.as_json({"cases": [each.model_dump() for each in found]})
+    show.table(
+        ["case", "patient", "protocol", "status", "made (UTC)"],
+        ((c.case_id, c.patient_id, c.protocol, c.status, c.created_at[:16]) for c in found),
+    )
+
+
+@app.command()
+def export(
+    case: CaseId,
+    fraction: Fraction,
+    out: Annotated[Path, Option(metavar="DIR", help="Write the result's files here.")],
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Write a stored result's files again."""
+    with options.service(store, server) as service:
+        save(service, result := service.get_fraction(case, fraction), options.folder(out))
+    finish(result, out, json)
+
+
+@app.command()
+def deliver(
+    case: CaseId,
+    fraction: Fraction,
+    plan: Annotated[Given, Argument(help="The plan that was given.")],
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Record that a fraction was given."""
+    from reopt_service.cli import show
+
+    with options.service(store, server) as service:
+        count = service.record_delivery(case, fraction, plan.value)
+    return (
+        show.as_json({"fractions_delivered": count})
+        if json
+        else show.say(f"{count} fraction(s) of {case} are delivered.")
+    )
+
+
+@app.command()
+def course(case: CaseId, store: Store = None, server: Server = None, json: Json = False) -> None:
+    """Show the dose delivered so far, on the planning anatomy."""
+    from reopt_service.cli import show
+
+    with options.service(store, server) as service:
+        found = service.get_course(case)
+    if json:
+        return show.as_json(found)
+    show.say(f"{found.fractions_delivered} of {found.fractions_planned} fractions are delivered.", "bold")
+    rows = (
+        (d.structure, d.dose_gy[1], d.mean_gy, d.dose_gy[-1], e.mean_gy, found.alpha_beta_gy[d.structure])
+        for d, e in zip(found.dvhs, found.eqd2_dvhs, strict=True)
+    )
+    show.table(["structure", "min Gy", "mean Gy", "max Gy", "mean EQD2 Gy", "alpha/beta Gy"], rows)
+    for warning in found.warnings:
+        show.say(f"Warning: {warning}", "yellow")
+
+
+@app.command()
+def delete(
+    case: CaseId,
+    yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
+    store: Store = None,
+    server: Server = None,
+) -> None:
+    """Remove a case and all its fractions, for good."""
+    with options.service(store, server) as service:
+        count = len(service.get_case(case).fractions) - 1
+        if yes or confirm(f"Delete {case!r} and its {count} fraction(s)?", abort=True, err=True):
+            service.delete_case(case)
+
+
+def save(service: "Service", result: "Result", out: Path | None) -> None:
+    """An earlier result's files go first: a folder must never hold one day's plan beside another's dose."""
+    if out:
+        files = service.export_fraction(result.case_id, result.fraction)
+        paths = [out / Path(file.name).name for file in files]
+        for path in paths:
+            path.unlink(missing_ok=True)
+        for path, file in zip(paths, files, strict=True):
+            (partial := path.with_suffix(".partial")).write_bytes(file.content)
+            partial.replace(path)
+
+
+def finish(result: "Result", out: Path | None, json: bool) -> None:
+    from reopt_service.cli import show
+
+    if json:
+        show.as_json(result)
+    else:
+        show.result(result)
+        if out:
+            show.say(f"Report: {out / 'report.html'}")
+    raise Exit(0 if result.status == "met" else 3)

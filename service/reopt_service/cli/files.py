@@ -1,0 +1,107 @@
+"""Commands on anyone's files. They need no store."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from reopt.errors import InputError
+from reopt_service.cli.options import Json
+
+app = Typer()
+
+
+@app.command()
+def dvh(
+    rtstruct: Annotated[Path, Argument(help="A structure set, or a folder of masks.")],
+    dose: Annotated[Path, Argument(help="RTDOSE, or NRRD or NIfTI in Gy.")],
+    json: Json = False,
+) -> None:
+    """Print dose-volume figures, in cc and Gy."""
+    from reopt.formats.sources import read_sources
+    from reopt_service.cli import show
+    from reopt_service.workflow.histograms import FIGURES, histograms
+
+    figures, warnings = histograms(read_sources(rtstruct), read_sources(dose))
+    if json:
+        return show.as_json({"structures": figures, "warnings": warnings})
+    show.table(["structure", *FIGURES], ([name, *values.values()] for name, values in figures.items()))
+    for warning in warnings:
+        show.say(f"Warning: {warning}", "yellow")
+
+
+@app.command()
+def inspect(
+    path: Annotated[Path, Argument(help="Any folder, zip or file.")],
+    protocol: Annotated[
+        str, Option(metavar="NAME|FILE", help="The protocol whose roles are looked for.")
+    ] = "prostate-78",
+    json: Json = False,
+) -> None:
+    """Say what is in a folder or file, and what stands in the way of planning."""
+    from reopt.formats.sources import read_sources
+    from reopt.protocol.schema import load_protocol
+    from reopt_service.cli import show
+    from reopt_service.workflow.inspection import inspect_files
+
+    found = inspect_files(read_sources(path), load_protocol(protocol))
+    if json:
+        return show.as_json(found)
+    for kind, entries in found.items():
+        for entry in entries if kind != "obstacles" else ():
+            show.say(
+                f"{kind}: "
+                + ", ".join(
+                    f"{key} {value}" for key, value in entry.items() if key not in ("structures", "beams")
+                ),
+                "bold",
+            )
+            if rows := entry.get("structures") or entry.get("beams"):
+                show.table(list(rows[0]), (row.values() for row in rows))
+    for obstacle in found["obstacles"]:
+        show.say(f"In the way of planning: {obstacle}", "yellow")
+    if not found["obstacles"]:
+        show.say("Nothing in these files stands in the way of planning.")
+
+
+@app.command()
+def fit(
+    data: Annotated[list[Path], Argument(help="A folder of tables (tpr.dat and others), or .mcc scans.")],
+    name: Annotated[str, Option(help="The machine's name, as its plans state it.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The machine file to write.")],
+    gy_per_mu: Annotated[
+        float, Option(help="For 10 x 10 cm at the depth of the maximum, at the isocentre.")
+    ] = 0.01,
+    energy_mv: Annotated[float | None, Option(help="The nominal energy.")] = None,
+    based_on: Annotated[
+        str, Option(metavar="NAME|FILE", help="Gives the collimator and the rest.")
+    ] = "generic-6mv",
+    json: Json = False,
+) -> None:
+    """Fit a machine's beam to measurements in water, and report the residuals."""
+    from reopt import datafile
+    from reopt.dose.fitting import fit_beam, residuals
+    from reopt.dose.machine import Machine, load_machine
+    from reopt.formats.beam_data import read_beam_data
+    from reopt_service.cli import options, show
+
+    if out.exists():
+        raise InputError(f"{str(out)!r} exists already. Remove it, or choose another --out.")
+    base = load_machine(based_on)
+    given = {
+        "name": name,
+        "energy_mv": energy_mv or base.energy_mv,
+        "source": "Fitted by reopt fit",
+        "beam": {"gy_per_mu": gy_per_mu},
+    }
+    machine = datafile.validate(Machine, datafile.merged(base.model_dump(), given), "The machine")
+    found = fit_beam(measured := read_beam_data(data), gy_per_mu)
+    options.folder(out.parent)
+    out.write_text(datafile.to_toml(machine.model_copy(update={"beam": found.beam})), "utf-8")
+    rows = residuals(measured, found)
+    if json:
+        return show.as_json({"machine": str(out), "residuals": rows})
+    show.table(list(rows[0]), (row.values() for row in rows))
+    show.say(
+        f"Wrote {out}. Its collimator, density table and collisions are those of {base.name}: check them."
+    )

@@ -1,0 +1,104 @@
+"""The options that commands share, and what they lead to."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from reopt.errors import InputError
+
+if TYPE_CHECKING:
+    from reopt_service.requests import Service
+
+
+class SolverChoice(StrEnum):
+    interior = "interior"
+    highs = "highs"
+
+
+CaseId = Annotated[str, Argument(metavar="ID", help="The case.")]
+Store = Annotated[
+    Path | None, Option(metavar="DIR", help="Where cases live [REOPT_STORE; your data folder].")
+]
+Server = Annotated[str | None, Option(metavar="HOST:PORT", help="Work through a running server.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the result's files here.")]
+Rois = Annotated[
+    list[str] | None, Option("--roi", metavar="ROLE=NAME", help="The structure that plays a role.")
+]
+Solver = Annotated[SolverChoice, Option(help="HiGHS is the far slower second opinion.")]
+Series = Annotated[
+    str, Option(metavar="UID", help="The CT series, if there are several.", show_default=False)
+]
+StructureSet = Annotated[
+    str, Option(metavar="FILE", help="The structure set, if there are several.", show_default=False)
+]
+
+
+@contextmanager
+def service(
+    store: Path | None, server: str | None, on_stage: Callable[[str], None] | None = None
+) -> Iterator["Service"]:
+    if server:
+        from reopt_service.client import Client
+
+        with Client(server, on_stage=on_stage, **credentials()) as client:
+            yield client
+    else:
+        from reopt_service.serve.settings import StoreSettings
+        from reopt_service.workflow.workflow import Call, Workflow
+
+        settings = StoreSettings(store=store) if store else StoreSettings()
+        yield Workflow.open(settings.store, settings.url).for_call(
+            Call(on_stage=on_stage or (lambda stage: None))
+        )
+
+
+def credentials() -> dict[str, Any]:
+    """From the environment, which other users cannot read as they can a command line."""
+    found: dict[str, Any] = {"token": os.environ.get("REOPT_TOKEN", "")}
+    for name, variable in ("ca", "SERVER_CA"), ("certificate", "CLIENT_CERTIFICATE"), ("key", "CLIENT_KEY"):
+        if path := os.environ.get(f"REOPT_{variable}"):
+            try:
+                found[name] = Path(path).read_bytes()
+            except OSError as error:
+                raise InputError(f"Cannot read REOPT_{variable}, {path!r}: {error.strerror}.") from None
+    return found
+
+
+def roles(rois: list[str] | None) -> dict[str, str]:
+    chosen: dict[str, str] = {}
+    for text in rois or []:
+        role, _, name = text.partition("=")
+        if not role or not name:
+            raise InputError(f"--roi takes ROLE=NAME, like --roi ctv=Prostate, not {text!r}.")
+        if chosen.setdefault(role.strip().lower(), name) != name:
+            raise InputError(f"--roi names two structures for the role {role!r}.")
+    return chosen
+
+
+def folder(path: Path) -> Path:
+    """Made before the work, so that a bad path costs nothing."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write to {str(path)!r}: {error.strerror}.") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"Cannot write to {str(path)!r}: permission denied.")
+    return path
+
+
+def protocol_and_machine(protocol: str, machine: str | None) -> tuple[str, str]:
+    """Both as text. A machine file that a protocol names is looked for beside it."""
+    from reopt.datafile import built_in, to_toml
+    from reopt.dose.machine import FOLDER, load_machine
+    from reopt.protocol.schema import load_protocol
+
+    loaded = load_protocol(protocol)
+    if not machine and loaded.machine not in built_in(FOLDER):
+        machine = str(Path(protocol).parent / loaded.machine)
+    return to_toml(loaded), to_toml(load_machine(machine)) if machine else ""

@@ -1,0 +1,108 @@
+"""Results for people. What came from a user's file is printed as text, never as markup."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pydantic import BaseModel
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from reopt_service.results import NOTICE, Goal, Result
+
+VERDICTS = {
+    "adapted": "Recommended: the adapted plan.",
+    "scheduled": "Recommended: the scheduled plan.",
+    "neither": "Recommended: NEITHER plan. Both miss a mandatory goal.",
+}
+
+
+def plain(value: object, style: str = "") -> Text:
+    return Text("".join(c if c.isprintable() else "?" for c in str(value)), style)
+
+
+def say(line: object, style: str = "") -> None:
+    Console().print(plain(line, style), soft_wrap=True)
+
+
+def as_json(document: BaseModel | dict[str, Any]) -> None:
+    print(json.dumps(document.model_dump() if isinstance(document, BaseModel) else document, indent=1))
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(*map(plain, headers), box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in grid.columns:
+        column.overflow = "fold"
+    for row in rows:
+        grid.add_row(
+            *(
+                c
+                if isinstance(c, Text)
+                else plain(f"{c:.2f}" if isinstance(c, float) else "" if c is None else c)
+                for c in row
+            )
+        )
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """On standard error: a spinner on a terminal, and a line for each stage elsewhere."""
+    console, last = Console(stderr=True), ""
+    with console.status("starting") as status:
+
+        def on_stage(stage: str) -> None:
+            nonlocal last
+            status.update(plain(stage))
+            if stage != last and not console.is_terminal:
+                console.print(plain(f"{stage} ..."), soft_wrap=True)
+            last = stage
+
+        yield on_stage
+
+
+def result(found: Result) -> None:
+    what = f"fraction {found.fraction}" if found.fraction else "reference plan"
+    say(f"{found.case_id}, {what}: {found.protocol} on {found.machine}", "bold")
+    columns = (
+        {"scheduled": found.scheduled.goals, "adapted": found.goals}
+        if found.scheduled
+        else {"plan": found.goals}
+    )
+    rows = zip(*columns.values(), strict=True)
+    table(
+        ["structure", "goal", *columns], ([row[0].structure, row[0].goal, *map(_value, row)] for row in rows)
+    )
+    for warning in found.warnings:
+        say(f"Warning: {warning}", "yellow")
+    if found.couch_shift_mm:
+        say(
+            "Couch shift (left, posterior, superior): "
+            + ", ".join(f"{mm:+.1f}" for mm in found.couch_shift_mm)
+            + " mm"
+        )
+    status = (
+        "Every goal is met"
+        if found.status == "met"
+        else "RELAXED: this is the closest plan, and it misses goals"
+    )
+    say(
+        f"{status}. {found.segments} segments, {found.monitor_units:.0f} MU, {found.seconds['total']:.1f} s.",
+        "bold",
+    )
+    if found.recommended:
+        say(VERDICTS[found.recommended], "bold")
+    say(NOTICE, "dim")
+
+
+def _value(goal: Goal) -> Text:
+    if goal.met:
+        return plain(f"{goal.value:.1f} {goal.unit}")
+    return plain(
+        f"{goal.value:.1f} {goal.unit}  MISSED by {goal.shortfall:.2g}{', mandatory' * goal.mandatory}",
+        "bold red",
+    )

@@ -1,0 +1,213 @@
+"""A typed client of a running server. It raises the errors that a local store would."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import grpc
+from google.rpc import error_details_pb2
+from grpc_status import rpc_status
+
+from reopt.errors import InputError
+from reopt.formats.sources import Source
+from reopt_service.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
+from reopt_service.requests import DailyImage, Day, NewCase, Registered
+from reopt_service.results import CaseDetails, CasePage, Choice, Course, Registration, Result, Score
+from reopt_service.rpc import convert, reopt_pb2_grpc
+from reopt_service.rpc import reopt_pb2 as pb
+from reopt_service.rpc.convert import enum_name, from_wire
+
+__all__ = ["Client", "DailyImage", "Day", "NewCase", "Source"]
+
+
+class Client:
+    """Giving `ca`, `certificate` or `tls` turns TLS on; the first two, and `key`, are PEM."""
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        token: str = "",
+        tls: bool = False,
+        ca: bytes | None = None,
+        certificate: bytes | None = None,
+        key: bytes | None = None,
+        timeout_seconds: float = 600,
+        on_stage: Callable[[str], None] | None = None,
+    ) -> None:
+        self.address, self.timeout_seconds, self._on_stage = address, timeout_seconds, on_stage
+        options = [
+            ("grpc.max_receive_message_length", convert.MAX_MESSAGE_BYTES),
+            ("grpc.enable_http_proxy", 0),
+        ]
+        if bool(certificate) != bool(key) or not (token.isascii() and token.isprintable()):
+            raise InputError("A client certificate comes with its key, and a token is printable ASCII.")
+        if tls or ca or certificate:
+            self._channel = grpc.secure_channel(
+                address, grpc.ssl_channel_credentials(ca, key, certificate), options
+            )
+        else:
+            self._channel = grpc.insecure_channel(address, options)
+        self._stub = reopt_pb2_grpc.ReoptServiceStub(self._channel)
+        self._metadata = [("authorization", f"Bearer {token}")] if token else []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._channel.close()
+
+    def create_case(self, request: NewCase) -> Result:
+        asked = vars(request) | {
+            "solver": enum_name("solver", request.solver),
+            "request_id": request.request_id or uuid.uuid4().hex,
+        }
+        settings = pb.CaseSettings(**{name: value for name, value in asked.items() if name != "files"})
+        parts = _upload(pb.CreateCaseRequest, settings, request.files)
+        return from_wire(Result, self._call(self._stub.CreateCase, parts, settings.request_id).result)
+
+    def register_image(self, request: DailyImage) -> Registered:
+        settings = pb.ImageSettings(
+            case_id=request.case_id, series=request.series, request_id=request.request_id or uuid.uuid4().hex
+        )
+        answer = self._call(
+            self._stub.RegisterImage,
+            _upload(pb.RegisterImageRequest, settings, request.files),
+            settings.request_id,
+        )
+        return Registered(
+            from_wire(Registration, answer.registration),
+            convert.contours_from_wire(answer.contours),
+            answer.rtstruct,
+        )
+
+    def reoptimize(self, request: Day) -> Result:
+        registration_id = request.registration_id
+        if image := request.image:
+            image = replace(
+                image, request_id=image.request_id or (request.request_id and f"{request.request_id}/image")
+            )
+            registration_id = self.register_image(image).registration.registration_id
+        message = pb.ReOptimizeRequest(
+            case_id=request.case_id,
+            registration_id=registration_id,
+            contours=convert.contours_to_wire(request.contours),
+            contour_files=convert.chunks(request.contour_files),
+            structure_set=request.structure_set,
+            roles=request.roles,
+            patient_id=request.patient_id,
+            frame_of_reference_uid=request.frame_of_reference_uid,
+            solver=enum_name("solver", request.solver),
+            request_id=request.request_id or (uuid.uuid4().hex if self._on_stage else ""),
+        )
+        if message.ByteSize() > convert.MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"Today's contours are past the limit of {convert.MAX_MESSAGE_BYTES >> 20} MiB. Send the structure set alone."
+            )
+        return from_wire(Result, self._call(self._stub.ReOptimize, message, message.request_id).result)
+
+    def get_case(self, case_id: str) -> CaseDetails:
+        return from_wire(CaseDetails, self._call(self._stub.GetCase, pb.GetCaseRequest(case_id=case_id)))
+
+    def list_cases(self, page_size: int = 0, page_token: str = "") -> CasePage:
+        return from_wire(
+            CasePage,
+            self._call(self._stub.ListCases, pb.ListCasesRequest(page_size=page_size, page_token=page_token)),
+        )
+
+    def load_case(self, case_id: str) -> int:
+        return int(self._call(self._stub.LoadCase, pb.LoadCaseRequest(case_id=case_id)).memory_bytes)
+
+    def delete_case(self, case_id: str) -> None:
+        self._call(self._stub.DeleteCase, pb.DeleteCaseRequest(case_id=case_id))
+
+    def get_fraction(self, case_id: str, fraction: int) -> Result:
+        return from_wire(
+            Result,
+            self._call(
+                self._stub.GetFraction, pb.GetFractionRequest(case_id=case_id, fraction=fraction)
+            ).result,
+        )
+
+    def export_fraction(self, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]:
+        message = pb.ExportFractionRequest(case_id=case_id, fraction=fraction, names=names)
+        with self._errors():
+            return convert.joined(
+                part.chunk
+                for part in self._stub.ExportFraction(message, self.timeout_seconds, self._metadata)
+            )
+
+    def rerun_fraction(self, case_id: str, fraction: int) -> Result:
+        return from_wire(
+            Result,
+            self._call(
+                self._stub.RerunFraction, pb.RerunFractionRequest(case_id=case_id, fraction=fraction)
+            ).result,
+        )
+
+    def record_delivery(self, case_id: str, fraction: int, plan: Choice) -> int:
+        message = pb.RecordDeliveryRequest(case_id=case_id, fraction=fraction, plan=enum_name("choice", plan))
+        return int(self._call(self._stub.RecordDelivery, message).fractions_delivered)
+
+    def get_course(self, case_id: str) -> Course:
+        return from_wire(Course, self._call(self._stub.GetCourse, pb.GetCourseRequest(case_id=case_id)))
+
+    def _call(self, method: Any, message: Any, request_id: str = "") -> Any:
+        with self._errors():
+            call = method.future(message, self.timeout_seconds, self._metadata)
+            try:
+                while self._on_stage and request_id and not _ends_within(call, 0.25):
+                    self._report(request_id, self._on_stage)
+                return call.result()
+            finally:
+                call.cancel()
+
+    def _report(self, request_id: str, on_stage: Callable[[str], None]) -> None:
+        try:
+            if stage := self._stub.GetProgress(
+                pb.GetProgressRequest(request_id=request_id), 1, self._metadata
+            ).stage:
+                on_stage(stage)
+        except grpc.RpcError:  # the call itself will say what is wrong
+            pass
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as error:
+            raise _error_from(error, self.address) from None
+
+
+def _ends_within(call: Any, seconds: float) -> bool:
+    try:
+        call.exception(seconds)
+    except grpc.FutureTimeoutError:
+        return False
+    return True
+
+
+def _upload(kind: Any, settings: Any, files: Sequence[Source]) -> Iterator[Any]:
+    return itertools.chain([kind(settings=settings)], (kind(chunk=chunk) for chunk in convert.chunks(files)))
+
+
+def _error_from(error: Any, address: str) -> Exception:
+    status, info, score = rpc_status.from_call(error), error_details_pb2.ErrorInfo(), pb.Score()
+    details = status.details if status else []
+    if any(detail.Unpack(info) for detail in details):
+        kind = next((kind for kind in CODES if convert.reason_of(kind) == info.reason), ServiceError)
+        if issubclass(kind, NoPlan):
+            return kind(
+                error.details(), from_wire(Score, score) if any(d.Unpack(score) for d in details) else None
+            )
+        return kind(error.details())
+    if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+        return OutOfTime(f"The server at {address} did not answer in time.")
+    if error.code() == grpc.StatusCode.UNAVAILABLE:
+        return Unavailable(
+            f"No server answers at {address}. Check that `reopt serve` runs there, and the TLS settings. ({error.details()})"
+        )
+    return ServiceError(f"{error.code().name}: {error.details()}")

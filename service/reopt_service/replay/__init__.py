@@ -1,0 +1,1 @@
+"""Offline replay of simulated days: scheduled against adapted."""

@@ -1,0 +1,189 @@
+"""One replayed day. Everything that it needs comes in as arguments, so that it can run on any machine."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+from reopt import datafile, planning
+from reopt.anatomy.image import Image
+from reopt.arrays import Floats
+from reopt.errors import InputError, SolverError
+from reopt.evaluate.accumulate import followed, received
+from reopt.evaluate.patient import Structures, derive
+from reopt.evaluate.scorecard import score
+from reopt.formats.dicom.ct import Scan
+from reopt.optimize.closest import Solver
+from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
+from reopt_registration import simulate_day
+from reopt_registration.organ_shifts import organ_shifts
+from reopt_registration.simulate import as_cone_beam
+from reopt_service.results import Result
+from reopt_service.store.archive import pack, unpack
+from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.synthetic import later
+from reopt_service.workflow.new_day import Imaged, Loaded, adapt_day, register_scan
+
+PLANS = ("scheduled", "adapted")
+Treat = Callable[[str, Image | None, Structures], tuple[Result, FractionRecord]]  # by margin
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    seed: int = 0
+    cone_beam: bool = False
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """One day at one margin."""
+
+    day: str
+    margin: str
+    row: dict[str, Any]  # numbers and text only
+    seconds: float | None = None
+    doses_gy: dict[str, dict[str, Floats]] = field(
+        default_factory=dict
+    )  # of one fraction, at the followed points
+
+
+@dataclass(frozen=True)
+class ReplayedDay:
+    margins: tuple[Replayed, ...]
+
+
+def with_margin(protocol: Protocol, margin: str) -> Protocol:
+    """ "5" is 5 mm all round, and "10/7" is 10 mm but 7 to the back. "case" is the protocol's own."""
+    if margin == "case":
+        return protocol
+    try:
+        widths = dict(zip(("default", "posterior"), map(float, margin.split("/", 1)), strict=False))
+    except ValueError:
+        raise InputError(
+            f"--margin takes millimetres, like 5, or 10/7 for 7 at the back, not {margin!r}."
+        ) from None
+    table = protocol.model_dump(exclude_none=True)
+    grown = [
+        table["structures"][name]
+        for name in protocol.target_doses_gy
+        if "margin_mm" in table["structures"].get(name, {})
+    ]
+    if not grown:
+        raise InputError(
+            f"The protocol {protocol.name!r} grows no target by a margin, so there is none to vary."
+        )
+    for recipe in grown:
+        recipe["margin_mm"] = widths
+    return datafile.validate(Protocol, table, f"The margin {margin!r}")
+
+
+def plan_variant(case: bytes, margin: str) -> bytes:
+    """The stored case, planned again at another margin."""
+    if margin == "case":
+        return case
+    record = unpack(CaseRecord, case)
+    protocol = with_margin(record.protocol, margin)
+    planned, _ = planning.plan(record.image, record.structures, protocol, record.machine)
+    return pack(
+        replace(record, protocol=protocol, reference=planned.reference, warm_start=planned.warm_start)
+    )
+
+
+def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> bytes:
+    """Through the same steps as ReOptimize, without a store."""
+    registered: list[Imaged] = []
+
+    def treat(margin: str, image: Image | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+        loaded, watch = _loaded(variants[margin]), Stopwatch()
+        if image and not registered:
+            scan = Scan(image, later(loaded.record.origin, scenario.cone_beam))
+            registered.append(register_scan(scan, None, loaded.record, lambda: None, watch))
+        imaged = registered[0] if image else None
+        began = time.perf_counter()
+        released = adapt_day(loaded, imaged.record.structures if imaged else drawn, imaged, Solver(), watch)
+        total = time.perf_counter() - began + (imaged.summary.seconds if imaged else 0)
+        return released.result.model_copy(update={"seconds": {"total": total}}), released.record
+
+    protocols = {margin: _loaded(content).record.protocol for margin, content in variants.items()}
+    return judge_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
+
+
+def judge_day(
+    loaded: Loaded, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
+) -> bytes:
+    record, image, deformation = loaded.record, None, None
+    if scenario.name == "course":
+        target = record.protocol.main_target(record.structures)
+        simulated = simulate_day(record.image, record.structures, scenario.seed, int(day), target=target)
+        if scenario.cone_beam:
+            simulated = as_cone_beam(
+                simulated, record.structures[target].centroid_mm, 1000 * scenario.seed + int(day)
+            )
+        image, truth, deformation = simulated.image, simulated.structures, simulated.deformation
+    else:
+        truth = organ_shifts(record.structures)[day]
+
+    outcomes, points = [], followed_points(loaded)
+    for margin, protocol in protocols.items():
+        try:
+            result, fraction = treat(margin, image, truth)
+            judged = derive(
+                truth,
+                protocol,
+                fraction.dose.grid,
+                (fraction.dose.steps > 0).reshape(fraction.dose.grid.shape),
+            )
+        except (InputError, SolverError) as error:
+            outcomes.append(Replayed(day, margin, {"status": "refused", "note": str(error)}))
+            continue
+        row: dict[str, Any] = {
+            "status": result.status,
+            "recommended": result.recommended,
+            "note": " ".join(result.warnings),
+        }
+        row["monitor_units"], doses = result.monitor_units, {}
+        for plan, dose, own in zip(
+            PLANS, (fraction.scheduled_dose, fraction.dose), (result.scheduled, result), strict=True
+        ):
+            assert dose and own
+            if deformation:
+                scores = [
+                    (str(s.goal), s.goal.structure, s.value, s.met)
+                    for s in score(dose.gy, judged.tissues, protocol).goals
+                ]
+                doses[plan] = {
+                    n: received(p, deformation.to_today, dose.grid, dose.gy) / protocol.fractions
+                    for n, (p, _) in points.items()
+                }
+            else:
+                scores = [
+                    (f"{goal.structure} {goal.goal}", goal.structure, goal.value, goal.met)
+                    for goal in own.goals
+                ]
+            # A margin exists to be used up: on the true anatomy, it is the CTV that must be covered.
+            margins = {name for name in protocol.target_doses_gy if name not in truth and deformation}
+            row[f"{plan}_missed"] = "; ".join(
+                name for name, structure, _, met in scores if not met and structure not in margins
+            )
+            row[f"{plan}_met"] = not row[f"{plan}_missed"]
+            row[f"{plan}_met_with_margin"] = all(met for *_, met in scores)
+            row |= {f"{plan} {name}": round(value, 2) for name, _, value, _ in scores}
+        outcomes.append(Replayed(day, margin, row, result.seconds["total"], doses))
+    return pack(ReplayedDay(tuple(outcomes)))
+
+
+def followed_points(loaded: Loaded) -> dict[str, tuple[Floats, Floats]]:
+    return {
+        role: followed(loaded.case.patient.tissues[role])
+        for role in loaded.record.structures
+        if role != "body"
+    }
+
+
+@lru_cache(maxsize=4)
+def _loaded(case: bytes) -> Loaded:
+    record = unpack(CaseRecord, case)
+    return Loaded("replay", record, record.rebuilt())

@@ -1,0 +1,68 @@
+"""Replay against a live service, on copies of the case that are removed afterwards."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+from reopt.anatomy.image import Image
+from reopt.anatomy.roles import STANDARD_NAMES
+from reopt.datafile import to_toml
+from reopt.evaluate.patient import Structures
+from reopt.protocol.schema import Protocol
+from reopt_service.replay.days import Scenario, judge_day
+from reopt_service.requests import DailyImage, Day, NewCase, Service
+from reopt_service.results import Result
+from reopt_service.store.archive import unpack
+from reopt_service.store.records import FractionRecord
+from reopt_service.synthetic import as_dicom, later, synthetic_origin
+from reopt_service.workflow.new_day import Loaded
+
+
+@contextmanager
+def remote_replay(
+    service: Service, loaded: Loaded, protocols: Mapping[str, Protocol]
+) -> Iterator[Callable[[None, Scenario, str], bytes]]:
+    """The copies belong to a made-up patient, so that no real image can ever be matched to one."""
+    record, origin = loaded.record, synthetic_origin("REPLAY")
+    copies: dict[str, str] = {}
+
+    def copy_at(margin: str) -> str:
+        if margin not in copies:
+            slices, rtstruct = as_dicom(record.image, record.structures, origin)
+            request = NewCase(
+                case_id=f"replay-{uuid.uuid4().hex[:12]}",
+                files=[*slices, rtstruct],
+                protocol_toml=to_toml(protocols[margin]),
+                machine_toml=to_toml(record.machine),
+                roles={role: STANDARD_NAMES.get(role, role) for role in record.structures},
+            )
+            copies[margin] = service.create_case(request).case_id
+        return copies[margin]
+
+    def replay_day(_: None, scenario: Scenario, day: str) -> bytes:
+        def treat(margin: str, image: Image | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+            case_id = copy_at(margin)
+            if image:
+                request = Day(
+                    case_id=case_id,
+                    image=DailyImage(
+                        case_id=case_id, files=as_dicom(image, {}, later(origin, scenario.cone_beam))[0]
+                    ),
+                )
+            else:
+                request = Day(
+                    case_id=case_id,
+                    contours={role: each.contours() for role, each in drawn.items() if role != "body"},
+                )
+            result = service.reoptimize(request)
+            return result, unpack(
+                FractionRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
+            )
+
+        return judge_day(loaded, protocols, scenario, day, treat)
+
+    try:
+        yield replay_day
+    finally:
+        for case_id in copies.values():
+            service.delete_case(case_id)

@@ -1,0 +1,641 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Status(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    STATUS_UNSPECIFIED: _ClassVar[Status]
+    STATUS_MET: _ClassVar[Status]
+    STATUS_RELAXED: _ClassVar[Status]
+
+class Choice(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    CHOICE_UNSPECIFIED: _ClassVar[Choice]
+    CHOICE_ADAPTED: _ClassVar[Choice]
+    CHOICE_SCHEDULED: _ClassVar[Choice]
+    CHOICE_NEITHER: _ClassVar[Choice]
+
+class Solver(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    SOLVER_UNSPECIFIED: _ClassVar[Solver]
+    SOLVER_INTERIOR: _ClassVar[Solver]
+    SOLVER_HIGHS: _ClassVar[Solver]
+STATUS_UNSPECIFIED: Status
+STATUS_MET: Status
+STATUS_RELAXED: Status
+CHOICE_UNSPECIFIED: Choice
+CHOICE_ADAPTED: Choice
+CHOICE_SCHEDULED: Choice
+CHOICE_NEITHER: Choice
+SOLVER_UNSPECIFIED: Solver
+SOLVER_INTERIOR: Solver
+SOLVER_HIGHS: Solver
+
+class Chunk(_message.Message):
+    __slots__ = ("name", "content")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    CONTENT_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    content: bytes
+    def __init__(self, name: _Optional[str] = ..., content: _Optional[bytes] = ...) -> None: ...
+
+class Contours(_message.Message):
+    __slots__ = ("polygons",)
+    POLYGONS_FIELD_NUMBER: _ClassVar[int]
+    polygons: _containers.RepeatedCompositeFieldContainer[Polygon]
+    def __init__(self, polygons: _Optional[_Iterable[_Union[Polygon, _Mapping]]] = ...) -> None: ...
+
+class Polygon(_message.Message):
+    __slots__ = ("points_mm",)
+    POINTS_MM_FIELD_NUMBER: _ClassVar[int]
+    points_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, points_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class CaseSettings(_message.Message):
+    __slots__ = ("case_id", "protocol", "protocol_toml", "machine_toml", "roles", "series", "structure_set", "beams_from", "keep_segments", "solver", "request_id")
+    class RolesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_TOML_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_TOML_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    STRUCTURE_SET_FIELD_NUMBER: _ClassVar[int]
+    BEAMS_FROM_FIELD_NUMBER: _ClassVar[int]
+    KEEP_SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    SOLVER_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    protocol: str
+    protocol_toml: str
+    machine_toml: str
+    roles: _containers.ScalarMap[str, str]
+    series: str
+    structure_set: str
+    beams_from: str
+    keep_segments: bool
+    solver: Solver
+    request_id: str
+    def __init__(self, case_id: _Optional[str] = ..., protocol: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., roles: _Optional[_Mapping[str, str]] = ..., series: _Optional[str] = ..., structure_set: _Optional[str] = ..., beams_from: _Optional[str] = ..., keep_segments: _Optional[bool] = ..., solver: _Optional[_Union[Solver, str]] = ..., request_id: _Optional[str] = ...) -> None: ...
+
+class CreateCaseRequest(_message.Message):
+    __slots__ = ("settings", "chunk")
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    settings: CaseSettings
+    chunk: Chunk
+    def __init__(self, settings: _Optional[_Union[CaseSettings, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
+class CreateCaseResponse(_message.Message):
+    __slots__ = ("result",)
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    result: Result
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
+
+class ImageSettings(_message.Message):
+    __slots__ = ("case_id", "series", "request_id")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    series: str
+    request_id: str
+    def __init__(self, case_id: _Optional[str] = ..., series: _Optional[str] = ..., request_id: _Optional[str] = ...) -> None: ...
+
+class RegisterImageRequest(_message.Message):
+    __slots__ = ("settings", "chunk")
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    settings: ImageSettings
+    chunk: Chunk
+    def __init__(self, settings: _Optional[_Union[ImageSettings, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
+class RegisterImageResponse(_message.Message):
+    __slots__ = ("registration", "contours", "rtstruct")
+    class ContoursEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Contours
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Contours, _Mapping]] = ...) -> None: ...
+    REGISTRATION_FIELD_NUMBER: _ClassVar[int]
+    CONTOURS_FIELD_NUMBER: _ClassVar[int]
+    RTSTRUCT_FIELD_NUMBER: _ClassVar[int]
+    registration: Registration
+    contours: _containers.MessageMap[str, Contours]
+    rtstruct: bytes
+    def __init__(self, registration: _Optional[_Union[Registration, _Mapping]] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., rtstruct: _Optional[bytes] = ...) -> None: ...
+
+class Registration(_message.Message):
+    __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid")
+    class VolumeRatiosEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    DENSITY_FIELD_NUMBER: _ClassVar[int]
+    FRAME_OF_REFERENCE_UID_FIELD_NUMBER: _ClassVar[int]
+    BONE_CORRELATION_FIELD_NUMBER: _ClassVar[int]
+    ROTATION_DEG_FIELD_NUMBER: _ClassVar[int]
+    SIMILARITY_RIGID_FIELD_NUMBER: _ClassVar[int]
+    SIMILARITY_FIELD_NUMBER: _ClassVar[int]
+    LEAST_JACOBIAN_FIELD_NUMBER: _ClassVar[int]
+    INCONSISTENCY_MM_FIELD_NUMBER: _ClassVar[int]
+    SHADING_HU_FIELD_NUMBER: _ClassVar[int]
+    VOLUME_RATIOS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    COUCH_SHIFT_MM_FIELD_NUMBER: _ClassVar[int]
+    SERIES_UID_FIELD_NUMBER: _ClassVar[int]
+    registration_id: str
+    method: str
+    density: str
+    frame_of_reference_uid: str
+    bone_correlation: float
+    rotation_deg: float
+    similarity_rigid: float
+    similarity: float
+    least_jacobian: float
+    inconsistency_mm: float
+    shading_hu: float
+    volume_ratios: _containers.ScalarMap[str, float]
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    seconds: float
+    couch_shift_mm: _containers.RepeatedScalarFieldContainer[float]
+    series_uid: str
+    def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ...) -> None: ...
+
+class ReOptimizeRequest(_message.Message):
+    __slots__ = ("case_id", "registration_id", "contours", "contour_files", "roles", "patient_id", "frame_of_reference_uid", "solver", "request_id", "structure_set")
+    class ContoursEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Contours
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Contours, _Mapping]] = ...) -> None: ...
+    class RolesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
+    CONTOURS_FIELD_NUMBER: _ClassVar[int]
+    CONTOUR_FILES_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_ID_FIELD_NUMBER: _ClassVar[int]
+    FRAME_OF_REFERENCE_UID_FIELD_NUMBER: _ClassVar[int]
+    SOLVER_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    STRUCTURE_SET_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    registration_id: str
+    contours: _containers.MessageMap[str, Contours]
+    contour_files: _containers.RepeatedCompositeFieldContainer[Chunk]
+    roles: _containers.ScalarMap[str, str]
+    patient_id: str
+    frame_of_reference_uid: str
+    solver: Solver
+    request_id: str
+    structure_set: str
+    def __init__(self, case_id: _Optional[str] = ..., registration_id: _Optional[str] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., contour_files: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ..., roles: _Optional[_Mapping[str, str]] = ..., patient_id: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., solver: _Optional[_Union[Solver, str]] = ..., request_id: _Optional[str] = ..., structure_set: _Optional[str] = ...) -> None: ...
+
+class ReOptimizeResponse(_message.Message):
+    __slots__ = ("result",)
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    result: Result
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
+
+class Result(_message.Message):
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned")
+    class SecondsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    class RolesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    FORMAT_FIELD_NUMBER: _ClassVar[int]
+    NOTICE_FIELD_NUMBER: _ClassVar[int]
+    SOFTWARE_VERSION_FIELD_NUMBER: _ClassVar[int]
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    FRAME_OF_REFERENCE_UID_FIELD_NUMBER: _ClassVar[int]
+    ISOCENTER_MM_FIELD_NUMBER: _ClassVar[int]
+    COUCH_SHIFT_MM_FIELD_NUMBER: _ClassVar[int]
+    DENSITY_FIELD_NUMBER: _ClassVar[int]
+    GOALS_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
+    INDICES_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_FIELD_NUMBER: _ClassVar[int]
+    OPTIMUM_FIELD_NUMBER: _ClassVar[int]
+    REGISTRATION_FIELD_NUMBER: _ClassVar[int]
+    CHECK_DIFFERENCE_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    DVHS_FIELD_NUMBER: _ClassVar[int]
+    BEAMS_FIELD_NUMBER: _ClassVar[int]
+    PRESCRIPTION_GY_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_PLANNED_FIELD_NUMBER: _ClassVar[int]
+    format: int
+    notice: str
+    software_version: str
+    case_id: str
+    patient_id: str
+    fraction: int
+    protocol: str
+    machine: str
+    status: Status
+    recommended: Choice
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    frame_of_reference_uid: str
+    isocenter_mm: _containers.RepeatedScalarFieldContainer[float]
+    couch_shift_mm: _containers.RepeatedScalarFieldContainer[float]
+    density: str
+    goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    segments: int
+    monitor_units: float
+    indices: Indices
+    scheduled: Score
+    optimum: Optimum
+    registration: Registration
+    check_difference_percent: float
+    seconds: _containers.ScalarMap[str, float]
+    roles: _containers.ScalarMap[str, str]
+    plan_uid: str
+    dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
+    beams: _containers.RepeatedCompositeFieldContainer[Beam]
+    prescription_gy: float
+    fractions_planned: int
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ...) -> None: ...
+
+class Score(_message.Message):
+    __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs")
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    GOALS_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
+    DVHS_FIELD_NUMBER: _ClassVar[int]
+    status: Status
+    goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    segments: int
+    monitor_units: float
+    dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
+    def __init__(self, status: _Optional[_Union[Status, str]] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ...) -> None: ...
+
+class Goal(_message.Message):
+    __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent")
+    STRUCTURE_FIELD_NUMBER: _ClassVar[int]
+    GOAL_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    UNIT_FIELD_NUMBER: _ClassVar[int]
+    MET_FIELD_NUMBER: _ClassVar[int]
+    SHORTFALL_FIELD_NUMBER: _ClassVar[int]
+    PRIORITY_FIELD_NUMBER: _ClassVar[int]
+    MANDATORY_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_GY_FIELD_NUMBER: _ClassVar[int]
+    VOLUME_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    structure: str
+    goal: str
+    value: float
+    unit: str
+    met: bool
+    shortfall: float
+    priority: int
+    mandatory: bool
+    limit_gy: float
+    volume_percent: float
+    def __init__(self, structure: _Optional[str] = ..., goal: _Optional[str] = ..., value: _Optional[float] = ..., unit: _Optional[str] = ..., met: _Optional[bool] = ..., shortfall: _Optional[float] = ..., priority: _Optional[int] = ..., mandatory: _Optional[bool] = ..., limit_gy: _Optional[float] = ..., volume_percent: _Optional[float] = ...) -> None: ...
+
+class Dvh(_message.Message):
+    __slots__ = ("structure", "volume_cc", "mean_gy", "dose_gy", "volume_percent")
+    STRUCTURE_FIELD_NUMBER: _ClassVar[int]
+    VOLUME_CC_FIELD_NUMBER: _ClassVar[int]
+    MEAN_GY_FIELD_NUMBER: _ClassVar[int]
+    DOSE_GY_FIELD_NUMBER: _ClassVar[int]
+    VOLUME_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    structure: str
+    volume_cc: float
+    mean_gy: float
+    dose_gy: _containers.RepeatedScalarFieldContainer[float]
+    volume_percent: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, structure: _Optional[str] = ..., volume_cc: _Optional[float] = ..., mean_gy: _Optional[float] = ..., dose_gy: _Optional[_Iterable[float]] = ..., volume_percent: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Indices(_message.Message):
+    __slots__ = ("conformity", "homogeneity", "hot_spot_gy", "hottest_mm")
+    CONFORMITY_FIELD_NUMBER: _ClassVar[int]
+    HOMOGENEITY_FIELD_NUMBER: _ClassVar[int]
+    HOT_SPOT_GY_FIELD_NUMBER: _ClassVar[int]
+    HOTTEST_MM_FIELD_NUMBER: _ClassVar[int]
+    conformity: float
+    homogeneity: float
+    hot_spot_gy: float
+    hottest_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, conformity: _Optional[float] = ..., homogeneity: _Optional[float] = ..., hot_spot_gy: _Optional[float] = ..., hottest_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Optimum(_message.Message):
+    __slots__ = ("solver", "fell_back", "steps", "objective", "lower_bound", "shortfalls_percent", "impossible")
+    class ShortfallsPercentEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    SOLVER_FIELD_NUMBER: _ClassVar[int]
+    FELL_BACK_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    OBJECTIVE_FIELD_NUMBER: _ClassVar[int]
+    LOWER_BOUND_FIELD_NUMBER: _ClassVar[int]
+    SHORTFALLS_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    IMPOSSIBLE_FIELD_NUMBER: _ClassVar[int]
+    solver: Solver
+    fell_back: bool
+    steps: int
+    objective: float
+    lower_bound: float
+    shortfalls_percent: _containers.ScalarMap[str, float]
+    impossible: bool
+    def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ...) -> None: ...
+
+class Beam(_message.Message):
+    __slots__ = ("gantry_deg", "collimator_deg", "couch_deg", "leaf_boundaries_mm", "segments", "fluence")
+    GANTRY_DEG_FIELD_NUMBER: _ClassVar[int]
+    COLLIMATOR_DEG_FIELD_NUMBER: _ClassVar[int]
+    COUCH_DEG_FIELD_NUMBER: _ClassVar[int]
+    LEAF_BOUNDARIES_MM_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    FLUENCE_FIELD_NUMBER: _ClassVar[int]
+    gantry_deg: float
+    collimator_deg: float
+    couch_deg: float
+    leaf_boundaries_mm: _containers.RepeatedScalarFieldContainer[float]
+    segments: _containers.RepeatedCompositeFieldContainer[Segment]
+    fluence: Fluence
+    def __init__(self, gantry_deg: _Optional[float] = ..., collimator_deg: _Optional[float] = ..., couch_deg: _Optional[float] = ..., leaf_boundaries_mm: _Optional[_Iterable[float]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., fluence: _Optional[_Union[Fluence, _Mapping]] = ...) -> None: ...
+
+class Segment(_message.Message):
+    __slots__ = ("monitor_units", "jaws_mm", "x1_leaves_mm", "x2_leaves_mm")
+    MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
+    JAWS_MM_FIELD_NUMBER: _ClassVar[int]
+    X1_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
+    X2_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
+    monitor_units: float
+    jaws_mm: _containers.RepeatedScalarFieldContainer[float]
+    x1_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
+    x2_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, monitor_units: _Optional[float] = ..., jaws_mm: _Optional[_Iterable[float]] = ..., x1_leaves_mm: _Optional[_Iterable[float]] = ..., x2_leaves_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Fluence(_message.Message):
+    __slots__ = ("x_edges_mm", "y_edges_mm", "optimal_mu", "delivered_mu")
+    X_EDGES_MM_FIELD_NUMBER: _ClassVar[int]
+    Y_EDGES_MM_FIELD_NUMBER: _ClassVar[int]
+    OPTIMAL_MU_FIELD_NUMBER: _ClassVar[int]
+    DELIVERED_MU_FIELD_NUMBER: _ClassVar[int]
+    x_edges_mm: _containers.RepeatedScalarFieldContainer[float]
+    y_edges_mm: _containers.RepeatedScalarFieldContainer[float]
+    optimal_mu: _containers.RepeatedScalarFieldContainer[float]
+    delivered_mu: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, x_edges_mm: _Optional[_Iterable[float]] = ..., y_edges_mm: _Optional[_Iterable[float]] = ..., optimal_mu: _Optional[_Iterable[float]] = ..., delivered_mu: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class CaseSummary(_message.Message):
+    __slots__ = ("case_id", "patient_id", "protocol", "status", "created_at")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_ID_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    patient_id: str
+    protocol: str
+    status: Status
+    created_at: str
+    def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ...) -> None: ...
+
+class FractionSummary(_message.Message):
+    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings")
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
+    DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    CALLER_FIELD_NUMBER: _ClassVar[int]
+    MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
+    GOALS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_GOALS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    fraction: int
+    status: Status
+    recommended: Choice
+    delivered: Choice
+    created_at: str
+    caller: str
+    monitor_units: float
+    goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    scheduled_goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    warnings: int
+    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ...) -> None: ...
+
+class GetCaseRequest(_message.Message):
+    __slots__ = ("case_id",)
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    def __init__(self, case_id: _Optional[str] = ...) -> None: ...
+
+class GetCaseResponse(_message.Message):
+    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid")
+    class RolesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    SUMMARY_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    FRAME_OF_REFERENCE_UID_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_TOML_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_TOML_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_FIELD_NUMBER: _ClassVar[int]
+    SERIES_UID_FIELD_NUMBER: _ClassVar[int]
+    summary: CaseSummary
+    roles: _containers.ScalarMap[str, str]
+    frame_of_reference_uid: str
+    protocol_toml: str
+    machine_toml: str
+    fractions: _containers.RepeatedCompositeFieldContainer[FractionSummary]
+    series_uid: str
+    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ...) -> None: ...
+
+class ListCasesRequest(_message.Message):
+    __slots__ = ("page_size", "page_token")
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    page_size: int
+    page_token: str
+    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class ListCasesResponse(_message.Message):
+    __slots__ = ("cases", "next_page_token")
+    CASES_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    cases: _containers.RepeatedCompositeFieldContainer[CaseSummary]
+    next_page_token: str
+    def __init__(self, cases: _Optional[_Iterable[_Union[CaseSummary, _Mapping]]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+
+class LoadCaseRequest(_message.Message):
+    __slots__ = ("case_id",)
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    def __init__(self, case_id: _Optional[str] = ...) -> None: ...
+
+class LoadCaseResponse(_message.Message):
+    __slots__ = ("memory_bytes",)
+    MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    memory_bytes: int
+    def __init__(self, memory_bytes: _Optional[int] = ...) -> None: ...
+
+class DeleteCaseRequest(_message.Message):
+    __slots__ = ("case_id",)
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    def __init__(self, case_id: _Optional[str] = ...) -> None: ...
+
+class DeleteCaseResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ...) -> None: ...
+
+class GetFractionResponse(_message.Message):
+    __slots__ = ("result",)
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    result: Result
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
+
+class ExportFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "names")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class ExportFractionResponse(_message.Message):
+    __slots__ = ("chunk",)
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    chunk: Chunk
+    def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
+class RerunFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ...) -> None: ...
+
+class RerunFractionResponse(_message.Message):
+    __slots__ = ("result",)
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    result: Result
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
+
+class RecordDeliveryRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan: Choice
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ...) -> None: ...
+
+class RecordDeliveryResponse(_message.Message):
+    __slots__ = ("fractions_delivered",)
+    FRACTIONS_DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    fractions_delivered: int
+    def __init__(self, fractions_delivered: _Optional[int] = ...) -> None: ...
+
+class GetCourseRequest(_message.Message):
+    __slots__ = ("case_id",)
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    def __init__(self, case_id: _Optional[str] = ...) -> None: ...
+
+class GetCourseResponse(_message.Message):
+    __slots__ = ("fractions_delivered", "fractions_planned", "dvhs", "eqd2_dvhs", "alpha_beta_gy", "warnings")
+    class AlphaBetaGyEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    FRACTIONS_DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_PLANNED_FIELD_NUMBER: _ClassVar[int]
+    DVHS_FIELD_NUMBER: _ClassVar[int]
+    EQD2_DVHS_FIELD_NUMBER: _ClassVar[int]
+    ALPHA_BETA_GY_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    fractions_delivered: int
+    fractions_planned: int
+    dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
+    eqd2_dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
+    alpha_beta_gy: _containers.ScalarMap[str, float]
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class GetProgressRequest(_message.Message):
+    __slots__ = ("request_id",)
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    request_id: str
+    def __init__(self, request_id: _Optional[str] = ...) -> None: ...
+
+class GetProgressResponse(_message.Message):
+    __slots__ = ("stage",)
+    STAGE_FIELD_NUMBER: _ClassVar[int]
+    stage: str
+    def __init__(self, stage: _Optional[str] = ...) -> None: ...

@@ -1,0 +1,207 @@
+"""The RPCs: each turns a message into a call of the workflow, and its answer into a message."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import grpc
+from google.protobuf import any_pb2
+from google.rpc import code_pb2, error_details_pb2, status_pb2
+from grpc_status import rpc_status
+
+from reopt.errors import InputError
+from reopt_service.errors import NoPlan, code_of, kind_of, message_of
+from reopt_service.requests import DailyImage, Day, NewCase
+from reopt_service.rpc import convert, reopt_pb2_grpc
+from reopt_service.rpc import reopt_pb2 as pb
+from reopt_service.rpc.convert import enum_word, to_wire
+from reopt_service.serve.desk import Desk, Lane, Visit
+from reopt_service.workflow.workflow import Workflow
+
+Context = grpc.ServicerContext
+MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
+
+
+class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
+    def __init__(self, desk: Desk) -> None:
+        self.desk = desk
+
+    def CreateCase(self, parts: Iterator[pb.CreateCaseRequest], context: Context) -> pb.CreateCaseResponse:
+        with self._serving("CreateCase", "planning", True, context) as (workflow, visit):
+            asked = _settings(parts, visit)
+            request = NewCase(
+                case_id=asked.case_id,
+                files=_files(parts, workflow),
+                protocol=asked.protocol,
+                protocol_toml=asked.protocol_toml,
+                machine_toml=asked.machine_toml,
+                roles=dict(sorted(asked.roles.items())),
+                series=asked.series,
+                structure_set=asked.structure_set,
+                beams_from=asked.beams_from,
+                keep_segments=asked.keep_segments,
+                solver=enum_word(pb.Solver.DESCRIPTOR, asked.solver) or "interior",
+                request_id=asked.request_id,
+            )
+            self.desk.metrics.observe("CreateCase", result := workflow.create_case(request))
+            return pb.CreateCaseResponse(result=to_wire(pb.Result, result))
+
+    def RegisterImage(
+        self, parts: Iterator[pb.RegisterImageRequest], context: Context
+    ) -> pb.RegisterImageResponse:
+        with self._serving("RegisterImage", "couch", True, context) as (workflow, visit):
+            asked = _settings(parts, visit)
+            workflow.store.case(asked.case_id)  # refuse an unknown case before its image is sent
+            request = DailyImage(
+                case_id=asked.case_id,
+                files=_files(parts, workflow),
+                series=asked.series,
+                request_id=asked.request_id,
+            )
+            found = workflow.register_image(request)
+            self.desk.metrics.registrations.labels(found.registration.method).inc()
+            self.desk.metrics.stages.labels("RegisterImage", "register").observe(found.registration.seconds)
+            return pb.RegisterImageResponse(
+                registration=to_wire(pb.Registration, found.registration),
+                contours=convert.contours_to_wire(found.contours),
+                rtstruct=found.rtstruct,
+            )
+
+    def ReOptimize(self, asked: pb.ReOptimizeRequest, context: Context) -> pb.ReOptimizeResponse:
+        with self._serving("ReOptimize", "couch", True, context, asked.request_id) as (workflow, _):
+            request = Day(
+                case_id=asked.case_id,
+                registration_id=asked.registration_id,
+                contours=convert.contours_from_wire(asked.contours),
+                contour_files=convert.joined(asked.contour_files),
+                structure_set=asked.structure_set,
+                roles=dict(sorted(asked.roles.items())),
+                patient_id=asked.patient_id,
+                frame_of_reference_uid=asked.frame_of_reference_uid,
+                solver=enum_word(pb.Solver.DESCRIPTOR, asked.solver) or "interior",
+                request_id=asked.request_id,
+            )
+            self.desk.metrics.observe("ReOptimize", result := workflow.reoptimize(request))
+            return pb.ReOptimizeResponse(result=to_wire(pb.Result, result))
+
+    def GetCase(self, asked: pb.GetCaseRequest, context: Context) -> pb.GetCaseResponse:
+        with self._serving("GetCase", "quick", False, context) as (workflow, _):
+            return to_wire(pb.GetCaseResponse, workflow.get_case(asked.case_id))
+
+    def ListCases(self, asked: pb.ListCasesRequest, context: Context) -> pb.ListCasesResponse:
+        with self._serving("ListCases", "quick", False, context) as (workflow, _):
+            return to_wire(pb.ListCasesResponse, workflow.list_cases(asked.page_size, asked.page_token))
+
+    def LoadCase(self, asked: pb.LoadCaseRequest, context: Context) -> pb.LoadCaseResponse:
+        with self._serving("LoadCase", "planning", True, context) as (workflow, _):
+            return pb.LoadCaseResponse(memory_bytes=workflow.load_case(asked.case_id))
+
+    def DeleteCase(self, asked: pb.DeleteCaseRequest, context: Context) -> pb.DeleteCaseResponse:
+        with self._serving("DeleteCase", "quick", True, context) as (workflow, _):
+            workflow.delete_case(asked.case_id)
+            return pb.DeleteCaseResponse()
+
+    def GetFraction(self, asked: pb.GetFractionRequest, context: Context) -> pb.GetFractionResponse:
+        with self._serving("GetFraction", "quick", False, context) as (workflow, _):
+            return pb.GetFractionResponse(
+                result=to_wire(pb.Result, workflow.get_fraction(asked.case_id, asked.fraction))
+            )
+
+    def ExportFraction(
+        self, asked: pb.ExportFractionRequest, context: Context
+    ) -> Iterator[pb.ExportFractionResponse]:
+        # A console fetches today's DICOM with the patient waiting.
+        dicom = asked.names and all(name.endswith(".dcm") for name in asked.names)
+        with self._serving("ExportFraction", "couch" if dicom else "planning", False, context) as (
+            workflow,
+            _,
+        ):
+            files = workflow.export_fraction(asked.case_id, asked.fraction, list(asked.names))
+        return (pb.ExportFractionResponse(chunk=chunk) for chunk in convert.chunks(files))
+
+    def RerunFraction(self, asked: pb.RerunFractionRequest, context: Context) -> pb.RerunFractionResponse:
+        with self._serving("RerunFraction", "planning", True, context) as (workflow, _):
+            return pb.RerunFractionResponse(
+                result=to_wire(pb.Result, workflow.rerun_fraction(asked.case_id, asked.fraction))
+            )
+
+    def RecordDelivery(self, asked: pb.RecordDeliveryRequest, context: Context) -> pb.RecordDeliveryResponse:
+        with self._serving("RecordDelivery", "quick", True, context) as (workflow, _):
+            count = workflow.record_delivery(
+                asked.case_id, asked.fraction, enum_word(pb.Choice.DESCRIPTOR, asked.plan)
+            )
+            return pb.RecordDeliveryResponse(fractions_delivered=count)
+
+    def GetCourse(self, asked: pb.GetCourseRequest, context: Context) -> pb.GetCourseResponse:
+        with self._serving("GetCourse", "planning", False, context) as (workflow, _):
+            return to_wire(pb.GetCourseResponse, workflow.get_course(asked.case_id))
+
+    def GetProgress(self, asked: pb.GetProgressRequest, context: Context) -> pb.GetProgressResponse:
+        with self._serving("GetProgress", "quick", False, context) as (_, visit):
+            return pb.GetProgressResponse(stage=self.desk.stage_of(asked.request_id, visit.caller))
+
+    @contextmanager
+    def _serving(
+        self, name: str, lane: Lane, writes: bool, context: Context, request_id: str = ""
+    ) -> Iterator[tuple[Workflow, Visit]]:
+        visit = Visit(
+            name,
+            lane,
+            writes,
+            token=str(dict(context.invocation_metadata()).get("authorization", "")).removeprefix("Bearer "),
+            certificate_names=tuple(
+                each.decode(errors="replace") for each in context.auth_context().get("x509_common_name", ())
+            ),
+            seconds_left=context.time_remaining() or 0.0,
+            is_waiting=context.is_active,
+            request_id=request_id,
+        )
+        try:
+            with self.desk.serving(visit) as workflow:
+                yield workflow, visit
+        except Exception as error:
+            context.abort_with_status(rpc_status.to_status(_status(error)))
+
+
+def _settings(parts: Iterator[Any], visit: Visit) -> Any:
+    first = next(parts, None)
+    if first is None or not first.HasField("settings"):
+        raise InputError("An upload starts with its settings, and goes on with its files.")
+    visit.request_id, visit.stage = first.settings.request_id, "upload"
+    return first.settings
+
+
+def _files(parts: Iterator[Any], workflow: Workflow) -> Any:
+    def checked() -> Iterator[pb.Chunk]:
+        try:
+            for part in parts:
+                workflow.call.checkpoint()
+                if not part.HasField("chunk"):
+                    raise InputError("An upload has its settings once, at its start.")
+                yield part.chunk
+        except grpc.RpcError:
+            raise InputError("The upload broke off.") from None
+
+    return convert.joined(checked())
+
+
+def _status(error: Exception) -> status_pb2.Status:
+    kind = kind_of(error)
+    details: list[Any] = [
+        error_details_pb2.ErrorInfo(
+            reason=convert.reason_of(kind) if kind else "INTERNAL", domain=convert.DOMAIN
+        )
+    ]
+    if isinstance(error, NoPlan) and error.scheduled:
+        missed_first = sorted(error.scheduled.goals, key=lambda goal: goal.met)[:25]
+        details.append(
+            to_wire(pb.Score, error.scheduled.model_copy(update={"dvhs": [], "goals": missed_first}))
+        )
+    packed = [any_pb2.Any() for _ in details]
+    for box, detail in zip(packed, details, strict=True):
+        box.Pack(detail)
+    text = message_of(error).encode(errors="replace")
+    text = text if len(text) <= MAX_ERROR_BYTES else text[: MAX_ERROR_BYTES - 300] + b" ... " + text[-290:]
+    return status_pb2.Status(
+        code=code_pb2.Code.Value(code_of(error)), message=text.decode(errors="ignore"), details=packed
+    )

@@ -1,0 +1,150 @@
+"""Starting and stopping the ports."""
+
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from reopt.errors import InputError
+from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
+from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
+from reopt_service.rpc.servicer import Servicer
+from reopt_service.serve.access import load_callers
+from reopt_service.serve.desk import Desk
+from reopt_service.serve.gate import Gate
+from reopt_service.serve.log import log
+from reopt_service.serve.metrics import Metrics
+from reopt_service.serve.settings import Settings
+from reopt_service.serve.warm_up import warm_up
+from reopt_service.web.http import HttpServer
+from reopt_service.workflow.workflow import Workflow
+
+SERVICE = reopt_pb2.DESCRIPTOR.services_by_name["ReoptService"].full_name
+QUICK_CALLS = 24  # threads beyond the queue's, so that a refusal or a health check never waits
+
+
+@dataclass
+class Server:
+    settings: Settings
+    desk: Desk
+    rpc: grpc.Server
+    health: health.HealthServicer
+    http: HttpServer
+    port: int
+    node: Any = None
+
+    @classmethod
+    def listen(cls, settings: Settings) -> "Server":
+        """Both ports answer from here on, and say that they are not ready."""
+        settings.require_safe()
+        callers = load_callers(settings.callers) if settings.callers else None
+        workflow, gate = (
+            Workflow.open(settings.store, settings.url, settings.cache_mb << 20),
+            Gate(settings.workers, settings.queue),
+        )
+        workflow.store.blobs.sweep()
+        desk = Desk(workflow, gate, Metrics(gate, workflow.cache), callers, settings.max_call_seconds)
+
+        threads = settings.workers + settings.queue + QUICK_CALLS
+        options = [
+            ("grpc.so_reuseport", 0),
+            ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+            ("grpc.keepalive_time_ms", 60_000),
+        ]
+        rpc, status = (
+            grpc.server(ThreadPoolExecutor(threads), options=options, maximum_concurrent_rpcs=threads),
+            health.HealthServicer(),
+        )
+        reopt_pb2_grpc.add_ReoptServiceServicer_to_server(Servicer(desk), rpc)
+        health_pb2_grpc.add_HealthServicer_to_server(status, rpc)
+        reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], rpc)
+        http = HttpServer(settings, desk)
+        try:
+            server = cls(settings, desk, rpc, status, http, _bind(rpc, settings))
+            if settings.node:
+                server.node = _node(settings, desk)
+        except InputError:
+            http.server_close()
+            raise
+        server._report(ready=False)
+        rpc.start()
+        threading.Thread(target=http.serve_forever, args=(0.1,), daemon=True).start()
+        return server
+
+    def get_ready(self) -> None:
+        warm_up()
+        self._report(ready=True)
+        if self.node:
+            self.node.begin()
+
+    def stop(self) -> None:
+        """Take no new work, and let what has begun finish."""
+        self._report(ready=False)
+        stopped = self.rpc.stop(self.settings.drain_seconds)
+        if self.node:
+            self.node.stop()
+        stopped.wait()
+        self.http.drain(self.settings.drain_seconds)
+        self.desk.workflow.store.engine.dispose()
+
+    def _report(self, ready: bool) -> None:
+        self.desk.metrics.ready = ready
+        for name in "", SERVICE:
+            self.health.set(
+                name,
+                health_pb2.HealthCheckResponse.SERVING
+                if ready
+                else health_pb2.HealthCheckResponse.NOT_SERVING,
+            )
+
+
+def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> None:
+    """Until SIGTERM or SIGINT."""
+    server, ending = Server.listen(settings), threading.Event()
+    for number in signal.SIGTERM, signal.SIGINT:
+        signal.signal(number, lambda *_: ending.set())
+    ports = {"host": settings.host, "port": server.port, "http_port": server.http.server_port}
+    log("starting", **ports)
+    try:
+        server.get_ready()
+        log("ready", **ports)
+        on_ready(ports | ({"node_port": server.node.port} if server.node else {}))
+        while not ending.wait(0.2):
+            pass
+        log("draining")
+    finally:
+        server.stop()
+    log("stopped")
+
+
+def _bind(rpc: grpc.Server, settings: Settings) -> int:
+    address = f"{settings.bracketed_host}:{settings.port}"
+    try:
+        if not (settings.tls_certificate and settings.tls_key):
+            return int(rpc.add_insecure_port(address))
+        pair, authority = (
+            (settings.tls_key.read_bytes(), settings.tls_certificate.read_bytes()),
+            settings.client_ca,
+        )
+        credentials = grpc.ssl_server_credentials(
+            [pair], authority.read_bytes() if authority else None, require_client_auth=bool(authority)
+        )
+        return int(rpc.add_secure_port(address, credentials))
+    except RuntimeError:
+        raise InputError(
+            f"Cannot listen on {address}: it is in use, or not this machine's. Choose another --port."
+        ) from None
+
+
+def _node(settings: Settings, desk: Desk) -> Any:
+    try:
+        from reopt_service.node.node import Node
+    except ModuleNotFoundError:
+        raise InputError("The DICOM node needs the extra `node`: install reopt[node].") from None
+    return Node(settings, desk)

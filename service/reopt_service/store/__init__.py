@@ -1,0 +1,1 @@
+"""Cases and fractions: rows in a database, and their bulk in checksummed files."""

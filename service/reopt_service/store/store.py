@@ -1,0 +1,218 @@
+"""Files are written first and their rows last, in one transaction: what is listed is whole."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from reopt.errors import InputError
+from reopt_service.errors import AlreadyExists, Damaged, NotFound, StoreFull, Unavailable
+from reopt_service.store.blobs import Blobs
+from reopt_service.store.schema import cases, deliveries, entries, open_database
+
+Row = sa.Row[Any]
+DATABASE = "reopt.sqlite"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A fraction or a registration, to be stored. A fraction's name is given to it: the next number."""
+
+    kind: str
+    answer: Callable[[str], str]  # from its name
+    content: bytes
+    caller: str
+    name: str | None = None
+    request_id: str = ""
+    request_fingerprint: str = ""
+
+
+class Store:
+    def __init__(self, folder: Path, database_url: str | None = None) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError as error:
+            raise InputError(f"The store {str(folder)!r} cannot be made: {error.strerror}.") from None
+        self.folder, self.blobs = folder, Blobs(folder / "cases")
+        with _database_errors():
+            self.engine = open_database(
+                database_url or sa.URL.create("sqlite", database=str(folder / DATABASE))
+            )
+
+    def case(self, case_id: str) -> Row:
+        rows = (
+            self._select(sa.select(cases).where(cases.c.case_id == case_id)) if case_id.isprintable() else []
+        )
+        if not rows:
+            raise NotFound(f"There is no case {case_id[:100]!r}. `reopt cases` lists those that there are.")
+        return rows[0]
+
+    def require_free(self, case_id: str) -> None:
+        if self._select(sa.select(cases.c.key).where(cases.c.case_id == case_id)):
+            raise AlreadyExists(
+                f"The case {case_id!r} exists already. Choose another id, or delete that case."
+            )
+
+    def cases_after(self, case_id: str, count: int) -> Sequence[Row]:
+        return self._select(
+            sa.select(cases).where(cases.c.case_id > case_id).order_by(cases.c.case_id).limit(count)
+        )
+
+    def cases_of(self, patient_id: str) -> Sequence[Row]:
+        return self._select(sa.select(cases).where(cases.c.patient_id == patient_id))
+
+    def entry(self, case: Row, kind: str, name: str) -> Row:
+        rows = (
+            self._select(self._entries(case, kind).where(entries.c.name == name))
+            if name.isprintable()
+            else []
+        )
+        if not rows:
+            raise NotFound(f"The case {case.case_id!r} has no {kind} {name[:100]!r}.")
+        return rows[0]
+
+    def entries(self, case: Row, kind: str) -> Sequence[Row]:
+        return self._select(self._entries(case, kind).order_by(entries.c.created_at))
+
+    def answered(self, request_id: str, fingerprint: str) -> Row | None:
+        """The entry that an earlier call with this id stored."""
+        rows = (
+            self._select(sa.select(entries).where(entries.c.request_id == request_id)) if request_id else []
+        )
+        if rows and rows[0].request_fingerprint != fingerprint:
+            raise AlreadyExists(
+                f"The request id {request_id!r} was used for other content. Give each request its own."
+            )
+        return rows[0] if rows else None
+
+    def deliveries(self, case: Row) -> Sequence[Row]:
+        return self._select(
+            sa.select(deliveries).where(deliveries.c.case_key == case.key).order_by(deliveries.c.fraction)
+        )
+
+    def read(self, case: Row, row: Row) -> bytes:
+        return self.blobs.read(case.key, row.blob)
+
+    def add_case(self, case_id: str, patient_id: str, details: str, content: bytes, reference: Entry) -> str:
+        """Returns its key."""
+        key = uuid.uuid4().hex
+        with self._writing(key, [content, reference.content]) as (connection, blobs):
+            connection.execute(
+                cases.insert().values(
+                    key=key, case_id=case_id, patient_id=patient_id, details=details, blob=blobs[0]
+                )
+            )
+            self._insert(connection, key, reference, blobs[1])
+        return key
+
+    def add_entries(self, case: Row, new: Sequence[Entry]) -> str:
+        """All or none. Returns the last one's answer."""
+        with self._writing(case.key, [entry.content for entry in new]) as (connection, blobs):
+            self._lock(connection, case)
+            return [
+                self._insert(connection, case.key, entry, blob)
+                for entry, blob in zip(new, blobs, strict=True)
+            ][-1]
+
+    def add_delivery(
+        self, case: Row, fraction: int, session: str, plan: str, caller: str, planned: int
+    ) -> int:
+        """Returns how many fractions have been delivered."""
+        with self._writing(case.key, []) as (connection, _):
+            self._lock(connection, case)
+            given = connection.execute(sa.select(deliveries).where(deliveries.c.case_key == case.key)).all()
+            for row in given:
+                if (row.fraction, row.plan) == (fraction, plan):
+                    return len(given)
+                if row.session == session:
+                    raise AlreadyExists(
+                        f"That day is recorded already, with the {row.plan} plan of fraction {row.fraction}."
+                    )
+            if len(given) >= planned:
+                raise InputError(f"All {planned} planned fractions of {case.case_id!r} are recorded already.")
+            values = {
+                "fraction": fraction,
+                "session": session,
+                "plan": plan,
+                "caller": caller,
+                "created_at": now(),
+            }
+            connection.execute(deliveries.insert().values(case_key=case.key, **values))
+            return len(given) + 1
+
+    def delete(self, case: Row) -> None:
+        with self._writing(case.key, []) as (connection, _):
+            connection.execute(cases.delete().where(cases.c.key == case.key))
+        self.blobs.remove_case(case.key)
+
+    @staticmethod
+    def _entries(case: Row, kind: str) -> sa.Select[Any]:
+        return sa.select(entries).where(entries.c.case_key == case.key, entries.c.kind == kind)
+
+    @staticmethod
+    def _lock(connection: sa.Connection, case: Row) -> None:
+        if not connection.scalar(sa.select(cases.c.key).where(cases.c.key == case.key).with_for_update()):
+            raise NotFound(f"The case {case.case_id!r} has been deleted meanwhile.")
+
+    @staticmethod
+    def _insert(connection: sa.Connection, case_key: str, entry: Entry, blob: str) -> str:
+        count = sa.select(sa.func.count()).where(entries.c.case_key == case_key, entries.c.kind == entry.kind)
+        name = entry.name or str(connection.scalar(count))
+        answer = entry.answer(name)
+        connection.execute(
+            entries.insert().values(
+                case_key=case_key,
+                kind=entry.kind,
+                name=name,
+                request_id=entry.request_id or None,
+                request_fingerprint=entry.request_fingerprint,
+                caller=entry.caller,
+                created_at=now(),
+                answer=answer,
+                blob=blob,
+            )
+        )
+        return answer
+
+    def _select(self, query: sa.Select[Any]) -> Sequence[Row]:
+        with _database_errors(), self.engine.connect() as connection:
+            return connection.execute(query).all()
+
+    @contextmanager
+    def _writing(self, case_key: str, contents: Sequence[bytes]) -> Iterator[tuple[sa.Connection, list[str]]]:
+        blobs: list[str] = []
+        committing = False
+        try:
+            for content in contents:
+                blobs.append(self.blobs.write(case_key, content))
+            with _database_errors(), self.engine.execution_options(writing=True).begin() as connection:
+                yield connection, blobs
+                committing = True
+        except BaseException:
+            if not committing:  # a commit that fails may have happened all the same
+                self.blobs.remove(case_key, blobs)
+            raise
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds")
+
+
+@contextmanager
+def _database_errors() -> Iterator[None]:
+    try:
+        yield
+    except sa.exc.IntegrityError:
+        raise AlreadyExists("Another call has just stored the same case id or request id.") from None
+    except sa.exc.DBAPIError as error:
+        cause = str(error.orig).partition("\n")[0]
+        if "full" in cause or "No space" in cause:
+            raise StoreFull("The store's disk is full, so nothing was stored. Free some space.") from None
+        if "malformed" in cause or "not a database" in cause:
+            raise Damaged(f"The store's database is corrupted ({cause}). Restore it from a backup.") from None
+        raise Unavailable(f"The store's database cannot be used: {cause}.") from None

@@ -1,0 +1,117 @@
+"""What the review page asks of the workflow."""
+
+import io
+import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from reopt.datafile import built_in
+from reopt.errors import InputError
+from reopt.formats.sources import Source
+from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
+from reopt_service.requests import NewCase
+from reopt_service.serve.desk import Lane
+from reopt_service.web.page import page
+from reopt_service.workflow.inspection import inspect_files
+from reopt_service.workflow.workflow import Workflow
+
+HTML = "text/html; charset=utf-8"
+
+
+class Listed(BaseModel):
+    name: str = Field(max_length=300)
+    size: int = Field(ge=0)
+
+
+class Form(BaseModel):
+    """The first line of a POST's body. The files that it lists follow."""
+
+    case_id: str = ""
+    protocol_toml: str = ""
+    roles: dict[str, str] = {}
+    files: list[Listed] = []
+
+
+@dataclass(frozen=True)
+class Asked:
+    query: Mapping[str, str]
+    form: Form
+    files: list[Source]
+
+    @property
+    def case_id(self) -> str:
+        return self.query.get("case", "")
+
+    @property
+    def fraction(self) -> int:
+        if not (text := self.query.get("fraction", "")).isdecimal() or len(text) > 9:
+            raise InputError("The address needs a fraction's number.")
+        return int(text)
+
+
+@dataclass(frozen=True)
+class Content:
+    kind: str
+    body: bytes
+    file_name: str = ""
+
+
+@dataclass(frozen=True)
+class Route:
+    lane: Lane
+    answer: Callable[[Workflow, Asked], Content | BaseModel | dict[str, Any]]
+
+
+def _home(workflow: Workflow, asked: Asked) -> Content:
+    protocols = {name: (FOLDER / f"{name}.toml").read_text("utf-8") for name in built_in(FOLDER)}
+    return Content(
+        HTML, page(("upload.js", "live.js"), {"protocols": protocols, "default": DEFAULT_PROTOCOL})
+    )
+
+
+def _report(workflow: Workflow, asked: Asked) -> Content:
+    return Content(HTML, workflow.export_fraction(asked.case_id, asked.fraction, ["report.html"])[0].content)
+
+
+def _download(workflow: Workflow, asked: Asked) -> Content:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for file in workflow.export_fraction(
+            asked.case_id, asked.fraction, ["rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "result.json"]
+        ):
+            archive.writestr(file.name, file.content)
+    return Content("application/zip", buffer.getvalue(), f"reopt-fraction-{asked.fraction}.zip")
+
+
+def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    protocol = parse_protocol(asked.form.protocol_toml)
+    optional = ["body", *(name for name in protocol.target_doses_gy if name in protocol.structures)]
+    return {
+        "roles": [{"role": role, "needed": role in protocol.roles} for role in (*protocol.roles, *optional)],
+        "summary": f"Valid: {protocol.dose_gy:g} Gy in {protocol.fractions}, {len(protocol.goals)} goals, {len(protocol.beams.angles)} beams.",
+    }
+
+
+def _create(workflow: Workflow, asked: Asked) -> BaseModel:
+    form = asked.form
+    return workflow.create_case(
+        NewCase(case_id=form.case_id, files=asked.files, protocol_toml=form.protocol_toml, roles=form.roles)
+    )
+
+
+ROUTES = {
+    ("GET", "/"): Route("quick", _home),
+    ("GET", "/report"): Route("planning", _report),
+    ("GET", "/download"): Route("planning", _download),
+    ("GET", "/api/cases"): Route(
+        "quick", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
+    ),
+    ("GET", "/api/case"): Route("quick", lambda workflow, asked: workflow.get_case(asked.case_id)),
+    ("GET", "/api/course"): Route("planning", lambda workflow, asked: workflow.get_course(asked.case_id)),
+    ("POST", "/api/protocol"): Route("quick", _protocol),
+    ("POST", "/api/inspect"): Route("planning", lambda _, asked: inspect_files(asked.files, load_protocol())),
+    ("POST", "/api/cases"): Route("planning", _create),
+}

@@ -1,0 +1,43 @@
+// Each beam as the source sees it: X runs right and Y up, all at one scale.
+"use strict";
+
+function beamViewer(beams) {
+  const SIZE = 240, maps = beams.map((beam) => beam.fluence);
+  const reach = 6 + Math.max(...maps.flatMap((map) => [...map.x_edges_mm, ...map.y_edges_mm].map(Math.abs)));
+  const most = Math.max(...maps.map((map) => Math.max(...map.delivered_mu)));
+
+  function picture(caption, draw) {
+    const canvas = el("canvas", { width: SIZE, height: SIZE, role: "img", "aria-label": caption });
+    const context = canvas.getContext("2d"), pixel = (mm) => Math.round(SIZE / 2 + (mm * SIZE) / reach / 2);
+    draw((x1, x2, y1, y2, colour) => {
+      context.fillStyle = colour;
+      context.fillRect(pixel(x1), pixel(-y2), pixel(x2) - pixel(x1), pixel(-y1) - pixel(-y2));
+    });
+    return el("figure", null, canvas, el("figcaption", null, caption));
+  }
+  const name = (beam) => `Gantry ${beam.gantry_deg}°` + (beam.collimator_deg ? `, collimator ${beam.collimator_deg}°` : "")
+    + (beam.couch_deg ? `, couch ${beam.couch_deg}°` : "");
+
+  const fluence = (beam) => picture(`${name(beam)}: ${fixed(beam.segments.reduce((sum, s) => sum + s.monitor_units, 0))} MU`, (box) => {
+    const { x_edges_mm: x, y_edges_mm: y, delivered_mu: mu } = beam.fluence, columns = x.length - 1;
+    mu.forEach((value, n) => {
+      const i = n % columns, j = Math.floor(n / columns);
+      box(x[i], x[i + 1], y[j], y[j + 1], css(HEAT(value / most)));
+    });
+  });
+  const leaves = (beam) => beam.segments.map((segment, index) => picture(`${beam.gantry_deg}°, segment ${index + 1}: ${fixed(segment.monitor_units)} MU`, (box) => {
+    const [x1, x2, y1, y2] = segment.jaws_mm, sides = beam.leaf_boundaries_mm;
+    box(x1, x2, y1, y2, "#fde725");
+    segment.x1_leaves_mm.forEach((left, pair) => {
+      const low = Math.max(sides[pair], y1), high = Math.min(sides[pair + 1], y2), shade = pair % 2 ? "#66717f" : "#7b8694";
+      const within = (mm) => Math.max(x1, Math.min(x2, mm));
+      if (low < high) {
+        box(x1, within(left), low, high, shade);
+        box(within(segment.x2_leaves_mm[pair]), x2, low, high, shade);
+      }
+    });
+  }));
+  return section("Beams",
+    el("p", { className: "quiet" }, `Delivered fluence from 0 (dark) to ${fixed(most, 0)} MU (yellow). Each picture is ${fixed(2 * reach, 0)} mm wide.`),
+    el("div", { className: "beams" }, beams.map(fluence)), el("h2", null, "Segments"), el("div", { className: "beams" }, beams.flatMap(leaves)));
+}

@@ -1,0 +1,1 @@
+"""What the command line, the RPCs and the web page all do."""

@@ -1,0 +1,139 @@
+"""From the science's outcomes to the answers that callers get."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.delivery.plan import Segments
+from reopt.delivery.sequence import Delivered
+from reopt.dose.beams import Field, as_maps
+from reopt.dose.machine import Collimator
+from reopt.evaluate.dvh import Dvh
+from reopt.evaluate.scorecard import Scorecard, indices
+from reopt.optimize.closest import Solver
+from reopt.optimize.problem import TOLERANCE
+from reopt.planning import Outcome
+from reopt.protocol.schema import Protocol
+from reopt_service import results
+
+DVH_POINTS = 120
+
+
+def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:
+    described = []
+    for score in card.goals:
+        goal, criterion, cc = score.goal, score.goal.criterion, card.dvhs[score.goal.structure].cc
+        percent = (
+            100 * criterion.volume.absolute(cc) / cc
+            if criterion.volume
+            else {"min": 100, "max": 0}.get(criterion.metric)
+        )
+        described.append(
+            results.Goal(
+                structure=goal.structure,
+                goal=goal.goal,
+                value=score.value,
+                unit=criterion.limit.unit,
+                met=score.met,
+                shortfall=score.shortfall,
+                priority=goal.priority,
+                mandatory=goal.mandatory,
+                limit_gy=protocol.limit_gy(goal),
+                volume_percent=percent,
+            )
+        )
+    return described
+
+
+def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
+    described = []
+    for name, dvh in histograms.items():
+        doses = np.r_[0, np.linspace(dvh.dose_gy[0], dvh.dose_gy[-1], DVH_POINTS)]
+        percent = 100 * np.interp(doses, dvh.dose_gy, dvh.volume_cc) / dvh.cc
+        described.append(
+            results.Dvh(
+                structure=name,
+                volume_cc=dvh.cc,
+                mean_gy=dvh.mean_gy,
+                dose_gy=_listed(doses),
+                volume_percent=_listed(percent),
+            )
+        )
+    return described
+
+
+def score(delivered: Delivered, protocol: Protocol) -> results.Score:
+    return results.Score(
+        status="relaxed" if delivered.scorecard.missed else "met",
+        goals=goals(delivered.scorecard, protocol),
+        segments=delivered.plan.segment_count,
+        monitor_units=round(delivered.plan.monitor_units, 3),
+        dvhs=dvhs(delivered.scorecard.dvhs),
+    )
+
+
+def quality(outcome: Outcome, protocol: Protocol) -> results.Indices:
+    found = indices(
+        outcome.delivered.dose_gy, outcome.delivered.scorecard, outcome.patient.tissues["body"], protocol
+    )
+    return results.Indices(**vars(found))
+
+
+def optimum(outcome: Outcome, solver: Solver) -> results.Optimum:
+    problem, solution = outcome.optimum.problem, outcome.optimum.solution
+    names = [limit.name for limit in problem.limits] + [mean.name for mean in problem.means]
+    ranked = sorted(zip(solution.shortfalls.tolist(), names, strict=True))
+    return results.Optimum(
+        solver="highs" if solution.solver == "highs" else "interior",
+        fell_back=solver.failure is not None,
+        steps=solver.steps,
+        objective=solution.objective,
+        lower_bound=solution.lower_bound,
+        shortfalls_percent={name: size for size, name in ranked if size > 2 * TOLERANCE},
+        impossible=solution.impossible,
+    )
+
+
+def beams(outcome: Outcome) -> list[results.Beam]:
+    mlc, fields = outcome.setup.machine.mlc, outcome.optimum.problem.matrix.fields
+    optimal = as_maps(fields, outcome.optimum.solution.fluence * outcome.mu_per_unit)
+    return [_beam(*each, mlc) for each in zip(outcome.delivered.plan.beams, fields, optimal, strict=True)]
+
+
+def _beam(segments: Segments, field: Field, optimal_mu: Floats, mlc: Collimator) -> results.Beam:
+    fine, mu = segments.fluence(mlc)
+    delivered = (
+        _averaging(fine.y_edges_mm, field.y_edges_mm) @ mu @ _averaging(fine.x_edges_mm, field.x_edges_mm).T
+    )
+    return results.Beam(
+        gantry_deg=segments.beam.gantry_deg,
+        collimator_deg=segments.beam.collimator_deg,
+        couch_deg=segments.beam.couch_deg,
+        leaf_boundaries_mm=_listed(mlc.boundaries_mm),
+        segments=[
+            results.Segment(
+                monitor_units=mu,
+                jaws_mm=_listed(jaws),
+                x1_leaves_mm=_listed(leaves[:, 0]),
+                x2_leaves_mm=_listed(leaves[:, 1]),
+            )
+            for mu, leaves, jaws in zip(
+                _listed(segments.mu), segments.leaves_mm, segments.jaws_mm, strict=True
+            )
+        ],
+        fluence=results.Fluence(
+            x_edges_mm=_listed(field.x_edges_mm),
+            y_edges_mm=_listed(field.y_edges_mm),
+            optimal_mu=_listed(optimal_mu),
+            delivered_mu=_listed(delivered),
+        ),
+    )
+
+
+def _averaging(fine_mm: Floats, coarse_mm: Floats) -> Floats:
+    return np.diff(fine_mm.clip(coarse_mm[:-1, None], coarse_mm[1:, None])) / np.diff(coarse_mm)[:, None]
+
+
+def _listed(values: Floats) -> list[float]:
+    return values.astype(float).round(3).ravel().tolist()

@@ -1,0 +1,50 @@
+"""The files that a stored result is given out as."""
+
+import io
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from reopt.errors import InputError
+from reopt.formats.dicom.rtdose import write_rtdose
+from reopt.formats.dicom.rtstruct import write_rtstruct
+from reopt.formats.sources import Source
+from reopt_service.results import Result
+from reopt_service.store.archive import pack
+from reopt_service.store.records import FractionRecord
+
+USUAL = ("result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html")
+
+
+def export(
+    result: Result, record: FractionRecord, others: dict[str, Callable[[], bytes]], names: Sequence[str]
+) -> list[Source]:
+    dose_gy = record.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
+    writers = others | {
+        "result.json": lambda: result.model_dump_json(indent=1).encode(),
+        "fluence.npz": lambda: _fluence(result),
+        "rtplan.dcm": lambda: record.rtplan,
+        "rtdose.dcm": lambda: write_rtdose(
+            record.dose.grid, dose_gy, record.origin, result.plan_uid, record.dose_uid
+        ),
+        "rtstruct.dcm": lambda: write_rtstruct(record.structures, record.origin, record.structure_set_uid),
+        "fraction.npz": lambda: pack(record),
+    }
+    if unknown := [name for name in names if name not in writers]:
+        raise InputError(
+            f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
+        )
+    return [Source(name, writers[name]()) for name in dict.fromkeys(names or USUAL)]
+
+
+def _fluence(result: Result) -> bytes:
+    arrays = {"format": np.array(1)}
+    for key in "gantry_deg", "collimator_deg", "couch_deg":
+        arrays[key] = np.array([getattr(beam, key) for beam in result.beams])
+    for number, beam in enumerate(result.beams):
+        shape = len(beam.fluence.y_edges_mm) - 1, len(beam.fluence.x_edges_mm) - 1
+        for key, values in beam.fluence:
+            arrays[f"beam{number}_{key}"] = np.reshape(values, shape if key.endswith("_mu") else -1)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
