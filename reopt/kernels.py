@@ -20,7 +20,7 @@ CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. Kernels release the GIL, and never assume that numbers are finite."""
-    compile_ = numba.njit
+    compile_: Any = numba.njit
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
     try:
         return cast(Function, compile_(cache=True, **options)(function))
@@ -35,7 +35,9 @@ def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list
 
 
 class _BlasLimit:
-    """BLAS threads belong to the process, so the first caller in sets them and the last one out restores them."""
+    """BLAS threads belong to the process, so the first caller in sets them and the last one out restores
+    them.
+    """
 
     def __init__(self) -> None:
         self.controller, self.lock, self.callers = ThreadpoolController(), threading.Lock(), 0

@@ -91,7 +91,8 @@ def plan(
 ) -> tuple[Case, Outcome]:
     """Make the reference plan. `structures` are by role, and include the body.
 
-    A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares later days.
+    A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares later
+    days.
     """
     solver, watch = solver or Solver(), watch or Stopwatch()
     with one_blas_thread(), watch.stage("anatomy"):

@@ -66,18 +66,11 @@ def register_soft_tissue(
             Deformation(grid=level_grid, displacement_mm=field),
             Grid.covering(*grid.box_mm, voxel_mm),
         )
-        field = demons(
-            *(average(image, grid, level_grid) for image in pair), level_grid, earlier, iterations, sigma
-        )
+        ours, theirs = (average(image, grid, level_grid) for image in pair)
+        field = demons(ours, theirs, level_grid, earlier, iterations, sigma)
         warped = Deformation(grid=level_grid, displacement_mm=field).pull(moving, grid, grid, 0)
         if index < 2:
-            back = demons(
-                *(average(image, grid, level_grid) for image in pair[::-1]),
-                level_grid,
-                backward,
-                iterations // 2,
-                sigma,
-            )
+            back = demons(theirs, ours, level_grid, backward, iterations // 2, sigma)
             backward = Deformation(grid=level_grid, displacement_mm=back)
 
     forward = Deformation(grid=level_grid, displacement_mm=field)

@@ -21,7 +21,7 @@ from reopt_registration.deformation import Deformation, translation
 # variance to the setup, and half to the prostate within the patient.
 SYSTEMATIC_MM, RANDOM_MM = np.array([2.0, 2.6, 2.7]), np.array([2.9, 4.3, 3.9])
 PROSTATE_TURN_DEG = np.array([6.1, 2.0, 2.8])  # PMID 15337537
-SETUP_TURN_DEG = 0.8
+SETUP_TURN_DEG, PROSTATE_STRAIN = 0.8, 0.04  # these, and the organs' filling below, are our own guesses
 VOXEL_MM = 4.0
 
 
@@ -33,6 +33,7 @@ class Motion:
     target_turn_deg: Point = (0, 0, 0)
     bladder_volume: float = 1.0  # relative to planning, roughly
     rectum_area: float = 1.0
+    target_strain: Point = (0, 0, 0)  # relative lengthening along each axis
     fat_mm: float = 0.0  # gained under the skin
 
 
@@ -52,6 +53,7 @@ def draw_motion(seed: int, day: int) -> Motion:
         target_turn_deg=as_point(normal(rng, PROSTATE_TURN_DEG)),
         bladder_volume=float(np.exp(bladder)),
         rectum_area=float(np.exp(rectum)),
+        target_strain=as_point(normal(rng, PROSTATE_STRAIN)),
         fat_mm=float(fat + course.normal(-1.5, 2) * min(day / 39, 1)),
     )
 
@@ -108,9 +110,9 @@ def _velocity(image: Image, structures: Structures, motion: Motion, target: str,
             * (points[:, :2] - np.transpose(axis))
         )
     offset = points - structures[target].centroid_mm
-    velocity *= 1 - reach(gland, 12)  # the gland is moved, and keeps its shape
+    velocity *= 1 - reach(gland, 12)  # the neighbours' filling does not swell the gland
     velocity += reach(gland, 25) * (
-        motion.target_shift_mm + np.cross(np.radians(motion.target_turn_deg), offset)
+        motion.target_shift_mm + offset * motion.target_strain + np.cross(np.radians(motion.target_turn_deg), offset)
     )
     if motion.fat_mm:
         outwards = offset * [1, 1, 0] / np.linalg.norm(offset[:, :2], axis=1, keepdims=True).clip(30)

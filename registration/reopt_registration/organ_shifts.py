@@ -1,4 +1,6 @@
-"""The nine anatomies of Khalaji (2013): four shifts of the rectum by two sizes of the bladder, and the plan's own."""
+"""The nine anatomies of Khalaji (2013): four shifts of the rectum by two sizes of the bladder, and the
+plan's own.
+"""
 
 from dataclasses import replace
 

@@ -24,7 +24,7 @@ BONES_REFUSED, BONES_DOUBTFUL = 0.75, 0.85  # correlation
 SIMILARITY_DOUBTFUL = 0.85
 INCONSISTENT_MM, INCONSISTENT_DOUBTFUL_MM = 4.0, 2.0
 TARGET_VOLUME_RATIO, ORGAN_VOLUME_RATIO = 1.25, 2.5
-ROTATION_DOUBTFUL_DEG = 5.0
+TURNED_DEG = 5.0
 TRUE_HU = 25.0  # CT numbers that are further off than this are not used for dose
 BONE_HU = 130  # a structure whose mean is above this moves rigidly
 AROUND_TARGET_MM = 75.0  # soft tissue is registered no further from the target's surface
@@ -61,7 +61,9 @@ def register(
     guess: Floats | None = None,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Registration:
-    """Rigid, then deformable. `guess` is a matrix from today's frame to the planning one, if that is known."""
+    """Rigid, then deformable. `guess` is a matrix from today's frame to the planning one, if that is
+    known.
+    """
     if today.position != planning.position:
         raise InputError(f"The patient lies {today.position} today, and lay {planning.position} at planning.")
     if np.mean(today.hu[:, ::4, ::4] > SKIN_HU) < 0.005 or np.ptp(today.hu) < 200:
@@ -71,7 +73,8 @@ def register(
         if bones < BONES_REFUSED:
             raise InputError(
                 f"The bones in today's image do not match the planning CT's around the target (correlation "
-                f"{bones:.2f}, and {BONES_REFUSED} is needed). It shows another patient, or misses the target."
+                f"{bones:.2f}, and {BONES_REFUSED} is needed). It shows another patient, "
+                "or misses the target."
             )
         rigid = Deformation(matrix)
         target_mm = rigid.to_today(_inner_points(structures[target]))
@@ -139,16 +142,17 @@ def _failure(deformed: Deformed, jacobian: float) -> str | None:
 
 
 def _doubts(checks: Checks, target: str) -> list[str]:
+    bones, similarity, miss_mm = checks.bone_correlation, checks.similarity, checks.inconsistency_mm
     doubts = {
-        f"the bones match only loosely (correlation {checks.bone_correlation:.2f}): is this the right patient?": checks.bone_correlation < BONES_DOUBTFUL,
-        f"the patient is turned by {checks.rotation_deg:.1f} degrees": checks.rotation_deg > ROTATION_DOUBTFUL_DEG,
-        f"soft tissue matches poorly (correlation {checks.similarity:.2f})": checks.similarity < SIMILARITY_DOUBTFUL,
-        f"forward and reverse disagree by {checks.inconsistency_mm:.1f} mm in the target": checks.inconsistency_mm > INCONSISTENT_DOUBTFUL_MM,
-    }  # fmt: skip
+        f"the bones match loosely (correlation {bones:.2f}), so check who this is": bones < BONES_DOUBTFUL,
+        f"the patient is turned by {checks.rotation_deg:.1f} degrees": checks.rotation_deg > TURNED_DEG,
+        f"soft tissue matches poorly (correlation {similarity:.2f})": similarity < SIMILARITY_DOUBTFUL,
+        f"forward and reverse are {miss_mm:.1f} mm apart in the target": miss_mm > INCONSISTENT_DOUBTFUL_MM,
+    }
     for role, ratio in checks.volume_ratios.items():
         limit = TARGET_VOLUME_RATIO if role == target else ORGAN_VOLUME_RATIO
         doubts[f"'{role}' has {100 * ratio:.0f}% of its planned volume"] = not 1 / limit <= ratio <= limit
-    return [f"Review the registration: {doubt}".rstrip("?") + "." for doubt, holds in doubts.items() if holds]
+    return [f"Review the registration: {doubt}." for doubt, holds in doubts.items() if holds]
 
 
 def _inner_points(structure: Structure) -> Floats:
@@ -174,7 +178,8 @@ def _require_in_view(today: Image, target_mm: Floats) -> None:
     ).all(axis=1)
     if inside.mean() < 0.98:
         raise InputError(
-            f"Today's image misses {100 * (1 - inside.mean()):.0f}% of the target. Acquire it again around the target."
+            f"Today's image misses {100 * (1 - inside.mean()):.0f}% of the target. "
+            "Acquire it again around the target."
         )
 
 

@@ -10,7 +10,7 @@ from reopt.kernels import on_all_cores
 
 
 def average(
-    values: np.ndarray, source: Grid, target: Grid, convert: Callable[[np.ndarray], Floats] = np.asarray
+    values: np.ndarray, source: Grid, target: Grid, convert: Callable[[np.ndarray], np.ndarray] = np.asarray
 ) -> Floats:
     """The mean over each target voxel of the converted values; zero where the source does not reach."""
     (x, columns), (y, rows), (z, slices) = (_overlaps(source, target, axis) for axis in range(3))

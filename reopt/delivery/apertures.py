@@ -42,7 +42,7 @@ def fit_apertures(field: Field, fluence: Floats, count: int) -> Apertures:
             guesses += [np.array(weights) for weights in combinations(levels, size)]
         for weights in guesses:
             fit = _alternate(fluence, field.open, weights, best.columns)
-            best = fit if fit.error < best.error else best
+            best = fit if not len(best.weights) or fit.cost < best.cost else best
             if best.error <= enough:
                 break
     used = best.weights > 0
@@ -54,6 +54,11 @@ class _Fit:
     weights: Floats
     columns: Integers  # (aperture, row, bank)
     error: float
+
+    @property
+    def cost(self) -> float:
+        """A slightly better fit is not worth many more MU, but an exact one is."""
+        return self.error * float(self.weights.sum()) ** 1.5
 
 
 def _alternate(fluence: Floats, open_: Mask, weights: Floats, earlier: Integers) -> _Fit:

@@ -33,7 +33,9 @@ def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats)
 def check_plan(
     plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats, limits: bool = True
 ) -> float:
-    """Raise unless the machine can give the plan, and it gives this dose. Returns the mean difference in %."""
+    """Raise unless the machine can give the plan, and it gives this dose. Returns the mean difference in
+    %.
+    """
     if limits and (
         breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]
     ):
@@ -46,7 +48,8 @@ def check_plan(
     difference = 100 * np.abs(second - fraction_gy[voxels]) / peak
     if not (difference.mean() <= TYPICAL and np.quantile(difference, 0.95) <= WORST):
         raise SolverError(
-            f"a second calculation from the exported leaves differs from the plan's dose by {difference.mean():.1f}% "
+            "a second calculation from the exported leaves differs from the plan's dose by "
+            f"{difference.mean():.1f}% "
             f"on average, and {difference.max():.1f}% at worst"
         )
     return float(difference.mean())

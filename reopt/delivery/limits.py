@@ -47,17 +47,18 @@ def violations(segments: Segments, machine: Machine) -> list[str]:
     if segments.leaves_mm.shape[1] != len(mlc.boundaries_mm) - 1:
         return [f"{beam}: {segments.leaves_mm.shape[1]} leaf pairs, not those of {machine.name}"]
     steps = np.r_[segments.leaves_mm.ravel() / mlc.position_step_mm, segments.mu / mlc.mu_step]
-    sides_mm = np.diff(segments.jaws_mm.reshape(-1, 2))
+    gaps_mm, spans_mm = np.diff(segments.leaves_mm), np.ptp(segments.leaves_mm, axis=1)
+    furthest_mm = max(np.abs(segments.leaves_mm).max(), np.abs(segments.jaws_mm).max())
     kept = {
-        f"opposed leaves closer than {mlc.min_gap_mm:g} mm": np.diff(segments.leaves_mm) >= mlc.min_gap_mm - _ROUNDING,
-        f"a bank spread over more than {mlc.max_span_mm:g} mm": np.ptp(segments.leaves_mm, axis=1) <= mlc.max_span_mm + _ROUNDING,
+        f"opposed leaves closer than {mlc.min_gap_mm:g} mm": gaps_mm >= mlc.min_gap_mm - _ROUNDING,
+        f"a bank spread over more than {mlc.max_span_mm:g} mm": spans_mm <= mlc.max_span_mm + _ROUNDING,
         f"a segment under {mlc.min_mu:g} MU": segments.mu >= mlc.min_mu - _ROUNDING,
         f"a segment under {mlc.min_area_cm2:g} cm2": segments.areas_cm2(mlc) >= mlc.min_area_cm2 - _ROUNDING,
         "a position or MU between the machine's steps": np.abs(steps - np.rint(steps)) < 1e-3,
-        "crossed jaws": sides_mm > 0,
-        "a leaf or jaw beyond its travel": np.abs(np.r_[segments.leaves_mm.ravel(), segments.jaws_mm.ravel()]) <= mlc.boundaries_mm[-1] + _ROUNDING,
+        "crossed jaws": np.diff(segments.jaws_mm.reshape(-1, 2)) > 0,
+        "a leaf or jaw beyond its travel": furthest_mm <= mlc.boundaries_mm[-1] + _ROUNDING,
         "angles that collide": [not c.occurs(beam.gantry_deg, beam.couch_deg) for c in machine.collisions],
-    }  # fmt: skip
+    }
     return [f"{beam}: {breach}" for breach, holds in kept.items() if not np.all(holds)]
 
 

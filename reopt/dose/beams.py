@@ -93,7 +93,7 @@ def as_maps(fields: Sequence[Field], fluence: Floats) -> list[Floats]:
     maps, start = [], 0
     for field in fields:
         rectangle = np.zeros(field.open.shape, fluence.dtype)
-        count = np.count_nonzero(field.open)
+        count = int(np.count_nonzero(field.open))
         rectangle[field.open] = fluence[start : start + count]
         maps.append(rectangle)
         start += count

@@ -102,7 +102,7 @@ def _patient_in(plane: Mask) -> Mask:
 
 def _cropped(grid: Grid, mask: Mask) -> tuple[Grid, Mask]:
     """In x and y, to one voxel around the mask."""
-    shadow = mask.any(axis=0)
+    shadow = np.asarray(mask.any(axis=0))
     y, x = (np.flatnonzero(shadow.any(axis=axis))[[0, -1]] + [-1, 2] for axis in (1, 0))
     y, x = y.clip(0), x.clip(0)
     mask = np.ascontiguousarray(mask[:, y[0] : y[1], x[0] : x[1]])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reopt.anatomy.grid import trilinear
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
 from reopt.dose.machine import PencilBeam
 from reopt.dose.medium import Medium
@@ -88,7 +88,7 @@ def _depth_fan(
         for k, t in enumerate(distances):
             x, y, piece = source[0] + t * dx, source[1] + t * dy, 0.0
             if -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5:
-                piece = lengths_mm[j, i] * trilinear(density, x, y, source[2] + t * dz)
+                piece = lengths_mm[j, i].item() * trilinear(density, x, y, source[2] + t * dz)
             fan[j, i, k] = depth + piece / 2
             depth += piece
     return fan
@@ -96,7 +96,7 @@ def _depth_fan(
 
 @kernel
 def _factors(
-    body: Integers,
+    body: Mask,
     to_beam: Floats,
     sad_mm: float,
     lookup: Floats,

@@ -74,7 +74,8 @@ def _oddities(role: str, structure: Structure, grid: Grid) -> list[str]:
         warnings.append(f"'{role}' is cut off by the end of the scan. Its figures are for the part inside.")
     if skipped := [z for z, plane in zip(structure.planes_mm, structure.polygons, strict=True) if not plane]:
         warnings.append(
-            f"'{role}' has no contour on {len(skipped)} slice(s) between its ends, from z = {skipped[0]:.1f} mm. "
+            f"'{role}' has no contour on {len(skipped)} slice(s) between its ends, "
+            f"from z = {skipped[0]:.1f} mm. "
             "They count as outside it."
         )
     return warnings

@@ -32,7 +32,8 @@ def find_scan(catalog: Catalog, wanted: str = "", drawn_on: str = "") -> Scan:
         if volumes := [s for s in masks.images_among(catalog.others) if wanted in ("", s.name)]:
             if len(volumes) > 1:
                 raise InputError(
-                    f"The image could be {listed([s.name for s in volumes])}. Name it ct.nii.gz or ct.nrrd, or choose with --series."
+                    f"The image could be {listed([s.name for s in volumes])}. "
+                    "Name it ct.nii.gz or ct.nrrd, or choose with --series."
                 )
             return masks.read_image(volumes[0])
         raise no_image(catalog)

@@ -58,4 +58,4 @@ def _outlines(source: Source) -> list[Floats]:
     inside = values > 0
     if len(values) < 2 or len(np.unique(values[inside])) > 1:
         raise InputError(f"{source.name!r} is not a mask of one structure. Give each structure its own file.")
-    return trace(np.where(inside, np.int8(-1), np.int8(1)), *grid.axes_mm).contours()  # type: ignore[arg-type]
+    return trace(np.where(inside, np.int8(-1), np.int8(1)), *grid.axes_mm).contours()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, Point
+from reopt.arrays import Floats, Integers, Point
 from reopt.dose.beams import Beam, Field, as_maps, as_vector
 from reopt.optimize.closest import Closest, Solver, solve_closest
 from reopt.optimize.formulate import Formulation
@@ -57,6 +57,6 @@ def optimize_fluence(formulation: Formulation, start: Start | None, solver: Solv
     return best
 
 
-def _nearest(old_edges_mm: Floats, new_edges_mm: Floats) -> Floats:
+def _nearest(old_edges_mm: Floats, new_edges_mm: Floats) -> Integers:
     centres = (new_edges_mm[1:] + new_edges_mm[:-1]) / 2
     return np.clip(old_edges_mm.searchsorted(centres) - 1, 0, len(old_edges_mm) - 2)

@@ -9,6 +9,7 @@ Dose is in % of the prescription, and a fluence of 1 in every open beamlet gives
 Each limit has one slack t, its worst shortfall, so the programme always has a solution.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,7 +80,7 @@ class Start:
     """Where a solver begins: a fluence, and by the limits' names, places where they are likely to bind."""
 
     fluence: Floats
-    binding_mm: dict[str, Floats]
+    binding_mm: Mapping[str, Floats]
 
 
 @dataclass(frozen=True)

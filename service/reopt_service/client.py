@@ -61,7 +61,7 @@ class Client:
         self._channel.close()
 
     def create_case(self, request: NewCase) -> Result:
-        asked = vars(request) | {
+        asked: dict[str, Any] = vars(request) | {
             "solver": enum_name("solver", request.solver),
             "request_id": request.request_id or uuid.uuid4().hex,
         }
@@ -105,7 +105,8 @@ class Client:
         )
         if message.ByteSize() > convert.MAX_MESSAGE_BYTES:
             raise InputError(
-                f"Today's contours are past the limit of {convert.MAX_MESSAGE_BYTES >> 20} MiB. Send the structure set alone."
+                f"Today's contours are past the limit of {convert.MAX_MESSAGE_BYTES >> 20} MiB. "
+                "Send the structure set alone."
             )
         return from_wire(Result, self._call(self._stub.ReOptimize, message, message.request_id).result)
 
@@ -208,6 +209,7 @@ def _error_from(error: Any, address: str) -> Exception:
         return OutOfTime(f"The server at {address} did not answer in time.")
     if error.code() == grpc.StatusCode.UNAVAILABLE:
         return Unavailable(
-            f"No server answers at {address}. Check that `reopt serve` runs there, and the TLS settings. ({error.details()})"
+            f"No server answers at {address}. Check that `reopt serve` runs there, "
+            f"and the TLS settings. ({error.details()})"
         )
     return ServiceError(f"{error.code().name}: {error.details()}")

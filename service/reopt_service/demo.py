@@ -21,7 +21,7 @@ from reopt_service.store.archive import unpack
 from reopt_service.store.records import FractionRecord
 from reopt_service.synthetic import as_dicom, later, synthetic_origin
 
-MOTION = Motion((3, -2, 2), (0.5, 0, 0), (1, -4, 2), (12, 0, 3), bladder_volume=0.7, rectum_area=1.35)
+MOTION = Motion((3, -2, 2), (0.5, 0, 0), (1, -4, 2), (12, 0, 3), bladder_volume=0.7, rectum_area=1.35, target_strain=(-0.1, 0.17, 0.05))
 COLOURS = {"ptv": "#d55e00", "ctv": "#e69f00", "rectum": "#009e73", "bladder": "#56b4e9"}
 
 
@@ -60,7 +60,7 @@ def _picture(result: Result, record: FractionRecord, image: Image) -> Figure:
     assert result.scheduled and record.scheduled_dose
     figure = Figure((14, 7.2), layout="constrained")
     figure.suptitle("A simulated day of the synthetic pelvis. Research software, not a medical device.")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2, 1])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 1]).ravel()
     *slices, histogram = top.subplots(1, 3, width_ratios=[1, 1, 1.25])
     x, y, z = result.isocenter_mm
     for axes, (name, dose) in zip(

@@ -66,7 +66,8 @@ def read_ct(files: Sequence[DicomFile]) -> Scan:
         hu[index] = _ct_numbers(file)[:: int(np.sign(dy)), :: int(np.sign(dx))]
         if not fresh[index] and not np.array_equal(hu[index], hu[index - 1]):
             raise InputError(
-                f"{file.name!r} and {files[index - 1].name!r} are different images at z = {z[index]:.1f} mm of "
+                f"{file.name!r} and {files[index - 1].name!r} are different images at z = "
+                f"{z[index]:.1f} mm of "
                 "one series. Export one phase or reconstruction."
             )
     origin = Origin.of(files[0].dataset, ((float(z[i]), files[i].uid) for i in np.flatnonzero(fresh)))

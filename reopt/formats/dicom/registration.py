@@ -15,9 +15,9 @@ def connection(files: Iterable[DicomFile], from_frame: str, to_frame: str) -> Fl
     found = []
     for file in files:
         with file.reading() as dataset:
-            into_own = {text(dataset, "FrameOfReferenceUID"): np.eye(4)}
+            into_own: dict[str, Floats] = {text(dataset, "FrameOfReferenceUID"): np.eye(4)}
             for entry in dataset.RegistrationSequence:
-                matrix = np.eye(4)
+                matrix: Floats = np.eye(4)
                 for step in entry.MatrixRegistrationSequence[0].MatrixSequence:
                     matrix = decimals(step, "FrameOfReferenceTransformationMatrix").reshape(4, 4) @ matrix
                 into_own[text(entry, "FrameOfReferenceUID")] = matrix

@@ -33,10 +33,10 @@ def as_json(document: BaseModel | dict[str, Any]) -> None:
     print(json.dumps(document.model_dump() if isinstance(document, BaseModel) else document, indent=1))
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    grid = Table(*map(plain, headers), box=box.SIMPLE_HEAD, pad_edge=False)
-    for column in grid.columns:
-        column.overflow = "fold"
+def table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        grid.add_column(plain(header), overflow="fold")
     for row in rows:
         grid.add_row(
             *(

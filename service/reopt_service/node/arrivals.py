@@ -18,7 +18,8 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
     cases = workflow.store.cases_of(patient_id) if patient_id else []
     if len(cases) != 1:
         raise InputError(
-            f"{len(cases)} cases belong to this patient, and exactly one must. Adapt by hand with `reopt adapt`."
+            f"{len(cases)} cases belong to this patient, and exactly one must. "
+            "Adapt by hand with `reopt adapt`."
         )
     case, catalog = cases[0], Catalog.of(files)
     catalog.require_whole()
@@ -55,7 +56,8 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
         image=image,
         registration_id=registration_id,
         contour_files=[sets[0].source, *others] if sets else (),
-        request_id=f"dicom-{fingerprint([case.key, registration_id, *files])}",  # sent twice, it is one fraction
+        # Sent twice, it is one fraction.
+        request_id=f"dicom-{fingerprint([case.key, registration_id, *files])}",
     )
 
 

@@ -73,14 +73,14 @@ class Node:
             (evt.EVT_ABORTED, self._close),
         ]
         try:
-            self._listener: Any = entity.start_server(
+            listener: Any = entity.start_server(
                 (server.host, self.settings.port), block=False, evt_handlers=handlers
             )
         except OSError as error:
             raise InputError(
                 f"The DICOM node cannot listen on port {self.settings.port}: {error.strerror}."
             ) from None
-        self.port: int = self._listener.server_address[1]
+        self._listener, self.port = listener, int(listener.server_address[1])
 
     def begin(self) -> None:
         self._worker.start()
@@ -175,9 +175,8 @@ class Node:
             if not cause and self.settings.destination:
                 cause = _send(exported, self.settings.ae_title, self.settings.destination)
             outcome = "held" if cause else "sent"
-            reason = (
-                cause
-                and f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}."
+            reason = cause and (
+                f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}."
             )
         except (Busy, Unavailable):
             self._ending.wait(1)

@@ -45,7 +45,7 @@ class Replayed:
     margin: str
     row: dict[str, Any]  # numbers and text only
     seconds: float | None = None
-    doses_gy: dict[str, dict[str, Floats]] = field(
+    doses_gy: Mapping[str, Mapping[str, Floats]] = field(
         default_factory=dict
     )  # of one fraction, at the followed points
 

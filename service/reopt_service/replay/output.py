@@ -26,10 +26,8 @@ def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(
-            [inert(cell) for cell in line]
-            for line in (columns, *([row.get(c) for c in columns] for row in rows))
-        )
+        lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
+        csv.writer(file).writerows([inert(cell) for cell in line] for line in lines)
 
 
 def picture(arms: Sequence[Arm]) -> Figure:

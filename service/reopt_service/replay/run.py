@@ -103,9 +103,8 @@ def replay(
 
     if live:
         with remote_replay(service, loaded, protocols) as treat_remotely:
-            done = runner.run(
-                f"{case_id}, days", {keys[day]: (treat_remotely, None, (scenario, day)) for day in days}
-            )
+            tasks: dict[str, Task] = {keys[day]: (treat_remotely, None, (scenario, day)) for day in days}
+            done = runner.run(f"{case_id}, days", tasks)
     else:
         planning: dict[str, Task] = {
             key_of(case_key, m): (plan_variant, content, (m,)) for m in protocols if m != "case"

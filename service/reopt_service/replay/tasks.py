@@ -14,7 +14,7 @@ from reopt.kernels import CORES
 from reopt_service.errors import Unavailable
 from reopt_service.workflow.release import VERSION
 
-Task = tuple[Callable[..., bytes], Any, tuple[Any, ...]]  # a function, its bulky first argument, and the rest
+Task = tuple[Any, Any, tuple[Any, ...]]  # a function, its bulky first argument, and the rest
 
 
 def key_of(*parts: object) -> str:

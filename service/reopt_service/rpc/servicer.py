@@ -7,6 +7,7 @@ from typing import Any
 import grpc
 from google.protobuf import any_pb2
 from google.rpc import code_pb2, error_details_pb2, status_pb2
+from grpc import ServicerContext as Context
 from grpc_status import rpc_status
 
 from reopt.errors import InputError
@@ -18,7 +19,6 @@ from reopt_service.rpc.convert import enum_word, to_wire
 from reopt_service.serve.desk import Desk, Lane, Visit
 from reopt_service.workflow.workflow import Workflow
 
-Context = grpc.ServicerContext
 MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
 
 

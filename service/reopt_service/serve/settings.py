@@ -1,4 +1,6 @@
-"""The server's settings. Each is a flag of `reopt serve`, and an environment variable with the prefix REOPT_."""
+"""The server's settings. Each is a flag of `reopt serve`, and an environment variable with the prefix
+REOPT_.
+"""
 
 import ipaddress
 from pathlib import Path
@@ -48,7 +50,8 @@ class Settings(StoreSettings):
             )
         if not (is_loopback(self.host) or self.insecure or (self.tls_certificate and self.callers)):
             raise InputError(
-                f"{self.host} can be reached from other machines. Give --tls-certificate, --tls-key and --callers, "
+                f"{self.host} can be reached from other machines. Give --tls-certificate, "
+                "--tls-key and --callers, "
                 "or --insecure to let anyone there read and change patients' plans."
             )
 

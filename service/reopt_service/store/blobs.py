@@ -45,11 +45,13 @@ class Blobs:
             content = (self.folder / case_key / name).read_bytes()
         except OSError as error:
             raise Damaged(
-                f"The stored file {case_key}/{name} cannot be read: {error.strerror}. Restore it from a backup."
+                f"The stored file {case_key}/{name} cannot be read: {error.strerror}. "
+                "Restore it from a backup."
             ) from None
         if not name.startswith(hashlib.sha256(content).hexdigest()):
             raise Damaged(
-                f"The stored file {case_key}/{name} is corrupted: its checksum is wrong. Restore it from a backup."
+                f"The stored file {case_key}/{name} is corrupted: its checksum is wrong. "
+                "Restore it from a backup."
             )
         return content
 

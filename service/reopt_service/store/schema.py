@@ -72,7 +72,8 @@ def _revision(connection: sa.Connection) -> str | None:
     revision = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
     if revision and revision > REVISION:
         raise InputError(
-            f"The store has format {revision}, from a newer reopt; this one reads up to {REVISION}. Upgrade reopt."
+            f"The store has format {revision}, from a newer reopt; "
+            f"this one reads up to {REVISION}. Upgrade reopt."
         )
     return revision
 

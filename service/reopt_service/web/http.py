@@ -50,7 +50,8 @@ class HttpServer(ThreadingHTTPServer):
             super().__init__((settings.host, settings.http_port), _Handler)
         except OSError as error:
             raise InputError(
-                f"Cannot listen on {settings.host}:{settings.http_port}: {error.strerror}. Choose another --http-port."
+                f"Cannot listen on {settings.host}:{settings.http_port}: {error.strerror}. "
+                "Choose another --http-port."
             ) from None
 
     def server_bind(self) -> None:

@@ -27,11 +27,16 @@ def _shell(scripts: tuple[str, ...]) -> tuple[bytes, bytes]:
     hashes = " ".join(
         f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in sources
     )
-    policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:; connect-src 'self'"
+    policy = (
+        f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:; "
+        "connect-src 'self'"
+    )
+    style = (STATIC / "style.css").read_text("utf-8")
     head = f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{policy}">
-<title>reopt</title><link rel="icon" href="data:,"><style>{(STATIC / "style.css").read_text("utf-8")}</style></head>
+<title>reopt</title><link rel="icon" href="data:,"><style>{style}</style></head>
 <body><p class="notice">Research software, not a medical device. Do not treat patients with it.</p>
 <main><noscript>This page needs JavaScript. The same figures are in result.json.</noscript></main>
 <script id="data" type="application/json">"""

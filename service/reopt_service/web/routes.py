@@ -91,7 +91,10 @@ def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     optional = ["body", *(name for name in protocol.target_doses_gy if name in protocol.structures)]
     return {
         "roles": [{"role": role, "needed": role in protocol.roles} for role in (*protocol.roles, *optional)],
-        "summary": f"Valid: {protocol.dose_gy:g} Gy in {protocol.fractions}, {len(protocol.goals)} goals, {len(protocol.beams.angles)} beams.",
+        "summary": (
+            f"Valid: {protocol.dose_gy:g} Gy in {protocol.fractions}, {len(protocol.goals)} goals, "
+            f"{len(protocol.beams.angles)} beams."
+        ),
     }
 
 

@@ -1,4 +1,6 @@
-"""From names and polygons to structures by role, with everything that could mix up patients or frames refused."""
+"""From names and polygons to structures by role, with everything that could mix up patients or frames
+refused.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -68,7 +70,8 @@ def daily_structures(
             role for role in case.structures if role not in (*request.contours, "body") and not registered
         ]:
             raise InputError(
-                f"The role '{missing[0]}' is missing. Without an image, today's contours must hold all of {', '.join(missing)}."
+                f"The role '{missing[0]}' is missing. Without an image, "
+                f"today's contours must hold all of {', '.join(missing)}."
             )
         if any(
             np.ndim(outline) != 2 or outline.shape[1] != 3
@@ -106,6 +109,8 @@ def daily_structures(
 
 def _wrong_frame(frame: str, origin: Origin, registered: bool) -> InputError:
     return InputError(
-        f"Today's contours are in the frame of reference {frame}, and {'the daily image' if registered else 'the planning CT'} "
-        f"in {origin.frame_uid}. Send the image that they were drawn on, or a registration object that connects the two."
+        f"Today's contours are in the frame of reference {frame}, "
+        f"and {'the daily image' if registered else 'the planning CT'} "
+        f"in {origin.frame_uid}. Send the image that they were drawn on, "
+        "or a registration object that connects the two."
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reopt.arrays import Floats
 from reopt.delivery.plan import Segments
@@ -135,5 +136,5 @@ def _averaging(fine_mm: Floats, coarse_mm: Floats) -> Floats:
     return np.diff(fine_mm.clip(coarse_mm[:-1, None], coarse_mm[1:, None])) / np.diff(coarse_mm)[:, None]
 
 
-def _listed(values: Floats) -> list[float]:
-    return values.astype(float).round(3).ravel().tolist()
+def _listed(values: ArrayLike) -> list[float]:
+    return np.asarray(values, float).round(3).ravel().tolist()

@@ -21,7 +21,8 @@ def histograms(
     grid, gy, frame = find_dose(catalog_of(dose))
     if frame and (frames := {each for each in drawing.frames.values() if each}) and frame not in frames:
         raise InputError(
-            "The dose and the structure set are in different frames of reference. Use the structure set of that plan."
+            "The dose and the structure set are in different frames of reference. "
+            "Use the structure set of that plan."
         )
     figures, warnings = {}, [f"{name!r} has no closed contours." for name in drawing.empty]
     for name in drawing.contours:
@@ -43,7 +44,8 @@ def histograms(
         if tissue.off_grid_cc > 0.0005 * whole_cc:
             share = 100 * tissue.off_grid_cc / whole_cc
             warnings.append(
-                f"{tissue.off_grid_cc:.2f} cc of {name!r} ({share:.1f}%) lies off the dose grid. Its doses are for the rest."
+                f"{tissue.off_grid_cc:.2f} cc of {name!r} ({share:.1f}%) lies off the dose grid. "
+                "Its doses are for the rest."
             )
         dvh = Dvh.of(tissue, gy.ravel())
         values = whole_cc, dvh.mean_gy, dvh.dose_gy[0], dvh.dose_gy[-1], *map(dvh.dose_at_percent, PERCENTS)

@@ -75,7 +75,8 @@ def read_anatomy(request: NewCase, catalog: Catalog, protocol: Protocol) -> Anat
         require_patient("The structure set", drawing.patient_id, scan.origin)
         if frame := other_frame(drawing, names, scan.origin):
             raise InputError(
-                f"The structure set is in the frame of reference {frame}, and the CT in {scan.origin.frame_uid}. "
+                f"The structure set is in the frame of reference {frame}, "
+                f"and the CT in {scan.origin.frame_uid}. "
                 "Export the CT that it was drawn on."
             )
     structures = read_structures(drawing, names, scan.image)
@@ -174,12 +175,14 @@ def _with_beams_of(plan: ForeignPlan, protocol: Protocol, scan: Scan) -> Protoco
         and plan.fractions != protocol.fractions
     ):
         raise InputError(
-            f"The plan {plan.label!r} prescribes {plan.prescription_gy:g} Gy in {plan.fractions} fractions, and the "
+            f"The plan {plan.label!r} prescribes {plan.prescription_gy:g} Gy in {plan.fractions} "
+            "fractions, and the "
             f"protocol {protocol.dose_gy:g} Gy in {protocol.fractions}. Use a protocol with the plan's dose."
         )
     if abs(protocol.fractions / changed.fractions - 1) > 0.25:
         raise InputError(
             f"The plan {plan.label!r} has {changed.fractions} fractions, which would make the protocol's "
-            f"{protocol.dose_gy:g} Gy into {protocol.dose_gy / changed.fractions:.2f} Gy a day. Use a protocol written for that schedule."
+            f"{protocol.dose_gy:g} Gy into {protocol.dose_gy / changed.fractions:.2f} Gy a day. "
+            "Use a protocol written for that schedule."
         )
     return changed

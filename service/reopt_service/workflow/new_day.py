@@ -85,7 +85,8 @@ def register_scan(
         > MATCH_DOUBTFUL_MM
     ):
         warnings.append(
-            f"Review the registration: the bones match {apart:.1f} mm from where the registration object puts them."
+            f"Review the registration: the bones match {apart:.1f} mm from where the registration "
+            "object puts them."
         )
     summary = Registration(
         registration_id=uuid.uuid4().hex,

@@ -119,7 +119,8 @@ class Workflow:
         case = self.store.case(request.case_id)
         if not (request.image or request.registration_id or request.contours or request.contour_files):
             raise InputError(
-                "There is nothing to adapt to. Give today's image (--image), its contours (--contours), or both."
+                "There is nothing to adapt to. Give today's image (--image), "
+                "its contours (--contours), or both."
             )
         if request.image and (request.registration_id or request.image.case_id != request.case_id):
             raise InputError("An image must be for the same case, and comes in place of a registration's id.")
@@ -237,7 +238,8 @@ class Workflow:
             record = unpack(CaseRecord, self.store.read(case, case))
             return Loaded(case.case_id, record, record.rebuilt())
 
-        # By key and not by id: another replica may have deleted the case, and given its id to another patient.
+        # By key and not by id: another replica may have deleted the case, and given its id to another
+        # patient.
         return self.cache.get(case.key, load, self.call.checkpoint)
 
     def _imaged(self, case: Row, registration_id: str) -> Imaged:
