@@ -26,7 +26,9 @@ NAMES = ("prostate-a", "prostate-b")
 
 def data_folder() -> Path:
     if not os.environ.get("REOPT_TEST_DATA"):
-        raise SystemExit("Set REOPT_TEST_DATA to the folder of public test data. docs/benchmarks.md lists it.")
+        raise SystemExit(
+            "Set REOPT_TEST_DATA to the folder of public test data. docs/benchmarks.md lists it."
+        )
     return Path(os.environ["REOPT_TEST_DATA"])
 
 
@@ -44,13 +46,21 @@ class RealPatient:
 
     def new_case(self, protocol: str = "", protocol_toml: str = "", case_id: str = "") -> NewCase:
         case_id = case_id or f"{self.name} {protocol}".strip()
-        return NewCase(case_id=case_id, files=self.files, protocol=protocol, protocol_toml=protocol_toml, roles=roles_of(self.name))
+        return NewCase(
+            case_id=case_id,
+            files=self.files,
+            protocol=protocol,
+            protocol_toml=protocol_toml,
+            roles=roles_of(self.name),
+        )
 
 
 @cache
 def patient(name: str) -> RealPatient:
     files = read_sources(data_folder() / name)
-    found = read_anatomy(NewCase(case_id=name, files=(), roles=roles_of(name)), catalog_of(files), load_protocol())
+    found = read_anatomy(
+        NewCase(case_id=name, files=(), roles=roles_of(name)), catalog_of(files), load_protocol()
+    )
     return RealPatient(name, files, found.scan.image, found.scan.origin, found.structures)
 
 

@@ -30,6 +30,8 @@ def kernel(function: Function) -> Function:
 
 def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """Plain threads, because numba's own pool is not safe under concurrent callers."""
+    if len(items := list(items)) < 2:
+        return [work(item) for item in items]
     with ThreadPoolExecutor(CORES) as pool:
         return list(pool.map(work, items))
 

@@ -24,6 +24,7 @@ from reopt.evaluate.surprises import target_surprises
 from reopt.kernels import one_blas_thread
 from reopt.optimize.closest import Closest, Solver
 from reopt.optimize.fluence import WarmStart, optimize_fluence
+from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
@@ -185,13 +186,16 @@ def _optimize(
 ) -> Outcome:
     with one_blas_thread():
         with watch.stage("formulate"):
-            matrix = setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm)
-            formulation = formulate(protocol, patient, matrix)
+            near_setup, near = focused(setup, patient, protocol)
+            matrix = near_setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm)
+            formulation = formulate(protocol, near, matrix)
             start = warm.carried(setup.beams, matrix.fields, patient.centre_mm) if warm else None
         with watch.stage("optimize"):
             optimum = optimize_fluence(formulation, start, solver)
         with watch.stage("sequence"):
-            delivered = sequence(optimum, formulation, setup, patient, protocol, solver.checkpoint)
+            delivered = sequence(optimum, formulation, near_setup, near, protocol, solver.checkpoint)
+            if near is not patient:
+                delivered = deliver(delivered.plan, setup, patient, protocol)
 
     warnings = [*patient.warnings, *optimum.warnings]
     if solver.failure:

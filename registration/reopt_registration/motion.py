@@ -112,7 +112,9 @@ def _velocity(image: Image, structures: Structures, motion: Motion, target: str,
     offset = points - structures[target].centroid_mm
     velocity *= 1 - reach(gland, 12)  # the neighbours' filling does not swell the gland
     velocity += reach(gland, 25) * (
-        motion.target_shift_mm + offset * motion.target_strain + np.cross(np.radians(motion.target_turn_deg), offset)
+        motion.target_shift_mm
+        + offset * motion.target_strain
+        + np.cross(np.radians(motion.target_turn_deg), offset)
     )
     if motion.fat_mm:
         outwards = offset * [1, 1, 0] / np.linalg.norm(offset[:, :2], axis=1, keepdims=True).clip(30)

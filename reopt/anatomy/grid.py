@@ -58,7 +58,7 @@ class Grid:
 
     def interpolate(self, values: Floats, points_mm: Floats) -> Floats:
         """Trilinear values at points. Past the outermost centres, the edge value holds."""
-        return _interpolate(values.reshape(self.shape), self.position(points_mm))
+        return interpolate(values.reshape(self.shape), self.position(points_mm))
 
 
 def as_point(values: Floats) -> Point:
@@ -81,8 +81,10 @@ def trilinear(values: Floats, x: float, y: float, z: float) -> float:
 
 
 @kernel
-def _interpolate(values: Floats, positions: Floats) -> Floats:
-    """A kernel because scipy's `map_coordinates` is several times slower, and every DVH calls this."""
+def interpolate(values: Floats, positions: Floats) -> Floats:
+    """At (x, y, z) in voxels. A kernel because scipy's `map_coordinates` is several times slower, and
+    every DVH calls this.
+    """
     out = np.empty(len(positions), np.float32)
     for n in range(len(positions)):
         out[n] = trilinear(values, positions[n, 0], positions[n, 1], positions[n, 2])

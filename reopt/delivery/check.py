@@ -9,7 +9,7 @@ from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import SolverError
 
-POINTS = 240
+POINTS = 160
 TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 19 points in 20
 
 

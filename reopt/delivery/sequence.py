@@ -17,12 +17,13 @@ from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 from reopt.evaluate.patient import Patient
 from reopt.evaluate.scorecard import Scorecard, score
+from reopt.kernels import on_all_cores
 from reopt.optimize.closest import Closest
 from reopt.optimize.formulate import Formulation
 from reopt.protocol.schema import Protocol
 
 FIRST_SEGMENTS = 4  # a beam
-ADD_FROM = 2  # the round
+ADD_FROM = 3  # the round
 STEPS = 60  # in a round
 SPARE_ROUNDS = 6  # beyond those that it takes to add every allowed segment
 
@@ -65,8 +66,9 @@ def sequence(
         return deliver(plan, setup, patient, protocol)
 
     maps = as_maps(coarse, optimum.solution.fluence)
+    first = min(FIRST_SEGMENTS, most)
     latest = judged(
-        [fit_apertures(*each, min(FIRST_SEGMENTS, most)) for each in zip(coarse, maps, strict=True)]
+        on_all_cores(lambda each: fit_apertures(each[0], each[1], first), zip(coarse, maps, strict=True))
     )
     best = latest
     best_key: tuple[float, ...] = (np.inf,)

@@ -79,7 +79,9 @@ def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: floa
             f"{machine.name} is modelled up to {machine.beam.max_field_mm:g} mm. Check the target's contours."
         )
     columns = beamlet_mm * np.arange(-np.ceil(leaves[-1] / beamlet_mm), np.ceil(leaves[-1] / beamlet_mm) + 1)
-    shadow = np.unique(np.rint(u) + 1j * np.rint(v))
+    lit = np.zeros((int(np.ptp(u)) + 2, int(np.ptp(v)) + 2), bool)  # in millimetres
+    lit[np.rint(u - u.min()).astype(int), np.rint(v - v.min()).astype(int)] = True
+    shadow = np.argwhere(lit) @ [1, 1j] + complex(u.min(), v.min())
     around = (shadow[:, None] + np.r_[0, PENUMBRA_MM * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)]).ravel()
     row = (leaves.searchsorted(around.imag) - 1).clip(0, len(leaves) - 2)
     column = (columns.searchsorted(around.real) - 1).clip(0, len(columns) - 2)

@@ -9,23 +9,25 @@ plane for each term, and every voxel then reads its dose from those planes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import PENUMBRA_MM, Beam, Field, as_maps, as_vector
-from reopt.dose.machine import PencilBeam
+from reopt.dose.machine import PencilBeam, Term
 from reopt.dose.medium import Medium
 from reopt.dose.raytrace import DEPTH_STEP_MM, DEPTH_STEPS, NODE_BITS, OUTPUT_ONE, View, trace_view
-from reopt.kernels import CORES, kernel, on_all_cores
+from reopt.kernels import kernel, on_all_cores
 
 Factors = NDArray[np.uint16]
 
 _FRACTION = np.float32(1 / (1 << NODE_BITS))
 _MASK = (1 << NODE_BITS) - 1
-_WORTH_THREADS = 60_000  # voxels
+_BLOCK = 60_000  # voxels for one thread at a time
+_NEGLIGIBLE = 1e-6  # of a Gaussian. What is smaller is zero, in every use of the matrix alike
+_TABLE_STEP_MM = 1 / 64
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,10 @@ class FactoredMatrix:
     views: tuple[View, ...]
     depth_weights: Floats  # (depth step, term)
     slots: Integers | None  # for each voxel its row of the views; None where the two are the same
+    body: Integers | None  # and for each row its voxel
     fields: tuple[Field, ...] = ()
     scale: float = 1.0
+    stretch: tuple[int, int | None] = (0, None)  # of the rows
 
     @classmethod
     def build(
@@ -52,7 +56,7 @@ class FactoredMatrix:
         )
         slots = np.full(medium.grid.size, len(medium.body_voxels), np.int32)
         slots[medium.body_voxels] = np.arange(len(medium.body_voxels))
-        return cls(model, tuple(views), weights.astype(np.float32), slots)
+        return cls(model, tuple(views), weights.astype(np.float32), slots, medium.body_voxels.astype(np.intp))
 
     @property
     def nbytes(self) -> int:
@@ -79,23 +83,32 @@ class FactoredMatrix:
 
     def restrict(self, voxels: Integers) -> "FactoredMatrix":
         rows = self._rows_of(voxels)
-        return replace(self, views=tuple(view.take(rows) for view in self.views), slots=None)
+        views = tuple(view.take(rows) for view in self.views)
+        return replace(self, views=views, slots=None, body=None, stretch=(0, None))
+
+    def within(self, voxels: range) -> "FactoredMatrix":
+        """With every other voxel's row zero, which makes a dose cheaper. Nothing is copied."""
+        assert self.body is not None
+        first, end = self.body.searchsorted([voxels.start, voxels.stop])
+        return replace(self, stretch=(int(first), int(end)))
 
     def dose(self, fluence: Floats) -> Floats:
         maps = as_maps(self.fields, fluence.astype(np.float32))
         planes = [y @ (rectangle @ x) for (x, y), rectangle in zip(self._profiles, maps, strict=True)]
-        dose = np.zeros(len(self.views[0].factors), np.float32)
+        first, end, _ = slice(*self.stretch).indices(
+            len(self.views[0].factors if self.body is None else self.body)
+        )
+        dose = np.zeros(end if self.slots is None else len(self.slots), np.float32)
 
-        def add(part: slice) -> None:
-            for view, plane in zip(self.views, planes, strict=True):
-                _gather(view.factors[part], self.depth_weights, plane, dose[part])
+        def add(start: int) -> None:
+            part = slice(start, min(start + _BLOCK, end))
+            block = np.zeros(part.stop - start, np.float32)
+            for view, plane, reach in zip(self.views, planes, self._reaches, strict=True):
+                _gather(view.factors[part], self.depth_weights, plane, reach, block)
+            dose[part if self.body is None else self.body[part]] = block
 
-        if len(dose) < _WORTH_THREADS:
-            add(slice(None))
-        else:
-            size = len(dose) // (4 * CORES) + 1
-            on_all_cores(add, [slice(start, start + size) for start in range(0, len(dose), size)])
-        return dose if self.slots is None else dose.take(self.slots)
+        on_all_cores(add, range(first, end, _BLOCK))
+        return dose
 
     def mean_row(self, voxels: Integers, weights: Floats | None = None) -> Floats:
         weights = np.full(len(voxels), 1 / len(voxels)) if weights is None else weights
@@ -122,8 +135,11 @@ class FactoredMatrix:
         """For each beam, X as (term, column, node) and Y as (term, node, row)."""
 
         def table(edges_mm: Floats, nodes_mm: Floats) -> Floats:
-            shares = np.diff([term.below(edges_mm, nodes_mm[:, None]) for term in self.model.terms])
-            return np.where(shares > 1e-9, shares, 0)  # subnormal products would slow the arithmetic
+            steps = np.rint((edges_mm - nodes_mm[:, None]) / _TABLE_STEP_MM).astype(np.intp)
+            shares = np.diff(
+                [_below(term).take(steps + len(_below(term)) // 2, mode="clip") for term in self.model.terms]
+            )
+            return np.where(shares > _NEGLIGIBLE, shares, 0)
 
         return [
             (
@@ -133,20 +149,44 @@ class FactoredMatrix:
             for view, field in zip(self.views, self.fields, strict=True)
         ]
 
+    @cached_property
+    def _reaches(self) -> list[Integers]:
+        """For each beam and term, the first and last cells in u and in v outside which its plane is zero."""
+
+        def span(lit: Mask) -> list[int]:
+            return [max(int(lit.argmax()) - 1, 0), len(lit) - 1 - int(lit[::-1].argmax())]
+
+        return [
+            np.array([span(x[c].any(axis=0)) + span(y[c].any(axis=1)) for c in range(3)], np.uint32)
+            for x, y in self._profiles
+        ]
+
+
+@cache
+def _below(term: Term) -> Floats:
+    """`Term.below`, tabulated: a plan needs it millions of times."""
+    half = int(6 * term.sigma_mm / _TABLE_STEP_MM)
+    return term.below(_TABLE_STEP_MM * np.arange(-half, half + 1), np.zeros(1))
+
 
 @kernel
-def _gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
-    """Add one beam's dose. A kernel because it is twelve table reads for each of millions of voxels."""
+def _gather(factors: Factors, depth_weights: Floats, planes: Floats, reach: Integers, dose: Floats) -> None:
+    """Add one beam's dose. A kernel because it is up to twelve table reads for each of millions of voxels."""
     one = np.uint32(1)  # unsigned indices spare the checks for negative ones
-    for n in range(len(factors)):
-        i, j = np.uint32(factors[n, 0] >> NODE_BITS), np.uint32(factors[n, 1] >> NODE_BITS)
-        a, b = np.float32(factors[n, 0] & _MASK) * _FRACTION, np.float32(factors[n, 1] & _MASK) * _FRACTION
-        total = np.float32(0)
-        for c in range(3):
-            near = planes[c, j, i] + a * (planes[c, j, i + one] - planes[c, j, i])
-            far = planes[c, j + one, i] + a * (planes[c, j + one, i + one] - planes[c, j + one, i])
-            total += depth_weights[factors[n, 2], c] * (near + b * (far - near))
-        dose[n] += total * np.float32(factors[n, 3])
+    for c in range(3):
+        plane, (left, right, bottom, top) = planes[c], reach[c]
+        for n in range(len(factors)):
+            i, j = np.uint32(factors[n, 0] >> NODE_BITS), np.uint32(factors[n, 1] >> NODE_BITS)
+            if bottom <= j <= top and left <= i <= right:
+                a, b = (
+                    np.float32(factors[n, 0] & _MASK) * _FRACTION,
+                    np.float32(factors[n, 1] & _MASK) * _FRACTION,
+                )
+                near = plane[j, i] + a * (plane[j, i + one] - plane[j, i])
+                far = plane[j + one, i] + a * (plane[j + one, i + one] - plane[j + one, i])
+                dose[n] += (
+                    (near + b * (far - near)) * depth_weights[factors[n, 2], c] * np.float32(factors[n, 3])
+                )
 
 
 @kernel

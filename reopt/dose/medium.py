@@ -17,6 +17,7 @@ from reopt.errors import InputError
 from reopt.kernels import kernel, on_all_cores
 
 MAX_DOSE_VOXELS = 60_000_000
+_DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1) - 1.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Medium:
 
     def check_path(self, beam: Beam, target_mm: Floats, machine: Machine) -> None:
         """No dose through anatomy that we do not have, nor at a depth that nobody measured."""
-        target_mm = target_mm[:: 1 + len(target_mm) // 1000]
+        extremes = (target_mm @ _DIRECTIONS).argmax(axis=0)
+        target_mm = np.vstack([target_mm[extremes], target_mm[:: 1 + len(target_mm) // 60]])
         if self._integrate(self.cut_off.view(np.uint8), beam, target_mm).max() > 0:
             raise InputError(
                 f"The beam at {beam} reaches the target through tissue at or beyond the edge of the CT. "

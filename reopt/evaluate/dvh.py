@@ -6,6 +6,7 @@ import numpy as np
 
 from reopt.arrays import Floats
 from reopt.evaluate.tissue import Tissue
+from reopt.kernels import kernel
 
 BINS = 8192
 
@@ -24,11 +25,9 @@ class Dvh:
     def from_samples(cls, doses: Floats, sample_cc: Floats | None, cc: float) -> "Dvh":
         low = float(doses.min())
         width = max((float(doses.max()) - low) / BINS, 1e-12)
-        bins = np.minimum(((doses - low) / width).astype(np.intp), BINS - 1)
-        counts = np.bincount(bins, sample_cc, BINS)
+        counts, total = _histogram(doses, np.empty(0) if sample_cc is None else sample_cc, low, width)
         above = np.r_[counts[::-1].cumsum()[::-1], 0] * cc / counts.sum()
-        mean = doses.mean(dtype=float) if sample_cc is None else doses @ sample_cc / cc
-        return cls(low + width * np.arange(BINS + 1), above, float(mean))
+        return cls(low + width * np.arange(BINS + 1), above, float(total / counts.sum()))
 
     @property
     def cc(self) -> float:
@@ -43,3 +42,14 @@ class Dvh:
 
     def volume_at(self, gy: float) -> float:
         return float(np.interp(gy, self.dose_gy, self.volume_cc))
+
+
+@kernel
+def _histogram(doses: Floats, weights: Floats, low: float, width: float) -> tuple[Floats, float]:
+    """With the weighted sum; no weights means equal ones. A kernel because a body has millions of samples."""
+    counts, total = np.zeros(BINS), 0.0
+    for n in range(len(doses)):
+        weight = weights[n] if len(weights) else 1.0
+        counts[min(max(int((doses[n] - low) / width), 0), BINS - 1)] += weight
+        total += weight * doses[n]
+    return counts, total

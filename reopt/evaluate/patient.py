@@ -11,6 +11,7 @@ from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import InputError
 from reopt.evaluate.tissue import Tissue, sample
+from reopt.kernels import on_all_cores
 from reopt.protocol.schema import Protocol
 
 Structures = Mapping[str, Structure]  # by role
@@ -43,10 +44,10 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
             regions[name] = recipe.build(regions)
 
     body = drawn["body"]
-    tissues = {
-        name: sample(region, grid, in_body if region.outer is body else None)
-        for name, region in regions.items()
-    }
+    sampled = on_all_cores(
+        lambda each: sample(each, grid, in_body if each.outer is body else None), regions.values()
+    )
+    tissues = dict(zip(regions, sampled, strict=True))
     for name, tissue in tissues.items():
         if not len(tissue.voxels):
             cause = "lies outside the patient" if tissue.off_grid_cc else "is empty"

@@ -9,6 +9,7 @@ from reopt.anatomy.grid import as_point
 from reopt.arrays import Floats, Point
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.tissue import Tissue
+from reopt.kernels import on_all_cores
 from reopt.protocol.schema import Goal, Protocol
 
 
@@ -51,7 +52,9 @@ class Indices:
 
 
 def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Scorecard:
-    dvhs = {name: Dvh.of(tissue, dose) for name, tissue in tissues.items()}
+    dvhs = dict(
+        zip(tissues, on_all_cores(lambda tissue: Dvh.of(tissue, dose), tissues.values()), strict=True)
+    )
     scores = []
     for goal in protocol.goals:
         criterion, dvh = goal.criterion, dvhs[goal.structure]
@@ -59,7 +62,9 @@ def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Sc
             gy = dvh.dose_at(criterion.volume.absolute(dvh.cc))
         elif criterion.metric == "mean":
             gy = dvh.mean_gy
-        else:
+        elif tissues[goal.structure].samples_mm is None:
+            gy = float(dvh.dose_gy[-1 if criterion.sign > 0 else 0])
+        else:  # a min or a max is that of the voxels, as the LP bounds them
             gy = criterion.sign * float(np.max(criterion.sign * dose[tissues[goal.structure].voxels]))
         if criterion.metric == "V":
             value = criterion.limit.expressed(dvh.volume_at(protocol.limit_gy(goal)), dvh.cc)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.grid import Grid, interpolate
 from reopt.anatomy.region import Region
 from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel
 
-SAMPLES = 60_000  # in the region's outer structure
+SAMPLES = 40_000  # in the region's outer structure
 LARGE_CC = 1500  # a region this large is sampled well enough by its voxels
 _DRIFT = np.array([0.7548776662, 0.5698402910])  # the lattice's offsets never repeat (Roberts 2018)
 
@@ -31,14 +31,23 @@ class Tissue:
 
     def doses(self, dose: Floats) -> Floats:
         """The dose at each sample."""
-        return dose[self.voxels] if self.samples_mm is None else self.grid.interpolate(dose, self.samples_mm)
+        return (
+            dose.take(self.voxels)
+            if self.samples_mm is None
+            else interpolate(dose.reshape(self.grid.shape), self._positions)
+        )
+
+    @cached_property
+    def _positions(self) -> Floats:
+        assert self.samples_mm is not None
+        return self.grid.position(self.samples_mm)
 
     @cached_property
     def shares(self) -> tuple[Integers, Floats]:
         """Voxels, and weights on their doses that give the mean of the samples."""
         if self.samples_mm is None or self.sample_cc is None:
             return self.voxels, np.full(len(self.voxels), 1 / len(self.voxels))
-        positions = self.grid.position(self.samples_mm).clip(0, np.subtract(self.grid.shape[::-1], 1))
+        positions = self._positions.clip(0, np.subtract(self.grid.shape[::-1], 1))
         corner = np.array([int(axis.min()) for axis in positions.T])
         box = _spread(positions - corner, self.sample_cc / self.cc)
         inside = np.nonzero(box)

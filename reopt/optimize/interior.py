@@ -16,8 +16,10 @@ from reopt.optimize.rows import Proof, VoxelRows
 from reopt.optimize.step import Iterate, step
 
 MAX_STEPS, MAX_ROWS = 200, 4000
-ADD_PER_STEP, KEEP = 120, 260  # rows
+ADD_PER_STEP, KEEP = 110, 220  # rows
 JAMMED, REINFLATE = 0.25, 4.0  # after a step this short the duals are too small, and mu is raised this much
+COLD_MU, WARM_MU = 0.05, 0.02
+ROOM, LEAST = 2.0, 0.1  # the first iterate keeps this far from the dose rows, and from a fluence of zero
 WATCH_WITHIN = 3.0  # % of the prescription from a bound
 
 
@@ -71,13 +73,13 @@ def _gap(problem: Problem, fluence: Floats, slacks: Floats, proof: Proof) -> flo
 
 def _first_iterate(problem: Problem, a: Constraints, cost: Floats, start: Start | None) -> Iterate:
     variation = problem.variation
-    fluence = np.ones(variation.beamlets) if start is None else np.maximum(start.fluence, 0.1)
-    mu = 0.05
+    fluence = np.ones(variation.beamlets) if start is None else np.maximum(start.fluence, LEAST)
+    mu = COLD_MU if start is None else WARM_MU
     x = np.concatenate(
         [fluence, 10 * mu / problem.prices, variation.rises(fluence) + 2 * mu / variation.weights]
     )
     s = np.maximum(-a.residual(x), 0.05)
-    s[a.doses] += 2.0
+    s[a.doses] += ROOM
     primal = np.r_[x, s]
     dual = mu / primal
     dual[: len(x)][a.t] = problem.prices

@@ -21,7 +21,15 @@ from reopt_service.store.archive import unpack
 from reopt_service.store.records import FractionRecord
 from reopt_service.synthetic import as_dicom, later, synthetic_origin
 
-MOTION = Motion((3, -2, 2), (0.5, 0, 0), (1, -4, 2), (12, 0, 3), bladder_volume=0.7, rectum_area=1.35, target_strain=(-0.1, 0.17, 0.05))
+MOTION = Motion(
+    (3, -2, 2),
+    (0.5, 0, 0),
+    (1, -4, 2),
+    (12, 0, 3),
+    bladder_volume=0.7,
+    rectum_area=1.35,
+    target_strain=(-0.1, 0.17, 0.05),
+)
 COLOURS = {"ptv": "#d55e00", "ctv": "#e69f00", "rectum": "#009e73", "bladder": "#56b4e9"}
 
 

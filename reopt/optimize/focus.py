@@ -1,0 +1,53 @@
+"""The slices that optimization has to look at. A long scan has many that no beam comes near."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reopt.dose.setup import Setup
+from reopt.evaluate.patient import Patient
+from reopt.protocol.schema import Protocol
+
+BEYOND_FIELDS_MM = 30.0
+
+
+def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, Patient]:
+    """The setup and the patient themselves, if little can be left out.
+
+    Only the hot spots of a structure as large as the body can be judged without the rest of it. Whatever is
+    optimized on these is scored on the whole patient afterwards.
+    """
+    grid, (low, high) = setup.medium.grid, setup.medium.grid.box_mm
+    per_slice, z = grid.size // grid.shape[0], grid.axes_mm[2]
+    target_z = patient.target_mm[:, 2]
+    tilt = max(abs(beam.axes[2, 2]) for beam in setup.beams)
+    reach_mm = BEYOND_FIELDS_MM + 0.2 * np.ptp(target_z) + np.max(high - low) * tilt / max(1 - tilt, 1e-3)
+    lit = np.flatnonzero((z > target_z.min() - reach_mm) & (z < target_z.max() + reach_mm))
+
+    whole = {
+        *protocol.objective.sparing,
+        *(name for name, t in patient.tissues.items() if t.samples_mm is not None),
+    }
+    for goal in protocol.goals:
+        criterion = goal.criterion
+        if (
+            criterion.sign < 0
+            or criterion.metric == "mean"
+            or (criterion.volume and criterion.volume.unit == "%")
+        ):
+            whole.add(goal.structure)
+    ends = [*lit[[0, -1]], *(k for name in whole for k in patient.tissues[name].voxels[[0, -1]] // per_slice)]
+    voxels = range(max(min(ends) - 2, 0) * per_slice, (max(ends) + 3) * per_slice)
+    if len(voxels) > 0.6 * grid.size:
+        return setup, patient
+    tissues = {
+        name: tissue
+        if name in whole
+        else replace(
+            tissue, voxels=tissue.voxels[slice(*tissue.voxels.searchsorted([voxels.start, voxels.stop]))]
+        )
+        for name, tissue in patient.tissues.items()
+    }
+    if not all(len(tissue.voxels) for tissue in tissues.values()):
+        return setup, patient
+    return replace(setup, matrix=setup.matrix.within(voxels)), replace(patient, tissues=tissues)
