@@ -67,10 +67,16 @@ def _offset(structure: Structure, margin: Margin, outwards: bool) -> Structure:
         squared[k] = _squared_distance(sides, x, y, in_plane)
         squared[k][structure.section(x, y, z[k]) == outwards] = 0
 
+    # A contour samples a smooth surface in its own plane. Only where a structure ends is there a flat face,
+    # half a slice further on; taking every slab's corners for surface would widen the margin by as much.
+    drawn = np.zeros(len(z), bool)
+    drawn[first : first + len(structure.polygons)] = [bool(plane) for plane in structure.polygons]
+    faced = drawn & ~(np.roll(drawn, 1) & np.roll(drawn, -1)) if outwards else ~drawn
     edges = slab_edges(z)
+    bottoms, tops = np.where(faced, edges[:-1], z), np.where(faced, edges[1:], z)
     nearest = squared.copy()
     for k in range(len(z)):
-        gaps = np.maximum((edges[:-1] - z[k]) / along_z[0], (z[k] - edges[1:]) / along_z[1])
+        gaps = np.maximum((bottoms - z[k]) / along_z[0], (z[k] - tops) / along_z[1])
         for j in np.flatnonzero((gaps > 0) & (gaps < 1)):
             np.minimum(nearest[k], squared[j] + np.float32(gaps[j] ** 2), out=nearest[k])
     level = np.sqrt(nearest) - 1

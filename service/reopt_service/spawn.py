@@ -15,6 +15,7 @@ from reopt_service.errors import Unavailable
 class Spawned:
     process: subprocess.Popen[str]
     ports: dict[str, int]
+    log: Path
 
     @property
     def address(self) -> str:
@@ -49,6 +50,6 @@ def spawn(store: Path, log: Path, *flags: str, env: dict[str, str] | None = None
             assert process.stdout
             if not (line := process.stdout.readline()):
                 raise Unavailable(f"The server did not start: {log.read_text()[-1000:]}")
-            yield Spawned(process, json.loads(line))
+            yield Spawned(process, json.loads(line), log)
         finally:
             process.terminate()

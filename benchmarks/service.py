@@ -1,0 +1,140 @@
+"""The server under load, when it is refused, cancelled and killed. All on loopback, with a small
+synthetic case.
+"""
+
+import random
+import re
+import sys
+import tempfile
+import threading
+import time
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from reopt.anatomy.synthetic import synthetic_pelvis
+from reopt_service.client import Client
+from reopt_service.errors import Busy, OutOfTime, ServiceError
+from reopt_service.requests import Day, NewCase
+from reopt_service.spawn import Spawned, spawn
+from reopt_service.store.archive import unpack
+from reopt_service.store.records import CaseRecord
+from reopt_service.synthetic import as_dicom, synthetic_origin
+from reopt_service.workflow.workflow import Workflow
+
+CALLS, KILLS = 500, 50
+SMALL = (
+    'based_on = "prostate-78"\nvoxel_mm = 5\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\nbeamlet_mm = 10'
+)
+IMAGE, STRUCTURES = synthetic_pelvis(pixel_mm=4)
+SLICES, RTSTRUCT = as_dicom(IMAGE, STRUCTURES, synthetic_origin())
+
+
+def case(case_id: str, protocol: str = SMALL) -> NewCase:
+    return NewCase(case_id=case_id, files=[*SLICES, RTSTRUCT], protocol_toml=protocol)
+
+
+def day(case_id: str, seed: int, **more: str) -> Day:
+    moved = {**STRUCTURES, "ctv": STRUCTURES["ctv"].moved(np.random.default_rng(seed).uniform(-3, 3, 3))}
+    return Day(
+        case_id=case_id, contours={role: s.contours() for role, s in moved.items() if role != "body"}, **more
+    )
+
+
+def metric(server: Spawned, name: str) -> float:
+    return float(
+        re.findall(rf"^{name} (\S+)", urllib.request.urlopen(f"{server.url}/metrics").read().decode(), re.M)[
+            0
+        ]
+    )
+
+
+def load(folder: Path) -> None:
+    with spawn(folder / "store", folder / "log") as server, Client(server.address) as client:
+        for number in range(4):
+            client.create_case(case(str(number)))
+
+        def call(number: int) -> tuple[float, float]:
+            request, began = day(str(number % 4), number), time.perf_counter()
+            client.reoptimize(request)
+            return time.perf_counter() - began, metric(server, "process_resident_memory_bytes") / 1e6
+
+        began = time.perf_counter()
+        with ThreadPoolExecutor(8) as pool:
+            seconds, megabytes = np.transpose(list(pool.map(call, range(CALLS))))
+    print(f"{CALLS} calls from 8 clients, no error, {CALLS / (time.perf_counter() - began):.1f} a second")
+    print(f"  latency at 50, 95 and 99%: {np.percentile(seconds, [50, 95, 99]).round(2)} s")
+    print(f"  memory, median of each fifth: {np.median(np.split(megabytes, 5), axis=1).round()} MB")
+
+
+def refusals(folder: Path) -> None:
+    with (
+        spawn(folder / "store", folder / "log", "--workers=1", "--queue=0") as server,
+        Client(server.address) as client,
+    ):
+        client.create_case(case("x", 'based_on = "prostate-78"'))
+        for solver, patience in ("highs", 3), ("interior", 0.5), ("interior", 0.8):
+            with Client(server.address, timeout_seconds=patience) as hurried, ThreadPoolExecutor() as pool:
+                request, began, waits = day("x", 1, solver=solver), time.perf_counter(), []
+                slow = pool.submit(hurried.reoptimize, request)
+                while not metric(server, "reopt_queue_running"):
+                    time.sleep(0.01)
+                for _ in range(20 * (solver == "highs")):
+                    asked = time.perf_counter()
+                    with suppress(Busy):
+                        client.reoptimize(request)
+                        raise AssertionError("it was not refused")
+                    waits.append(time.perf_counter() - asked)
+                expired = isinstance(slow.exception(), OutOfTime)
+                while metric(server, "reopt_queue_running"):
+                    time.sleep(0.01)
+            print(
+                f"{solver}, expired {expired}: its worker is free "
+                f"{time.perf_counter() - began - patience:+.2f} s from the deadline"
+            )
+            if waits:
+                print(f"  past the queue's limit, refusal takes at most {1000 * max(waits):.0f} ms")
+
+
+def kills(folder: Path) -> None:
+    """Each kill falls within 15 ms of a file appearing in the store, while the file or its row is written."""
+    rng, store, acknowledged = random.Random(0), folder / "store", []
+
+    def keep_writing(client: Client, name: str) -> None:
+        with suppress(ServiceError):
+            acknowledged.append(client.create_case(case(name)))
+            for seed in range(100):
+                acknowledged.append(client.reoptimize(day(name, seed)))
+
+    for number in range(KILLS):
+        with spawn(store, folder / "log") as server, Client(server.address) as client:
+            wanted = len(list(store.glob("cases/*/*"))) + rng.randint(1, 4)
+            (writer := threading.Thread(target=keep_writing, args=(client, str(number)))).start()
+            while len(list(store.glob("cases/*/*"))) < wanted:
+                time.sleep(0.001)
+            time.sleep(rng.uniform(0, 0.015))
+            server.process.kill()
+            writer.join()
+    workflow, listed = Workflow.open(store), 0
+    for summary in workflow.list_cases(1000).cases:
+        row = workflow.store.case(summary.case_id)
+        unpack(CaseRecord, workflow.store.read(row, row))
+        listed += len(
+            [workflow.fraction(row, each.fraction) for each in workflow.get_case(summary.case_id).fractions]
+        )
+    whole = sum(workflow.get_fraction(result.case_id, result.fraction) == result for result in acknowledged)
+    print(
+        f"{KILLS} kills: {whole} of {len(acknowledged)} acknowledged results are whole, "
+        f"and all {listed} listed ones open"
+    )
+    print(f"  {len(list(store.glob('cases/*/*.partial')))} kills fell in the middle of a file")
+
+
+if __name__ == "__main__":
+    for part in load, refusals, kills:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            with tempfile.TemporaryDirectory() as temporary:
+                part(Path(temporary))

@@ -1,0 +1,32 @@
+groups:
+  - name: reopt
+    rules:
+      - alert: ReoptDown
+        expr: up{job="reopt"} == 0 or reopt_ready == 0
+        for: 3m
+        labels: { severity: critical }
+        annotations: { summary: "A replica is down, or does not become ready." }
+      - alert: ReoptNoPlan
+        expr: sum(increase(reopt_rpc_duration_seconds_count{rpc="ReOptimize",code=~"ABORTED|DEADLINE_EXCEEDED|INTERNAL"}[10m])) > 0
+        labels: { severity: critical }
+        annotations: { summary: "A console asked for a plan and got none." }
+      - alert: ReoptStoreDamaged
+        expr: sum(reopt_rpc_duration_seconds_count{code="DATA_LOSS"}) > 0
+        labels: { severity: critical }
+        annotations: { summary: "A stored file failed its checksum. Restore it from a backup." }
+      - alert: ReoptRefusing
+        expr: sum(increase(reopt_rpc_duration_seconds_count{code="RESOURCE_EXHAUSTED"}[10m])) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The queue or the disk is full." }
+      - alert: ReoptSlow
+        expr: histogram_quantile(0.95, sum by (le) (rate(reopt_rpc_duration_seconds_bucket{rpc="ReOptimize",code="OK"}[1h]))) > 10
+        labels: { severity: warning }
+        annotations: { summary: "One ReOptimize in twenty takes over 10 s." }
+      - alert: ReoptFallback
+        expr: increase(reopt_solver_fallbacks_total[1h]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The interior point failed, and HiGHS took over." }
+      - alert: ReoptDayWaiting
+        expr: sum(increase(reopt_dicom_days_total{outcome!="sent"}[10m])) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A day that came over DICOM waits for a person, in the store's held folder." }

@@ -1,0 +1,155 @@
+"""The report and the review page, in a real browser."""
+
+import json
+import urllib.error
+import urllib.request
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from reopt_service.client import Client
+from reopt_service.synthetic import as_dicom
+from tests.shapes import QUICK, edited, moved_day, new_case, program, write
+
+MARKUP = "<script>alert(1)</script>"
+
+
+@pytest.fixture
+def page(server):
+    """Fails the test on any dialog, console error or request to another host."""
+    troubles = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=program("chromium", "chromium"), chromium_sandbox=False
+        )
+        page = browser.new_page(viewport={"width": 1366, "height": 800})
+        page.set_default_timeout(90_000)
+        expect.set_options(timeout=60_000)
+        page.on("dialog", lambda dialog: troubles.append(dialog.message) or dialog.dismiss())
+        page.on("pageerror", lambda error: troubles.append(str(error)))
+        page.on(
+            "console",
+            lambda message: (
+                message.type == "error"
+                and "status of 400" not in message.text
+                and troubles.append(message.text)
+            ),
+        )
+        page.on(
+            "request",
+            lambda request: (
+                request.url.startswith((server.url, "file:", "data:", "blob:"))
+                or troubles.append(request.url)
+            ),
+        )
+        yield page
+        browser.close()
+    assert troubles == []
+
+
+def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files, pelvis, tmp_path):
+    renamed = edited(
+        files[-1], lambda dataset: setattr(dataset.StructureSetROISequence[1], "ROIName", MARKUP)
+    )
+    page.goto(server.url)
+    page.set_input_files("#files", sorted(write(tmp_path / "in", [*files[:-1], renamed]).iterdir()))
+    page.select_option("select[name=rectum]", MARKUP)
+    page.fill("#protocol", "fractoins = 3")
+    expect(page.locator("#checked")).to_contain_text("did you mean 'fractions'")
+    page.fill("#protocol", QUICK)
+    expect(page.locator("#checked")).to_contain_text("5 beams")
+    page.fill("#case-id", MARKUP)
+    page.click("#plan")
+    expect(page.locator("#verdict")).to_contain_text("meets every goal")
+    expect(page.get_by_role("cell", name=MARKUP)).to_be_visible()
+
+    with Client(server.address) as client:
+        client.record_delivery(
+            MARKUP, client.reoptimize(moved_day(MARKUP, pelvis[1], (3, -6, 0))).fraction, "adapted"
+        )
+    page.click("text=The course")
+    expect(page.locator("main")).to_contain_text("1 of 39 fractions")
+    expect(page.locator(".chart .scatterlayer")).to_have_count(2)
+    page.click("text=Fraction 1")
+    page.wait_for_selector("body[data-ready]")
+    before = page.locator("figcaption").first.inner_text(), page.locator("#axial").screenshot()
+    page.press("#axial", "ArrowUp")
+    assert all(
+        a != b
+        for a, b in zip(
+            before,
+            (page.locator("figcaption").first.inner_text(), page.locator("#axial").screenshot()),
+            strict=True,
+        )
+    )
+    page.select_option("select[name=dose]", "difference")
+    with page.expect_download() as download:
+        page.click("text=Download DICOM")
+    with zipfile.ZipFile(download.value.path()) as archive:
+        result = json.loads(archive.read("result.json"))
+        assert archive.read("rtplan.dcm")[128:132] == b"DICM"
+    shown = [
+        [float(cell.split()[1].rstrip(",")) for cell in row.split("\t")[2:]]
+        for row in page.locator("#goals tbody tr").all_inner_texts()
+    ]
+    stated = [
+        [old["value"], new["value"]]
+        for old, new in zip(result["scheduled"]["goals"], result["goals"], strict=True)
+    ]
+    assert np.array(shown) == pytest.approx(np.array(stated), abs=0.051)
+    assert f"{result['monitor_units']:.1f}" in page.inner_text("#glance")
+
+    page.goto(server.url)
+    (tmp_path / "replay.json").write_text(
+        json.dumps({"summary": [{"case": MARKUP, "adapted_met_percent": 87.5}]})
+    )
+    page.set_input_files("#results", tmp_path / "replay.json")
+    expect(page.get_by_role("cell", name="87.50")).to_be_visible()
+
+
+def test_a_marker_left_anterior_and_superior_appears_there_in_all_three_views(
+    page, workflow, pelvis, origin, tmp_path
+):
+    image, structures = pelvis
+    marker = (np.abs(image.grid.centres_mm() - [30, -24, 40]).max(axis=1) < 5).reshape(image.grid.shape)
+    slices, rtstruct = as_dicom(
+        replace(image, hu=np.where(marker, np.int16(1500), image.hu)), structures, origin
+    )
+    workflow.create_case(new_case("x", [*slices, rtstruct]))
+    page.goto((write(tmp_path, workflow.export_fraction("x", 0, ["report.html"])) / "report.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    page.select_option("select[name=dose]", "none")
+    page.uncheck("input[name=today]")
+    page.fill("input[name=level]", "1200")
+    for name, mm in ("Axial", 40), ("Sagittal", 30), ("Coronal", -24):
+        page.get_by_label(f"{name} position").fill(str(mm))
+    # Radiological convention: the patient's left is on the right, and a sagittal view faces left.
+    for view, right_mm, up_mm in ("axial", 30, 24), ("sagittal", -24, 40), ("coronal", 30, 40):
+        red = np.array(
+            page.eval_on_selector(
+                f"#{view}",
+                "c => [...c.getContext('2d').getImageData(0, 0, 520, 420).data].filter((_, n) => n % 4 == 0)",
+            )
+        )
+        row, column = np.nonzero(red.reshape(420, 520)[30:-30, 30:-30] > 128)
+        assert (0.42 * (column.mean() - 230), 0.42 * (180 - row.mean())) == pytest.approx(
+            (right_mm, up_mm), abs=2
+        )
+    assert page.pdf().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("path", "headers", "body"),
+    [
+        ("/api/cases", {"Host": "elsewhere.invalid"}, None),
+        ("/api/protocol", {}, b"{}\n"),
+        ("/api/protocol", {"X-Reopt": "1", "Origin": "http://elsewhere.invalid"}, b"{}\n"),
+    ],
+)
+def test_foreign_hosts_and_cross_site_writes_are_refused(server, path, headers, body):
+    with pytest.raises(urllib.error.HTTPError) as raised:
+        urllib.request.urlopen(urllib.request.Request(server.url + path, body, headers))
+    assert raised.value.code == 403

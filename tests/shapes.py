@@ -1,0 +1,95 @@
+"""Shapes, edits and requests that several test modules build on."""
+
+import io
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pydicom
+import pytest
+
+from reopt.anatomy.structure import Structure
+from reopt.formats.sources import Source
+from reopt_service.requests import Day, NewCase
+
+QUICK = 'based_on = "prostate-78"\nvoxel_mm = 4\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\n'
+
+
+def circle(radius, z, centre=(0, 0), points=72):
+    angle = np.linspace(0, 2 * np.pi, points, endpoint=False)
+    return np.column_stack(
+        [centre[0] + radius * np.cos(angle), centre[1] + radius * np.sin(angle), 0 * angle + z]
+    )
+
+
+def square(half, z, centre=(0, 0)):
+    return np.array(
+        [[centre[0] + a * half, centre[1] + b * half, z] for a, b in ((-1, -1), (1, -1), (1, 1), (-1, 1))],
+        float,
+    )
+
+
+def sphere(radius, step=1.0):
+    heights = np.arange(-radius + step / 2, radius, step)
+    return Structure.from_contours([circle(np.sqrt(radius**2 - z**2), z) for z in heights])
+
+
+def edited(file, change, **writing):
+    dataset, buffer = pydicom.dcmread(io.BytesIO(file.content), force=True), io.BytesIO()
+    change(dataset)
+    pydicom.dcmwrite(buffer, dataset, **writing)
+    return Source(file.name, buffer.getvalue())
+
+
+def tagged(file, **tags):
+    return edited(file, lambda dataset: dataset.update(tags))
+
+
+def write(folder, files):
+    for file in files:
+        (folder / file.name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / file.name).write_bytes(file.content)
+    return folder
+
+
+def new_case(case_id, files, **more):
+    return NewCase(case_id=case_id, files=files, **{"protocol_toml": QUICK} | more)
+
+
+def moved_day(case_id, structures, shift=(2, -3, 0), **more):
+    moved = {**structures, "ctv": structures["ctv"].moved(np.array(shift, float))}
+    return Day(
+        case_id=case_id, contours={role: s.contours() for role, s in moved.items() if role != "body"}, **more
+    )
+
+
+def same_plan(a, b):
+    return (a.beams, a.goals, a.scheduled) == (b.beams, b.goals, b.scheduled)
+
+
+def reopt(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "reopt_service", *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+def program(name, package):
+    return shutil.which(name) or pytest.skip(f"{name} is not installed (Debian: {package})")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(condition, seconds=120):
+    """Waits for something that must happen. The limit only keeps a failure from hanging."""
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "it never happened"
+        time.sleep(0.05)
+    return found

@@ -1,0 +1,87 @@
+"""Both public patients, through a running server."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.patients import NAMES, patient, roles_of
+from reopt_registration import simulate_day
+from reopt_service.client import Client
+from reopt_service.requests import DailyImage, Day
+from reopt_service.synthetic import as_dicom, later
+from reopt_service.workflow.histograms import histograms
+from tests.shapes import write
+
+
+@pytest.fixture
+def client(data, server):
+    with Client(server.address) as client:
+        yield client
+
+
+def days_of(name, case_id):
+    real = patient(name)
+    image = as_dicom(simulate_day(real.image, real.structures, seed=1, day=1).image, {}, later(real.origin))[
+        0
+    ]
+    yield Day(case_id=case_id, image=DailyImage(case_id=case_id, files=image))
+    if name == "prostate-a":
+        rtstruct = [file for file in real.files if b"RTSTRUCT" in file.content[:2000]]
+        yield Day(case_id=case_id, contour_files=rtstruct, roles=roles_of(name, "MBS"))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_goal_is_met_and_another_calculation_agrees(client, data, tmp_path, name):
+    results = [client.create_case(patient(name).new_case(case_id=name))]
+    results += [client.reoptimize(day) for day in days_of(name, name)]
+    for result in results:
+        assert (result.status, result.optimum.fell_back) == ("met", False)
+        assert max(len(beam.segments) for beam in result.beams) <= 8
+        assert result.monitor_units <= 500
+    assert sum("cut off" in warning for warning in results[0].warnings) == (2 if name == "prostate-b" else 0)
+
+    if not (checker := data.parent / "tools/check_result.py").exists():
+        pytest.skip("there is no tools/check_result.py beside the data")
+    for result in results[:2]:
+        files = {file.name: file for file in client.export_fraction(name, result.fraction)}
+        assert len(files["report.html"].content) < 10_000_000
+        theirs = json.loads(
+            subprocess.run(
+                [sys.executable, checker, write(tmp_path, files.values())], capture_output=True, check=True
+            ).stdout
+        )
+        ours, prescription = (
+            histograms([files["rtstruct.dcm"]], [files["rtdose.dcm"]])[0],
+            2 if result.fraction else 78,
+        )
+        for structure, figures in theirs["structures"].items():
+            for key in "D99", "D50", "D5":
+                assert ours[structure][key] == pytest.approx(figures[key], abs=0.007 * prescription), (
+                    structure,
+                    key,
+                )
+        assert 100 * theirs["structures"]["PTV"]["D99"] / prescription == pytest.approx(
+            result.goals[0].value, abs=0.7
+        )
+        assert 0.88 <= theirs["water_check"]["dose_ratio"] <= 1.12
+        assert theirs["water_check"]["shape_error_percent"] < 4
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_thesis_model_keeps_every_target_voxel_within_five_percent(client, name):
+    reference = client.create_case(patient(name).new_case("prostate-mean"))
+    for result in reference, *(client.reoptimize(day) for day in days_of(name, reference.case_id)):
+        assert 95 <= result.goals[0].value <= result.goals[1].value <= 105
+        assert not result.optimum.fell_back
+
+
+def test_one_patients_image_under_the_others_id_is_refused(client):
+    from reopt.errors import InputError
+    from reopt_registration import register
+
+    a, b = map(patient, NAMES)
+    for planned, today in (a, b), (b, a):
+        with pytest.raises(InputError, match="another patient"):
+            register(planned.image, planned.structures, today.image)
