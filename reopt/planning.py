@@ -102,12 +102,25 @@ def plan(
     with one_blas_thread(), watch.stage("matrix"):
         isocenter_mm = protocol.beams.isocenter_mm or as_point(patient.centre_mm.round(1))
         setup = set_up(protocol, machine, medium, patient, isocenter_mm, image.position)
+    return plan_on(setup, patient, structures, protocol, solver, watch, given)
+
+
+def plan_on(
+    setup: Setup,
+    patient: Patient,
+    structures: Structures,
+    protocol: Protocol,
+    solver: Solver,
+    watch: Stopwatch,
+    given: Plan | None = None,
+) -> tuple[Case, Outcome]:
+    """The rest of `plan`, for a dose matrix that exists already."""
     outcome = _optimize(protocol, setup, patient, None, solver, watch)
     if given:
         breaches = [
             f"The given plan breaks a limit at {b}."
             for each in given.beams
-            for b in violations(each, machine)
+            for b in violations(each, setup.machine)
         ]
         delivered = deliver(given.on(setup), setup, patient, protocol)
         outcome = replace(
@@ -118,7 +131,7 @@ def plan(
         optimum.problem.matrix.fields,
         optimum.solution.as_start(optimum.problem),
         patient.centre_mm,
-        isocenter_mm,
+        setup.isocenter_mm,
     )
     return Case(protocol, setup, structures, outcome.delivered.plan, warm_start), outcome
 
@@ -159,7 +172,8 @@ def adapt(
     adapted = _optimize(
         case.protocol, today.setup, today.patient, case.warm_start, solver or Solver(), watch or Stopwatch()
     )
-    warnings = (*today.warnings, *adapted.warnings, *_mu_surprises(adapted.delivered.plan, case.reference))
+    heavier = _mu_surprises(adapted.delivered.plan, case.reference) if case.setup.is_calibrated else []
+    warnings = (*today.warnings, *adapted.warnings, *heavier)
     recommended = _recommend(adapted.delivered, today.scheduled, case.protocol)
     return Adaptation(replace(adapted, warnings=warnings), today.scheduled, recommended)
 

@@ -105,7 +105,7 @@ def test_neither_plan_is_recommended_when_both_break_a_mandatory_goal(pelvis):
 
 
 def test_an_unbelievable_target_is_refused(pelvis, planned):
-    with pytest.raises(InputError, match="30.0 mm from its planned place.*target_shift_mm"):
+    with pytest.raises(InputError, match=r"30.0 mm from its planned place.*target_shift_mm"):
         planning.meet(planned[0], shifted(pelvis[1], 30, 0, 0))
     with pytest.raises(InputError, match="target_volume_change"):
         planning.meet(planned[0], {**pelvis[1], "ctv": grow(pelvis[1]["ctv"], Margin.uniform(6))})

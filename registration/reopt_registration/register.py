@@ -20,7 +20,7 @@ from reopt_registration.deformation import Deformation
 from reopt_registration.intensity import tissue_in_view
 from reopt_registration.rigid import register_bones
 
-BONES_REFUSED, BONES_DOUBTFUL = 0.75, 0.85  # correlation
+BONES_REFUSED, BONES_DOUBTFUL = 0.8, 0.92  # correlation
 SIMILARITY_DOUBTFUL = 0.85
 INCONSISTENT_MM, INCONSISTENT_DOUBTFUL_MM = 4.0, 2.0
 TARGET_VOLUME_RATIO, ORGAN_VOLUME_RATIO = 1.25, 2.5

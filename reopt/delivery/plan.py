@@ -6,6 +6,7 @@ import numpy as np
 
 from reopt.arrays import Floats
 from reopt.dose.beams import Beam, Field, as_vector
+from reopt.dose.factored import FactoredMatrix
 from reopt.dose.machine import Collimator
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
@@ -66,7 +67,7 @@ class Plan:
     def fraction_dose(self, setup: Setup) -> Floats:
         fields, maps = zip(*(segments.fluence(setup.machine.mlc) for segments in self.beams), strict=True)
         used = [field if len(s.mu) else None for field, s in zip(fields, self.beams, strict=True)]
-        if not setup.matrix.resolves(used):
+        if isinstance(setup.matrix, FactoredMatrix) and not setup.matrix.resolves(used):
             raise InputError("The plan's fields reach further from the target than the dose matrix does.")
         return setup.matrix.opened(fields).dose(as_vector(fields, maps))
 

@@ -59,6 +59,8 @@ def sequence(
     aims = Aims(formulation.demands, optimum, matrix, patient, protocol)
 
     def judged(apertures: Sequence[Apertures]) -> Delivered:
+        if not setup.is_calibrated:
+            apertures = [_over_beamlets(*each) for each in zip(apertures, coarse, strict=True)]
         in_mu = (Apertures(mu * each.weights, each.tips_mm) for each in apertures)
         plan = Plan(tuple(legalize(*each, mlc) for each in zip(setup.beams, fields, in_mu, strict=True)))
         if not plan.segment_count:
@@ -100,6 +102,16 @@ def sequence(
 def _in_millimetres(field: Field) -> Field:
     x_edges = np.arange(np.floor(field.x_edges_mm[0]), np.ceil(field.x_edges_mm[-1]) + 1)
     return Field(x_edges, field.y_edges_mm, np.ones((len(field.open), len(x_edges) - 1), bool))
+
+
+def _over_beamlets(apertures: Apertures, field: Field) -> Apertures:
+    """An imported matrix knows no dose beyond its own beamlets, so the leaves must not open there."""
+    first, end = field.open.argmax(axis=1), field.open.shape[1] - field.open[:, ::-1].argmax(axis=1)
+    low, high = (
+        field.x_edges_mm[first, None],
+        field.x_edges_mm[np.where(field.open.any(axis=1), end, first), None],
+    )
+    return Apertures(apertures.weights, apertures.tips_mm.clip(low, high))
 
 
 def _with_new_openings(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:

@@ -59,6 +59,11 @@ class Field:
     open: Mask
 
 
+def averaging(fine_mm: Floats, coarse_mm: Floats) -> Floats:
+    """The matrix that averages values between fine edges over the cells between coarse ones."""
+    return np.diff(fine_mm.clip(coarse_mm[:-1, None], coarse_mm[1:, None])) / np.diff(coarse_mm)[:, None]
+
+
 def check_clearance(beams: Sequence[Beam], machine: Machine) -> None:
     for beam in beams:
         if any(collision.occurs(beam.gantry_deg, beam.couch_deg) for collision in machine.collisions):

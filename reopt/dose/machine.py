@@ -67,7 +67,7 @@ class PencilBeam(Section):
 class Collimator(Section):
     """Jaws and a multileaf collimator whose leaves travel along X. Sizes are at the isocentre."""
 
-    leaves: tuple[tuple[Annotated[int, Field(ge=1, le=200)], Annotated[float, Field(ge=1)]], ...]
+    leaves: tuple[tuple[Annotated[int, Field(ge=1, le=501)], Annotated[float, Field(ge=1)]], ...]
     transmission: float = Field(ge=0, le=0.1)
     min_gap_mm: float = Field(ge=0, le=10)
     max_span_mm: float = Field(ge=20)  # between the foremost and the hindmost leaf of one bank

@@ -7,6 +7,7 @@ from reopt.arrays import Floats, Point
 from reopt.dose.beams import Beam, check_clearance, open_field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.machine import Machine
+from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import Medium
 from reopt.errors import InputError
 
@@ -16,7 +17,7 @@ class Setup:
     machine: Machine
     medium: Medium
     beams: tuple[Beam, ...]
-    matrix: FactoredMatrix
+    matrix: FactoredMatrix | ExplicitMatrix
 
     @classmethod
     def build(
@@ -30,8 +31,14 @@ class Setup:
     def isocenter_mm(self) -> Point:
         return self.beams[0].isocenter_mm
 
-    def aimed_at(self, target_mm: Floats, beamlet_mm: float) -> FactoredMatrix:
+    @property
+    def is_calibrated(self) -> bool:
+        return isinstance(self.matrix, FactoredMatrix)
+
+    def aimed_at(self, target_mm: Floats, beamlet_mm: float) -> FactoredMatrix | ExplicitMatrix:
         """The matrix with those beamlets open that see a target, which need not be the planned one."""
+        if isinstance(self.matrix, ExplicitMatrix):
+            return self.matrix
         for beam in self.beams:
             self.medium.check_path(beam, target_mm, self.machine)
         fields = [open_field(beam, target_mm, self.machine, beamlet_mm) for beam in self.beams]

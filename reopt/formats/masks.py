@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import trace
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Mask
 from reopt.errors import InputError
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
@@ -20,9 +21,9 @@ IMAGE_NAMES = ("ct", "image", "cbct")
 
 def images_among(sources: Sequence[Source]) -> list[Source]:
     volumes = [source for source in sources if volume_stem(source.name)]
-    return [
-        source for source in volumes if (volume_stem(source.name) or "").lower() in IMAGE_NAMES
-    ] or volumes
+    return [source for source in volumes if (volume_stem(source.name) or "").lower() in IMAGE_NAMES] or [
+        source for source in volumes if "dose" not in source.name.lower()
+    ]
 
 
 def masks_among(sources: Sequence[Source]) -> list[Source]:
@@ -58,4 +59,8 @@ def _outlines(source: Source) -> list[Floats]:
     inside = values > 0
     if len(values) < 2 or len(np.unique(values[inside])) > 1:
         raise InputError(f"{source.name!r} is not a mask of one structure. Give each structure its own file.")
+    return outlines(inside, grid)
+
+
+def outlines(inside: Mask, grid: Grid) -> list[Floats]:
     return trace(np.where(inside, np.int8(-1), np.int8(1)), *grid.axes_mm).contours()

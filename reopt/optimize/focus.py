@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
 from reopt.evaluate.patient import Patient
 from reopt.protocol.schema import Protocol
@@ -17,6 +18,8 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     Only the hot spots of a structure as large as the body can be judged without the rest of it. Whatever is
     optimized on these is scored on the whole patient afterwards.
     """
+    if not isinstance(setup.matrix, FactoredMatrix):
+        return setup, patient
     grid, (low, high) = setup.medium.grid, setup.medium.grid.box_mm
     per_slice, z = grid.size // grid.shape[0], grid.axes_mm[2]
     target_z = patient.target_mm[:, 2]

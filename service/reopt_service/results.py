@@ -40,7 +40,7 @@ class Score(Message):
     status: Status
     goals: list[Goal]
     segments: int
-    monitor_units: float
+    monitor_units: float | None
     dvhs: list[Dvh]
 
 
@@ -62,7 +62,8 @@ class Optimum(Message):
 
 
 class Segment(Message):
-    monitor_units: float
+    monitor_units: float | None
+    weight: float
     jaws_mm: list[float]
     x1_leaves_mm: list[float]
     x2_leaves_mm: list[float]
@@ -123,12 +124,12 @@ class Result(Message):
     density: str = "planning CT"
     goals: list[Goal]
     segments: int
-    monitor_units: float
+    monitor_units: float | None
     indices: Indices
     scheduled: Score | None = None
     optimum: Optimum
     registration: Registration | None = None
-    check_difference_percent: float
+    check_difference_percent: float | None
     seconds: dict[str, float]
     roles: dict[str, str]
     plan_uid: str
@@ -151,7 +152,7 @@ class FractionSummary(Message):
     delivered: Choice | None
     created_at: str
     caller: str
-    monitor_units: float
+    monitor_units: float | None
     goals: list[Goal]
     scheduled_goals: list[Goal]
     warnings: int

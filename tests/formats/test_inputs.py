@@ -339,7 +339,7 @@ def test_nifti_and_nrrd_give_the_same_anatomy(pelvis, clean, tmp_path, suffix, a
         sitk.WriteImage(sitk.DICOMOrient(to_itk(values, image.grid), axes), tmp_path / f"{name}{suffix}")
     volumes = read_sources(tmp_path)
     assert_same(read(volumes), clean, rel=0.025)
-    with pytest.raises(InputError, match="truncated|unreadable"):
+    with pytest.raises(InputError, match=r"truncated|unreadable"):
         read(
             [
                 replace(file, content=file.content[:-2000]) if file.name.startswith("ct") else file

@@ -121,7 +121,7 @@ def test_a_registration_object_connects_contours_and_is_checked_against_bone(ser
 
 
 def test_an_image_under_another_id_is_refused(service, day):
-    with pytest.raises(InputError, match="another patient.*'OTHER'"):
+    with pytest.raises(InputError, match=r"another patient.*'OTHER'"):
         service.reoptimize(Day(case_id="x", image=image_of(day, synthetic_origin("OTHER"))))
 
 

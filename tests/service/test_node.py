@@ -19,7 +19,8 @@ def clinic(tmp_path_factory, compiled, files):
     (folder / "node.toml").write_text(f"""
         port = 0
         quiet_seconds = 0.3
-        senders = [{{ ae_title = "CT", address = "127.0.0.1" }}, {{ ae_title = "FAR", address = "127.0.0.2" }}]
+        senders = [{{ ae_title = "CT", address = "127.0.0.1" }},
+                   {{ ae_title = "FAR", address = "127.0.0.2" }}]
         destination = {{ ae_title = "RECORD", host = "127.0.0.1", port = {port} }}
     """)
     with subprocess.Popen([program("storescp", "dcmtk"), "-od", folder / "received", str(port)]) as receiver:

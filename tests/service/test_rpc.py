@@ -19,7 +19,9 @@ from reopt_service.results import Result
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.synthetic import as_dicom, synthetic_origin
-from tests.shapes import QUICK, eventually, moved_day, new_case, same_plan, tagged
+from tests.shapes import eventually, moved_day, new_case, same_plan, tagged
+
+SLOW = 'based_on = "prostate-78"\n[beams]\nbeamlet_mm = 2.5'  # HiGHS needs minutes for it
 
 
 @pytest.fixture(scope="module")
@@ -122,24 +124,23 @@ def test_eight_clients_on_four_cases_get_the_plans_that_they_get_alone(server, c
     assert (len(first.cases), listed) == (2, [case.case_id for case in client.list_cases().cases])
 
 
-def test_a_deadline_gives_the_scheduled_score_and_never_a_plan(server, client, pelvis):
-    count, stages = len(client.get_case("rpc").fractions), []
+def test_a_deadline_gives_the_scheduled_score_and_never_a_plan(server, client, pelvis, files):
+    client.create_case(new_case("slow", files, protocol_toml=SLOW))
+    stages = []
     with (
         Client(server.address, timeout_seconds=4, on_stage=stages.append) as hurried,
         pytest.raises(OutOfTime) as raised,
     ):
-        hurried.reoptimize(moved_day("rpc", pelvis[1], (4, -6, 2.5), solver="highs"))
+        hurried.reoptimize(moved_day("slow", pelvis[1], (4, -6, 2.5), solver="highs"))
     assert raised.value.scheduled.status == "relaxed"
     assert "optimize" in stages
-    assert len(client.get_case("rpc").fractions) == count
+    assert len(client.get_case("slow").fractions) == 1
 
 
 def test_a_cancelled_call_gives_up_its_worker(server, client, files):
     from reopt_service.rpc.convert import chunks
 
-    settings = pb.CaseSettings(
-        case_id="never", protocol_toml=QUICK, solver=pb.SOLVER_HIGHS, request_id="slow"
-    )
+    settings = pb.CaseSettings(case_id="never", protocol_toml=SLOW, solver=pb.SOLVER_HIGHS, request_id="slow")
     with grpc.insecure_channel(server.address) as channel:
         stub = reopt_pb2_grpc.ReoptServiceStub(channel)
         call = stub.CreateCase.future(

@@ -239,7 +239,7 @@ def save(service: "Service", result: "Result", out: Path | None) -> None:
     if out:
         files = service.export_fraction(result.case_id, result.fraction)
         paths = [out / Path(file.name).name for file in files]
-        for path in paths:
+        for path in *paths, out / "rtplan.dcm", out / "rtdose.dcm":
             path.unlink(missing_ok=True)
         for path, file in zip(paths, files, strict=True):
             (partial := path.with_suffix(".partial")).write_bytes(file.content)

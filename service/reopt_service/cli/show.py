@@ -85,13 +85,14 @@ def result(found: Result) -> None:
             + ", ".join(f"{mm:+.1f}" for mm in found.couch_shift_mm)
             + " mm"
         )
+    amount = "no MU" if found.monitor_units is None else f"{found.monitor_units:.0f} MU"
     status = (
         "Every goal is met"
         if found.status == "met"
         else "RELAXED: this is the closest plan, and it misses goals"
     )
     say(
-        f"{status}. {found.segments} segments, {found.monitor_units:.0f} MU, {found.seconds['total']:.1f} s.",
+        f"{status}. {found.segments} segments, {amount}, {found.seconds['total']:.1f} s.",
         "bold",
     )
     if found.recommended:

@@ -91,6 +91,10 @@ def replay(
     protocols = {margin: with_margin(record.protocol, margin) for margin in margins}
     if set(margins) != {"case"} and record.protocol.target_doses_gy.keys() & record.structures.keys():
         raise InputError(f"The case {case_id!r} has a drawn PTV, so --margin would change nothing.")
+    if record.imported and (live or scenario.name == "course" or set(margins) != {"case"}):
+        raise InputError(
+            "A case on an imported matrix replays only organ-shifts, at its own margin, without --server."
+        )
     loaded = Loaded(case_id, record, record.rebuilt())
     count = fractions or record.protocol.fractions
     days = (

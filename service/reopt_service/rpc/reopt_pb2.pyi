@@ -409,16 +409,18 @@ class Beam(_message.Message):
     def __init__(self, gantry_deg: _Optional[float] = ..., collimator_deg: _Optional[float] = ..., couch_deg: _Optional[float] = ..., leaf_boundaries_mm: _Optional[_Iterable[float]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., fluence: _Optional[_Union[Fluence, _Mapping]] = ...) -> None: ...
 
 class Segment(_message.Message):
-    __slots__ = ("monitor_units", "jaws_mm", "x1_leaves_mm", "x2_leaves_mm")
+    __slots__ = ("monitor_units", "jaws_mm", "x1_leaves_mm", "x2_leaves_mm", "weight")
     MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
     JAWS_MM_FIELD_NUMBER: _ClassVar[int]
     X1_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
     X2_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
     monitor_units: float
     jaws_mm: _containers.RepeatedScalarFieldContainer[float]
     x1_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
     x2_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, monitor_units: _Optional[float] = ..., jaws_mm: _Optional[_Iterable[float]] = ..., x1_leaves_mm: _Optional[_Iterable[float]] = ..., x2_leaves_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+    weight: float
+    def __init__(self, monitor_units: _Optional[float] = ..., jaws_mm: _Optional[_Iterable[float]] = ..., x1_leaves_mm: _Optional[_Iterable[float]] = ..., x2_leaves_mm: _Optional[_Iterable[float]] = ..., weight: _Optional[float] = ...) -> None: ...
 
 class Fluence(_message.Message):
     __slots__ = ("x_edges_mm", "y_edges_mm", "optimal_mu", "delivered_mu")

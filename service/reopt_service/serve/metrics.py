@@ -54,7 +54,7 @@ class Metrics(Collector):
             registry=registry,
         )
         self.arrivals = Counter(
-            "reopt_dicom_days", "Days that came to the DICOM node.", ["outcome"], registry=registry
+            "reopt_dicom_arrivals", "Days that came to the DICOM node.", ["outcome"], registry=registry
         )
         # An alert on an increase misses the first event of a series that did not exist before it.
         for status in "met", "relaxed":

@@ -8,6 +8,7 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats, Integers
 from reopt.delivery.plan import Plan
+from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine
 from reopt.dose.medium import make_medium
 from reopt.evaluate.patient import Structures, derive
@@ -30,9 +31,13 @@ class CaseRecord:
     reference: Plan
     reference_uid: str
     warm_start: WarmStart
+    imported: Imported | None = None
 
     def rebuilt(self) -> Case:
-        """The matrix is not stored: tracing it takes about as long as reading it would."""
+        """Our own matrix is not stored: tracing it takes about as long as reading it would."""
+        if self.imported:
+            setup = self.imported.setup(self.structures["body"])
+            return Case(self.protocol, setup, self.structures, self.reference, self.warm_start)
         with one_blas_thread():
             medium = make_medium(self.image, self.structures["body"], self.machine, self.protocol.voxel_mm)
             patient = derive(self.structures, self.protocol, medium.grid, medium.body)
@@ -83,7 +88,7 @@ class FractionRecord:
     solver: str  # that was asked for
     drawn: Structures
     structures: Structures  # with those grown from them
-    rtplan: bytes  # exactly as it was checked
+    rtplan: bytes  # exactly as it was checked; empty without a calibration
     structure_set_uid: str
     dose_uid: str
     dose: Dose

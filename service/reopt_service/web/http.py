@@ -96,6 +96,8 @@ class _Handler(BaseHTTPRequestHandler):
         except Exception as error:
             body = json.dumps({"error": message_of(error)}).encode()
             self._send(_STATUS.get(code_of(error), 500), Content("application/json", body))
+            if self.command == "POST":
+                self._linger()
 
     do_POST = do_GET
 
@@ -189,6 +191,13 @@ class _Handler(BaseHTTPRequestHandler):
             if len(files[-1].content) < listed.size:
                 raise InputError("The upload broke off.")
         return form, files
+
+    def _linger(self) -> None:
+        """Closing on an unread upload resets the connection, and the refusal is then lost."""
+        self.connection.settimeout(1)
+        end = time.monotonic() + 5
+        while time.monotonic() < end and self.connection.recv(1 << 20):
+            pass
 
     def _send(self, status: int, content: Content) -> None:
         self.send_response(status)

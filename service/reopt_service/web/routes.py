@@ -77,11 +77,11 @@ def _report(workflow: Workflow, asked: Asked) -> Content:
 
 
 def _download(workflow: Workflow, asked: Asked) -> Content:
-    buffer = io.BytesIO()
+    buffer, names = io.BytesIO(), ["rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "result.json"]
+    if workflow.get_fraction(asked.case_id, asked.fraction).monitor_units is None:
+        names[:2] = "fluence.npz", "dose.npz"
     with zipfile.ZipFile(buffer, "w") as archive:
-        for file in workflow.export_fraction(
-            asked.case_id, asked.fraction, ["rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "result.json"]
-        ):
+        for file in workflow.export_fraction(asked.case_id, asked.fraction, names):
             archive.writestr(file.name, file.content)
     return Content("application/zip", buffer.getvalue(), f"reopt-fraction-{asked.fraction}.zip")
 

@@ -3,12 +3,14 @@ refused.
 """
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structure
 from reopt.errors import InputError
+from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.registration import connection
 from reopt.formats.drawing import Drawing
@@ -17,6 +19,13 @@ from reopt.protocol.schema import Protocol
 from reopt_registration.deformation import Deformation
 from reopt_service.requests import Day
 from reopt_service.store.records import CaseRecord
+
+
+class Anatomy(NamedTuple):
+    scan: Scan
+    names: dict[str, str]  # by role
+    structures: dict[str, Structure]
+    warnings: list[str]
 
 
 def require_patient(what: str, patient_id: str | None, origin: Origin) -> None:

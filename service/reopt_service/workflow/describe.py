@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from reopt.arrays import Floats
 from reopt.delivery.plan import Segments
 from reopt.delivery.sequence import Delivered
-from reopt.dose.beams import Field, as_maps
-from reopt.dose.machine import Collimator
+from reopt.dose.beams import Field, as_maps, averaging
+from reopt.dose.setup import Setup
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard, indices
 from reopt.optimize.closest import Solver
@@ -64,12 +64,12 @@ def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
     return described
 
 
-def score(delivered: Delivered, protocol: Protocol) -> results.Score:
+def score(delivered: Delivered, protocol: Protocol, calibrated: bool) -> results.Score:
     return results.Score(
         status="relaxed" if delivered.scorecard.missed else "met",
         goals=goals(delivered.scorecard, protocol),
         segments=delivered.plan.segment_count,
-        monitor_units=round(delivered.plan.monitor_units, 3),
+        monitor_units=round(delivered.plan.monitor_units, 3) if calibrated else None,
         dvhs=dvhs(delivered.scorecard.dvhs),
     )
 
@@ -97,15 +97,20 @@ def optimum(outcome: Outcome, solver: Solver) -> results.Optimum:
 
 
 def beams(outcome: Outcome) -> list[results.Beam]:
-    mlc, fields = outcome.setup.machine.mlc, outcome.optimum.problem.matrix.fields
+    """Fluence is in MU, or else in the weights of an imported matrix."""
+    fields = outcome.optimum.problem.matrix.fields
     optimal = as_maps(fields, outcome.optimum.solution.fluence * outcome.mu_per_unit)
-    return [_beam(*each, mlc) for each in zip(outcome.delivered.plan.beams, fields, optimal, strict=True)]
+    return [
+        _beam(*each, outcome.setup)
+        for each in zip(outcome.delivered.plan.beams, fields, optimal, strict=True)
+    ]
 
 
-def _beam(segments: Segments, field: Field, optimal_mu: Floats, mlc: Collimator) -> results.Beam:
+def _beam(segments: Segments, field: Field, optimal_mu: Floats, setup: Setup) -> results.Beam:
+    mlc, scale = setup.machine.mlc, setup.matrix.scale
     fine, mu = segments.fluence(mlc)
     delivered = (
-        _averaging(fine.y_edges_mm, field.y_edges_mm) @ mu @ _averaging(fine.x_edges_mm, field.x_edges_mm).T
+        averaging(fine.y_edges_mm, field.y_edges_mm) @ mu @ averaging(fine.x_edges_mm, field.x_edges_mm).T
     )
     return results.Beam(
         gantry_deg=segments.beam.gantry_deg,
@@ -114,7 +119,8 @@ def _beam(segments: Segments, field: Field, optimal_mu: Floats, mlc: Collimator)
         leaf_boundaries_mm=_listed(mlc.boundaries_mm),
         segments=[
             results.Segment(
-                monitor_units=mu,
+                monitor_units=mu if setup.is_calibrated else None,
+                weight=mu * scale,
                 jaws_mm=_listed(jaws),
                 x1_leaves_mm=_listed(leaves[:, 0]),
                 x2_leaves_mm=_listed(leaves[:, 1]),
@@ -126,14 +132,10 @@ def _beam(segments: Segments, field: Field, optimal_mu: Floats, mlc: Collimator)
         fluence=results.Fluence(
             x_edges_mm=_listed(field.x_edges_mm),
             y_edges_mm=_listed(field.y_edges_mm),
-            optimal_mu=_listed(optimal_mu),
-            delivered_mu=_listed(delivered),
+            optimal_mu=[scale * mu for mu in _listed(optimal_mu)],
+            delivered_mu=[scale * mu for mu in _listed(delivered)],
         ),
     )
-
-
-def _averaging(fine_mm: Floats, coarse_mm: Floats) -> Floats:
-    return np.diff(fine_mm.clip(coarse_mm[:-1, None], coarse_mm[1:, None])) / np.diff(coarse_mm)[:, None]
 
 
 def _listed(values: ArrayLike) -> list[float]:

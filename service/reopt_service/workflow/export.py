@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,11 +31,18 @@ def export(
         "rtstruct.dcm": lambda: write_rtstruct(record.structures, record.origin, record.structure_set_uid),
         "fraction.npz": lambda: pack(record),
     }
+    usual: tuple[str, ...] = USUAL
+    if not record.rtplan:  # and a dose object must name its plan
+        del writers["rtplan.dcm"], writers["rtdose.dcm"]
+        writers["dose.npz"] = lambda: _npz(
+            {"format": 1, "dose_gy": dose_gy.reshape(record.dose.grid.shape), **vars(record.dose.grid)}
+        )
+        usual = tuple(name for name in (*USUAL, "dose.npz") if name in writers)
     if unknown := [name for name in names if name not in writers]:
         raise InputError(
             f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
         )
-    return [Source(name, writers[name]()) for name in dict.fromkeys(names or USUAL)]
+    return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual)]
 
 
 def _fluence(result: Result) -> bytes:
@@ -45,6 +53,10 @@ def _fluence(result: Result) -> bytes:
         shape = len(beam.fluence.y_edges_mm) - 1, len(beam.fluence.x_edges_mm) - 1
         for key, values in beam.fluence:
             arrays[f"beam{number}_{key}"] = np.reshape(values, shape if key.endswith("_mu") else -1)
+    return _npz(arrays)
+
+
+def _npz(arrays: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()

@@ -17,9 +17,11 @@ from reopt.formats.drawing import Drawing
 from reopt.formats.masks import masks_among, read_masks
 from reopt.formats.sources import Source, unpacked
 from reopt.formats.volumes import read_volume, volume_stem
+from reopt.formats.workspace import read_workspace, workspaces_among
 from reopt.protocol.schema import Protocol, parse_protocol
 from reopt_service.requests import NewCase
 from reopt_service.workflow.new_case import read_anatomy
+from reopt_service.workflow.own_matrix import read_own_matrix
 
 Entry = dict[str, Any]
 
@@ -84,6 +86,16 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
             with entry("volumes", file=source.name) as each:
                 grid, values = read_volume(source)
                 each |= _grid(grid) | {"values": [float(values.min()), float(values.max())]}
+        elif workspaces_among([source]):
+            with entry("structure_sets", file=source.name) as each:
+                workspace = read_workspace(source)
+                each |= {
+                    "matrix": list(workspace.imported.matrix.entries.shape),
+                    "gantry_deg": [b.gantry_deg for b in workspace.imported.beams],
+                }
+                each |= _grid(workspace.imported.grid) | {
+                    "structures": _structures(workspace.drawing, protocol)
+                }
         elif source.name.lower().endswith(".toml"):
             with entry("protocols", file=source.name) as each:
                 parsed = parse_protocol(source.content)
@@ -101,7 +113,10 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        read_anatomy(NewCase(case_id="", files=()), catalog, protocol)
+        if not catalog.series() and (workspaces := workspaces_among(catalog.others)):
+            read_own_matrix(NewCase(case_id="", files=()), workspaces, protocol)
+        else:
+            read_anatomy(NewCase(case_id="", files=()), catalog, protocol)
     except InputError as error:
         found["obstacles"] = str(error).splitlines()
     return found

@@ -1,27 +1,34 @@
 """From a clinic's files to a case and its checked reference plan."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from reopt import datafile, planning
 from reopt.anatomy.image import outline_body
-from reopt.anatomy.structure import Structure
 from reopt.delivery.plan import Plan
 from reopt.dose import machine as machines
 from reopt.dose.machine import Machine, load_machine, parse_machine
 from reopt.errors import InputError
+from reopt.evaluate.patient import derive
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.rtplan_in import ForeignPlan, read_rtplan
 from reopt.formats.intake import catalog_of, choose, find_drawing, find_scan, missing_slices, no_image
 from reopt.formats.masks import images_among
+from reopt.formats.workspace import workspaces_among
 from reopt.optimize.closest import Solver
 from reopt.protocol import schema
 from reopt.protocol.schema import Protocol, load_protocol, parse_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.requests import NewCase
 from reopt_service.store.records import CaseRecord
-from reopt_service.workflow.contours import other_frame, read_structures, require_patient, wanted_roles
+from reopt_service.workflow.contours import (
+    Anatomy,
+    other_frame,
+    read_structures,
+    require_patient,
+    wanted_roles,
+)
+from reopt_service.workflow.own_matrix import read_own_matrix, with_beams_of
 from reopt_service.workflow.release import Released, release
 
 
@@ -32,21 +39,23 @@ class Planned:
     reference: Released
 
 
-class Anatomy(NamedTuple):
-    scan: Scan
-    names: dict[str, str]  # by role
-    structures: dict[str, Structure]
-    warnings: list[str]
-
-
 def plan_case(request: NewCase, solver: Solver, watch: Stopwatch) -> Planned:
     with watch.stage("read"):
         protocol = requested_protocol(request.protocol, request.protocol_toml)
         catalog = catalog_of(request.files)
-        scan, names, structures, warnings = read_anatomy(request, catalog, protocol)
-        protocol, machine, given = _beams(request, protocol, catalog, scan)
+        if not catalog.series() and (workspaces := workspaces_among(catalog.others)):
+            (scan, names, structures, warnings), imported = read_own_matrix(request, workspaces, protocol)
+            protocol, machine = with_beams_of(imported, protocol), imported.machine
+        else:
+            (scan, names, structures, warnings), imported = read_anatomy(request, catalog, protocol), None
+            protocol, machine, given = _beams(request, protocol, catalog, scan)
 
-    case, outcome = planning.plan(scan.image, structures, protocol, machine, solver, watch, given)
+    if imported:
+        setup = imported.setup(structures["body"])
+        patient = derive(structures, protocol, imported.grid, setup.medium.body)
+        case, outcome = planning.plan_on(setup, patient, structures, protocol, solver, watch)
+    else:
+        case, outcome = planning.plan(scan.image, structures, protocol, machine, solver, watch, given)
     with watch.stage("check"):
         outcome = replace(outcome, warnings=(*warnings, *outcome.warnings))
         reference = release(outcome, protocol, scan.origin, structures, solver, request.case_id)
@@ -61,6 +70,7 @@ def plan_case(request: NewCase, solver: Solver, watch: Stopwatch) -> Planned:
         case.reference,
         result.plan_uid,
         case.warm_start,
+        imported,
     )
     return Planned(case, record, replace(reference, result=result))
 

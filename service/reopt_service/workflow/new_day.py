@@ -8,7 +8,7 @@ import numpy as np
 
 from reopt import planning
 from reopt.arrays import Floats
-from reopt.errors import SolverError
+from reopt.errors import InputError, SolverError
 from reopt.evaluate.patient import Structures
 from reopt.evaluate.surprises import shift_surprises
 from reopt.formats.dicom.ct import Scan
@@ -74,6 +74,10 @@ def register_scan(
     scan: Scan, given: Floats | None, case: CaseRecord, checkpoint: Callable[[], None], watch: Stopwatch
 ) -> Imaged:
     """`given` is what a registration object says of the two frames."""
+    if case.imported:
+        raise InputError(
+            "This case's dose matrix was imported, and cannot follow an image. Adapt it to contours alone."
+        )
     with watch.stage("register"):
         target = case.protocol.main_target(case.structures)
         found = register(case.image, case.structures, scan.image, target, given, checkpoint)
@@ -124,7 +128,7 @@ def adapt_day(
         moved_mm = float(np.linalg.norm(against_bone_mm - case.structures[target].centroid_mm))
         warnings = [*imaged.summary.warnings, *shift_surprises(target, moved_mm, protocol)]
     today = planning.meet(case, drawn, image, watch)
-    scheduled = describe.score(today.scheduled, protocol)
+    scheduled = describe.score(today.scheduled, protocol, case.setup.is_calibrated)
     try:
         adaptation = planning.adapt(case, today, solver, watch)
         with watch.stage("check"):

@@ -48,17 +48,9 @@ def release(
         structure_set_uid=new_uid(),
         predecessor_uid=predecessor_uid,
     )
-    rtplan = write_rtplan(delivered.plan, setup.machine, header, origin)
-    exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
-    if (exported.fractions, exported.patient_id) != (header.fractions, origin.patient_id):
-        raise SolverError("the exported plan does not read back with its patient and fractions")
-    fraction_gy = delivered.dose_gy / np.float32(protocol.fractions)
-    difference = check_plan(
-        exported.on(setup.machine), setup.machine, setup.medium, fraction_gy, outcome.own_segments
-    )
-
+    rtplan, difference = _checked(outcome, protocol, header, origin) if setup.is_calibrated else (b"", None)
     result = Result(
-        **dict(describe.score(delivered, protocol)),
+        **dict(describe.score(delivered, protocol, setup.is_calibrated)),
         software_version=VERSION,
         case_id=case_id,
         patient_id=origin.patient_id,
@@ -75,7 +67,7 @@ def release(
         check_difference_percent=difference,
         seconds={},
         roles={},
-        plan_uid=header.uid,
+        plan_uid=header.uid if rtplan else "",
         beams=describe.beams(outcome),
     )
     dose = Dose.of(setup.medium.grid, delivered.dose_gy)
@@ -92,3 +84,16 @@ def release(
         None,
     )
     return Released(result, record)
+
+
+def _checked(outcome: Outcome, protocol: Protocol, header: PlanHeader, origin: Origin) -> tuple[bytes, float]:
+    setup, delivered = outcome.setup, outcome.delivered
+    rtplan = write_rtplan(delivered.plan, setup.machine, header, origin)
+    exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
+    if (exported.fractions, exported.patient_id) != (header.fractions, origin.patient_id):
+        raise SolverError("the exported plan does not read back with its patient and fractions")
+    fraction_gy = delivered.dose_gy / np.float32(protocol.fractions)
+    difference = check_plan(
+        exported.on(setup.machine), setup.machine, setup.medium, fraction_gy, outcome.own_segments
+    )
+    return rtplan, difference

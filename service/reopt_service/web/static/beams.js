@@ -6,6 +6,8 @@ function beamViewer(beams) {
   const reach = 6 + Math.max(...maps.flatMap((map) => [...map.x_edges_mm, ...map.y_edges_mm].map(Math.abs)));
   const most = Math.max(...maps.map((map) => Math.max(...map.delivered_mu)));
 
+  const amount = (weight) => (DATA.result.monitor_units === null ? `weight ${weight.toPrecision(3)}` : `${fixed(weight)} MU`);
+
   function picture(caption, draw) {
     const canvas = el("canvas", { width: SIZE, height: SIZE, role: "img", "aria-label": caption });
     const context = canvas.getContext("2d"), pixel = (mm) => Math.round(SIZE / 2 + (mm * SIZE) / reach / 2);
@@ -18,14 +20,14 @@ function beamViewer(beams) {
   const name = (beam) => `Gantry ${beam.gantry_deg}°` + (beam.collimator_deg ? `, collimator ${beam.collimator_deg}°` : "")
     + (beam.couch_deg ? `, couch ${beam.couch_deg}°` : "");
 
-  const fluence = (beam) => picture(`${name(beam)}: ${fixed(beam.segments.reduce((sum, s) => sum + s.monitor_units, 0))} MU`, (box) => {
+  const fluence = (beam) => picture(`${name(beam)}: ${amount(beam.segments.reduce((sum, s) => sum + s.weight, 0))}`, (box) => {
     const { x_edges_mm: x, y_edges_mm: y, delivered_mu: mu } = beam.fluence, columns = x.length - 1;
     mu.forEach((value, n) => {
       const i = n % columns, j = Math.floor(n / columns);
       box(x[i], x[i + 1], y[j], y[j + 1], css(HEAT(value / most)));
     });
   });
-  const leaves = (beam) => beam.segments.map((segment, index) => picture(`${beam.gantry_deg}°, segment ${index + 1}: ${fixed(segment.monitor_units)} MU`, (box) => {
+  const leaves = (beam) => beam.segments.map((segment, index) => picture(`${beam.gantry_deg}° no. ${index + 1}: ${amount(segment.weight)}`, (box) => {
     const [x1, x2, y1, y2] = segment.jaws_mm, sides = beam.leaf_boundaries_mm;
     box(x1, x2, y1, y2, "#fde725");
     segment.x1_leaves_mm.forEach((left, pair) => {
@@ -38,6 +40,6 @@ function beamViewer(beams) {
     });
   }));
   return section("Beams",
-    el("p", { className: "quiet" }, `Delivered fluence from 0 (dark) to ${fixed(most, 0)} MU (yellow). Each picture is ${fixed(2 * reach, 0)} mm wide.`),
+    el("p", { className: "quiet" }, `Delivered fluence from 0 (dark) to ${amount(most)} (yellow). Each picture is ${fixed(2 * reach, 0)} mm wide.`),
     el("div", { className: "beams" }, beams.map(fluence)), el("h2", null, "Segments"), el("div", { className: "beams" }, beams.flatMap(leaves)));
 }

@@ -16,7 +16,7 @@ function el(tag, properties, ...children) {
 
 const section = (title, ...children) => el("section", null, el("h2", null, title), ...children);
 const labelled = (text, control) => el("label", null, text, control);
-const fixed = (value, digits = 1) => value.toFixed(digits);
+const fixed = (value, digits = 1) => value?.toFixed(digits) ?? "none";
 
 function table(headers, rows, properties) {
   const head = el("tr", null, headers.map((text) => el("th", { scope: "col" }, text)));

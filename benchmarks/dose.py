@@ -1,0 +1,172 @@
+"""The dose model beside measurements and beside pyRadPlan, and the TG-119 C-shape.
+
+usage: python -m benchmarks.dose [PYRADPLAN_PYTHON [phantom|pelvis]...]
+
+PYRADPLAN_PYTHON is the interpreter of an environment with pyRadPlan 0.5.0 and pydantic below 2.13.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from benchmarks.patients import data_folder, patient
+from reopt import planning
+from reopt.dose.beams import Field
+from reopt.dose.fitting import BUILD_UP_MM, fit_beam, residuals
+from reopt.dose.machine import load_machine
+from reopt.evaluate.gamma import gamma
+from reopt.evaluate.scorecard import score
+from reopt.formats.beam_data import read_beam_data
+from reopt.formats.sources import read_sources
+from reopt.formats.volumes import read_volume, to_itk
+from reopt.protocol.schema import FOLDER, load_protocol
+from reopt.stopwatch import Stopwatch
+from reopt_service.requests import NewCase
+from reopt_service.workflow.workflow import Workflow
+
+
+def water() -> None:
+    tables = read_beam_data([data_folder() / "beam-6mv/synergy"])
+    rows = [
+        row
+        for row in residuals(tables, fit_beam(tables))
+        if 30 <= float(str(row["field_mm"]).split()[0]) <= 200
+    ]
+    for kind in "depth dose", "output factor":
+        print(
+            f"Tables, {kind}: worst "
+            f"{max((row['worst_percent'] for row in rows if row['curve'] == kind), key=abs):+.2f}%"
+        )
+
+    small, large = (
+        read_beam_data([data_folder() / f"beam-6mv-scans/06MV_{side}.mcc"]) for side in ("05x05", "10x10")
+    )
+    beam, axis = fit_beam(small).beam, large.curves[0]
+    # Scans are relative, so one factor is taken from the depth dose at 10 cm, for all curves.
+    scale = np.interp(100, axis.depth_mm, axis.dose / axis.predicted(beam))
+    for kind in "depth dose", "profile":
+        indices = []
+        for curve in (curve for curve in large.curves if curve.kind == kind):
+            lateral = (curve.u_mm + curve.v_mm) * curve.distance_mm / large.sad_mm
+            place, judged = (
+                curve.depth_mm if kind == "depth dose" else lateral,
+                curve.dose > 0.1 * curve.dose.max(),
+            )
+            model = scale * curve.predicted(beam)
+            found = gamma(
+                place[:, None],
+                curve.dose,
+                lambda p, x=place, y=model: np.interp(p[:, 0], x, y),
+                0.02 * curve.dose.max(),
+                2,
+            )
+            indices += [(g, depth) for g, depth in zip(found[judged], curve.depth_mm[judged], strict=True)]
+        passed, deep = np.array(indices)[:, 0] <= 1, np.array(indices)[:, 1] >= BUILD_UP_MM
+        print(
+            f"10 x 10 from 5 x 5, {kind}: {100 * passed.mean():.1f}% pass 2%/2 mm; "
+            f"{100 * passed[deep].mean():.1f}% from 2 cm deep"
+        )
+
+
+def peer(python: str, part: str, folder: Path) -> None:
+    ran = subprocess.run(
+        [python, "-P", Path(__file__).parent / "peers/pyradplan.py", part, folder],
+        capture_output=True,
+        text=True,
+    )
+    assert not ran.returncode, ran.stderr[-2000:]
+
+
+def phantom(folder: Path) -> None:
+    workflow, easy = Workflow.open(folder / "store"), (FOLDER / "tg119-cshape.toml").read_text()
+    hard = easy.replace("<= 25 Gy", "<= 10 Gy")
+    for name, source, text in (
+        ("easy", "nrrd", easy),
+        ("hard", "nrrd", hard),
+        ("easy, on its matrix", "workspace.mat", easy),
+    ):
+        request = NewCase(
+            case_id=name,
+            files=read_sources(folder / source),
+            protocol_toml=text,
+            roles={"ptv": "OuterTarget"},
+        )
+        result = workflow.create_case(request)
+        goals = ", ".join(f"{goal.structure} {goal.goal}: {goal.value:.1f}" for goal in result.goals)
+        print(
+            f"C-shape, {name}: {result.status}; {goals}; {result.segments} segments, "
+            f"{result.seconds['total']:.0f} s",
+            flush=True,
+        )
+
+
+def pelvis(python: str, folder: Path) -> None:
+    real, protocol = patient("prostate-b"), load_protocol()
+    planning.plan(real.image, real.structures, protocol, load_machine())  # compiles
+    case, outcome = planning.plan(
+        real.image, real.structures, protocol, load_machine(), watch=(watch := Stopwatch())
+    )
+    ours, grid = watch.seconds(), case.setup.medium.grid
+    (folder / "in").mkdir()
+    masks = {
+        role: each.mask(real.image.grid).astype(np.uint8) for role, each in outcome.patient.structures.items()
+    }
+    for name, values in ({"ct": real.image.hu} | masks).items():
+        sitk.WriteImage(to_itk(values, real.image.grid), folder / f"in/{name}.nrrd")
+    asked = {
+        "gantry_deg": protocol.beams.gantry_deg,
+        "voxel_mm": protocol.voxel_mm,
+        "isocenter_mm": case.setup.isocenter_mm,
+    }
+    (folder / "asked.json").write_text(json.dumps(asked))
+    peer(python, "pelvis", folder)
+    answer, (their_grid, their_dose) = (
+        np.load(folder / "answer.npz"),
+        read_volume(read_sources(folder / "dose.nrrd")[0]),
+    )
+
+    edges, maps = 5 * (np.arange(-12, 14) - 0.5), np.zeros((len(case.setup.beams), 25, 25))
+    beam, column, _, row = np.rint(answer["rays"] / [1, 5, 5, 5]).astype(int).T
+    maps[beam, row + 12, column + 12] = answer["fluence"]
+    same = case.setup.matrix.opened([Field(edges, edges, np.ones((25, 25), bool))] * len(maps)).dose(
+        maps.ravel()
+    )
+    theirs = (
+        their_grid.interpolate(their_dose.astype(np.float32), grid.centres_mm())
+        * case.setup.medium.body.ravel()
+    )
+    same *= np.median(theirs[outcome.patient.target_voxels] / same[outcome.patient.target_voxels])
+    judged = np.random.default_rng(0).choice(
+        np.flatnonzero(theirs > 0.1 * theirs.max()), 20_000, replace=False
+    )
+    found = gamma(
+        grid.centres_mm(judged), theirs[judged], lambda p: grid.interpolate(same, p), 0.03 * theirs.max(), 2
+    )
+    print(f"The same fluence, matched at the target's median: {100 * np.mean(found <= 1):.1f}% pass 3%/2 mm")
+    print(
+        f"pyRadPlan: matrix {answer['seconds'][0]:.0f} s, "
+        f"optimization {answer['seconds'][1]:.0f} s; reopt: {ours}"
+    )
+    cards = (
+        outcome.delivered.scorecard,
+        score(np.float32(protocol.fractions) * theirs, outcome.patient.tissues, protocol),
+    )
+    for our, their in zip(*(card.goals for card in cards), strict=True):
+        print(f"  {our.goal}: reopt's segments {our.value:.1f}, pyRadPlan's fluence {their.value:.1f}")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) <= 2:
+        water()
+    for part in sys.argv[2:] or (["phantom", "pelvis"] if sys.argv[1:] else []):
+        with tempfile.TemporaryDirectory() as temporary:
+            if part == "phantom":
+                peer(sys.argv[1], part, Path(temporary))
+                phantom(Path(temporary))
+            else:
+                pelvis(sys.argv[1], Path(temporary))

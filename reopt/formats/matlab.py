@@ -1,0 +1,86 @@
+"""MATLAB files of any version, as dicts, lists and squeezed arrays."""
+
+import io
+import zlib
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import io as scipy_io
+from scipy import sparse
+
+from reopt.formats.sources import Budget
+
+_COMPRESSED = 15
+_DEEPEST = 12
+
+
+def read_matlab(content: bytes, names: list[str]) -> dict[str, Any]:
+    if content.startswith(b"MATLAB 7.3"):
+        with h5py.File(io.BytesIO(content)) as file:
+            budget = Budget()
+            return {name: _from_hdf5(file[name], budget, 0) for name in names if name in file}
+    _count_compressed(content)
+    found = scipy_io.loadmat(
+        io.BytesIO(content), variable_names=names, squeeze_me=True, struct_as_record=False, spmatrix=False
+    )
+    return {name: _plain(found[name]) for name in names if name in found}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, scipy_io.matlab.mat_struct):
+        return {name: _plain(getattr(value, name)) for name in value._fieldnames}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return [_plain(each) for each in value] if value.ndim else _plain(value.item())
+    return value
+
+
+def _from_hdf5(node: Any, budget: Budget, depth: int) -> Any:
+    """Version 7.3 keeps arrays transposed, and cells and arrays of structs as references."""
+    budget.spend(1000, files=0)
+    if depth > _DEEPEST:
+        raise ValueError("it is nested too deeply")
+    if isinstance(node, h5py.Group):
+        members = {name: _from_hdf5(node[name], budget, depth + 1) for name in node}
+        if "MATLAB_sparse" in node.attrs:
+            data, rows, starts = (np.atleast_1d(members.get(name, [])) for name in ("data", "ir", "jc"))
+            shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
+            return sparse.csc_array((data, rows.astype(np.int64), starts.astype(np.int64)), shape=shape)
+        many = all(
+            isinstance(each, list) and "MATLAB_class" not in node[name].attrs
+            for name, each in members.items()
+        )
+        return (
+            [dict(zip(members, row, strict=True)) for row in zip(*members.values(), strict=True)]
+            if many
+            else members
+        )
+    if node.external or node.is_virtual:
+        raise ValueError("it keeps data in other files")
+    budget.spend(node.nbytes, files=0)
+    values = np.squeeze(node[()].T) if not node.attrs.get("MATLAB_empty") else np.empty(0)
+
+    def followed(references: Any) -> Any:
+        if np.ndim(references):
+            return [followed(each) for each in references]
+        return _from_hdf5(node.file[np.asarray(references).item()], budget, depth + 1)
+
+    if values.dtype == object:
+        return followed(values)
+    return (
+        "".join(map(chr, values.ravel())) if node.attrs.get("MATLAB_class") in (b"char", "char") else values
+    )
+
+
+def _count_compressed(content: bytes) -> None:
+    budget, place = Budget(), 128
+    while place + 8 <= len(content):
+        kind, size = np.frombuffer(content, "<u4", 2, place).tolist()
+        rest, inflater = (
+            content[place + 8 : place + 8 + size] if kind == _COMPRESSED else b"",
+            zlib.decompressobj(),
+        )
+        while rest and not inflater.eof:
+            budget.spend(len(inflater.decompress(rest, 1 << 24)), files=0)
+            rest = inflater.unconsumed_tail
+        place += 8 + size
