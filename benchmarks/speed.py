@@ -136,10 +136,10 @@ def main() -> None:
                 print(f"  the server's peak memory so far: {int(peak.split()[1]) / 1e6:.2f} GB")
                 days(client, name, "prostate-mean", HARD_DAYS)
             rois = [f"--roi={role}={drawn}" for role, drawn in roles_of(name).items()]
-            print(
-                "  reopt plan, with its files: "
-                f"{command('plan', data_folder() / name, '--case=x', *rois, '--store', folder, '--out', folder):.1f} s"
+            seconds = command(
+                "plan", data_folder() / name, "--case=x", *rois, "--store", folder, "--out", folder
             )
+            print(f"  reopt plan, with its files: {seconds:.1f} s")
         solvers(name)
 
 

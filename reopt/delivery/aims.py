@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask
-from reopt.delivery.penalty import MeanAim, VoxelAim
+from reopt.delivery.penalty import MeanAim, VoxelAim, on_samples
 from reopt.dose.matrix import DoseMatrix
 from reopt.evaluate.patient import Patient
 from reopt.evaluate.scorecard import Scorecard
@@ -15,6 +15,7 @@ from reopt.optimize.problem import TOLERANCE
 from reopt.protocol.schema import Protocol
 
 MARGIN = 0.3  # % of the prescription: a squared penalty never quite reaches its aim
+TAIL = 0.08  # of a structure
 WEIGHTS = {1: 2.0, 2: 1.0, 3: 0.5}
 MEAN_WEIGHT = 25.0  # a mean is one row, where other goals have dozens at their bound
 SPARING_LEEWAY = 1.0  # % of the prescription that segments may add to the LP's organ means at no cost
@@ -121,9 +122,14 @@ class Aims:
                 for voxels, slack in [(self.voxels[index], 0), *self.relaxed[index]]:
                     aims.append(VoxelAim(sign, level + sign * slack, weight, voxels, 0))
             elif len(voxels := self.voxels[index]) > demand.exempt:
+                level += sign * self.allowed[index]
+                if demand.tissue.samples_mm is not None and demand.exempt < TAIL * len(demand.tissue.voxels):
+                    aim = VoxelAim(sign, level, weight, voxels, demand.exempt)
+                    aims += [aim, on_samples(aim, demand.tissue, dose)]
+                    continue
                 # The histogram of the voxels is not quite that of the contours: aim off by the difference.
                 rank = demand.exempt + 1
                 by_voxels = sign * np.partition(sign * dose[voxels], -rank)[-rank]
-                level += by_voxels - self.percent * score.dose_gy + sign * self.allowed[index]
+                level += by_voxels - self.percent * score.dose_gy
                 aims.append(VoxelAim(sign, level, weight, voxels, demand.exempt))
         return aims, means

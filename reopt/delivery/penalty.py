@@ -7,11 +7,13 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers, distinct
 from reopt.dose.matrix import DoseMatrix
+from reopt.evaluate.tissue import Tissue
 
 # Voxels this near to their aim, in % of the prescription, are all followed. Of those further off a sample
 # stands guard, or the leaves would be free to put hot and cold spots there.
 NEAR, GUARDED = 2.0, 25.0
 GUARD_EVERY = 8
+TAIL_SAMPLES = 4000
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class VoxelAim:
     weight: float
     voxels: Integers
     exempt: int
+    shares: Floats | None = (
+        None  # where `voxels` has a row for each sample, and its dose is a blend of theirs
+    )
 
 
 @dataclass(frozen=True)
@@ -45,13 +50,18 @@ class Penalty:
         dose: Floats,
     ) -> None:
         self.aims, self.means = (
-            [part for aim in aims for part in _narrowed(aim, dose) if len(part.voxels)],
+            [
+                part
+                for aim in aims
+                for part in (_narrowed(aim, dose) if aim.shares is None else [aim])
+                if len(part.voxels)
+            ],
             means,
         )
         voxels, places = distinct(
-            np.concatenate([np.zeros(1, int), *(aim.voxels for aim in self.aims)]), len(dose)
+            np.concatenate([np.zeros(1, int), *(aim.voxels.ravel() for aim in self.aims)]), len(dose)
         )
-        self.places = np.split(places[1:], np.cumsum([len(aim.voxels) for aim in self.aims]))[:-1]
+        self.places = np.split(places[1:], np.cumsum([aim.voxels.size for aim in self.aims]))[:-1]
         self.matrix = matrix.restrict(voxels)
         self.correction = dose[voxels] - self.matrix.dose(fluence)
 
@@ -60,12 +70,23 @@ class Penalty:
         dose = self.matrix.dose(fluence) + self.correction
         total, pull = 0.0, np.zeros(len(dose))
         for aim, places in zip(self.aims, self.places, strict=True):
-            excess = aim.sign * (dose[places] - aim.level)
+            read = (
+                dose[places]
+                if aim.shares is None
+                else np.einsum("ij,ij->i", dose[places].reshape(-1, 8), aim.shares)
+            )
+            excess = aim.sign * (read - aim.level)
             over = np.flatnonzero(excess > 0)
             if (count := len(over) - aim.exempt) > 0:
                 over = over[np.argpartition(excess[over], count - 1)[:count]] if aim.exempt else over
                 total += aim.weight * float(excess[over] @ excess[over])
-                pull[places[over]] += 2 * aim.weight * aim.sign * excess[over]
+                slope = 2 * aim.weight * aim.sign * excess[over]
+                if aim.shares is None:
+                    pull[places[over]] += slope
+                else:
+                    np.add.at(
+                        pull, places.reshape(-1, 8)[over].ravel(), (slope[:, None] * aim.shares[over]).ravel()
+                    )
         pulled = np.flatnonzero(pull)
         gradient = self.matrix.mean_row(pulled, pull[pulled])
         for mean in self.means:
@@ -89,3 +110,15 @@ def _narrowed(aim: VoxelAim, dose: Floats) -> tuple[VoxelAim, VoxelAim]:
         far = excess > max(cut, 0) + 2 * NEAR
         near, exempt = near & ~far, exempt - int(np.count_nonzero(far))
     return replace(aim, voxels=aim.voxels[near], exempt=exempt), replace(aim, voxels=guards, exempt=0)
+
+
+def on_samples(aim: VoxelAim, tissue: Tissue, dose: Floats) -> VoxelAim:
+    """An aim at the tail of a histogram, moved to the samples. The tail lies at the surface, between
+    voxels.
+    """
+    excess = aim.sign * (tissue.doses(dose) - aim.level)
+    denser = len(excess) / len(tissue.voxels)
+    exempt = int(aim.exempt * denser)
+    count = min(len(excess), 2 * exempt + TAIL_SAMPLES)
+    voxels, shares = tissue.corners(np.argpartition(-excess, count - 1)[:count])
+    return VoxelAim(aim.sign, aim.level, aim.weight / denser, voxels, exempt, shares)

@@ -18,7 +18,7 @@ _ON_THE_COUCH = {
     "HFP": [[-1, 0, 0], [0, 0, 1], [0, 1, 0]],
     "FFP": [[1, 0, 0], [0, 0, 1], [0, -1, 0]],
 }
-PENUMBRA_MM = 6.0  # beamlets this close to the target's shadow are opened too, to lift its edge to 95%
+PENUMBRA_MM = 7.0  # beamlets this close to the target's shadow are opened too, to lift its edge to 95%
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,15 @@ class Tissue:
         assert self.samples_mm is not None
         return self.grid.position(self.samples_mm)
 
+    def corners(self, samples: Integers) -> tuple[Integers, Floats]:
+        """The eight voxels around each of some samples, and their shares in its dose."""
+        last = np.subtract(self.grid.shape[::-1], 1)
+        positions = self._positions[samples].clip(0, last)
+        low = np.minimum(positions.astype(int), last - 1)
+        steps, strides = np.indices((2, 2, 2)).reshape(3, 8), np.cumprod([1, *self.grid.shape[:0:-1]])
+        part = (positions - low)[:, :, None]
+        return (low @ strides)[:, None] + strides @ steps, np.where(steps, part, 1 - part).prod(axis=1)
+
     @cached_property
     def shares(self) -> tuple[Integers, Floats]:
         """Voxels, and weights on their doses that give the mean of the samples."""
