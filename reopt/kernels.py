@@ -2,9 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -37,32 +36,37 @@ def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list
 
 
 class _BlasLimit:
-    """BLAS threads belong to the process, so the first caller in sets them and the last one out restores
+    """BLAS threads belong to the process: the first caller in sets them, and the last one out restores
     them.
     """
 
     def __init__(self) -> None:
-        self.controller, self.lock, self.callers = ThreadpoolController(), threading.Lock(), 0
+        self.lock, self.callers = threading.Lock(), 0
         self.original: Any = None
 
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.callers:
+                self.original = _on_a_thread_that_ends(lambda: _controller().limit(limits=1, user_api="blas"))
+            self.callers += 1
 
-@cache
-def _blas_limit() -> _BlasLimit:
-    return _BlasLimit()
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.callers -= 1
+            if not self.callers:
+                _on_a_thread_that_ends(self.original.restore_original_limits)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+_BLAS_LIMIT = _BlasLimit()
+_controller = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> _BlasLimit:
     """Our matrices are too small to share out, and a fixed count keeps every sum in the same order."""
-    limit = _blas_limit()
-    with limit.lock:
-        if not limit.callers:
-            limit.original = limit.controller.limit(limits=1, user_api="blas")
-        limit.callers += 1
-    try:
-        yield
-    finally:
-        with limit.lock:
-            limit.callers -= 1
-            if not limit.callers:
-                limit.original.restore_original_limits()
+    return _BLAS_LIMIT
+
+
+def _on_a_thread_that_ends(work: Callable[[], Outcome]) -> Outcome:
+    """threadpoolctl ignores all other threads for as long as one that has set a limit lives."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()

@@ -1,5 +1,6 @@
 """The RPCs: each turns a message into a call of the workflow, and its answer into a message."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -152,7 +153,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             certificate_names=tuple(
                 each.decode(errors="replace") for each in context.auth_context().get("x509_common_name", ())
             ),
-            seconds_left=context.time_remaining() or 0.0,
+            seconds_left=math.inf if (left := context.time_remaining()) is None else left,
             is_waiting=context.is_active,
             request_id=request_id,
         )
