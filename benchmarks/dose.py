@@ -88,6 +88,7 @@ def phantom(folder: Path) -> None:
     for name, source, text in (
         ("easy", "nrrd", easy),
         ("hard", "nrrd", hard),
+        ("hard, with the institutions' D10", "nrrd", hard.replace("<= 55 Gy", "<= 57 Gy")),
         ("easy, on its matrix", "workspace.mat", easy),
     ):
         request = NewCase(

@@ -89,7 +89,9 @@ def _pelvis(seed: int, name: str) -> Problem:
     return formulation.problem(formulation.base.open_dose)
 
 
-def hard_optimum(problem: Problem, variation_weight: float = 1, soft: bool = False) -> float | None:
+def hard_optimum(
+    problem: Problem, variation_weight: float = 1, soft: bool = False, method: str = "highs"
+) -> float | None:
     """HiGHS, through SciPy, on every row at once; None if infeasible. `soft` allows the slacks."""
     variation, slacks = problem.variation, len(problem.prices)
     rises, rows, bounds, owners = len(variation.weights), [], [], []
@@ -107,7 +109,10 @@ def hard_optimum(problem: Problem, variation_weight: float = 1, soft: bool = Fal
         np.r_[problem.cost, problem.prices, variation_weight * variation.weights],
         A_ub=sparse.block_array(blocks),
         b_ub=np.r_[np.zeros(rises), np.full(variation.leaf_rows, problem.w_max), bounds],
+        method=method,
     )
+    if found.status not in (0, 2) and method == "highs":  # the simplex sometimes ends undecided
+        return hard_optimum(problem, variation_weight, soft, "highs-ipm")
     assert found.status in (0, 2), found.message
     return found.fun
 

@@ -15,6 +15,7 @@ from reopt.dose.machine import PencilBeam, Term
 _TYPICAL = np.array(
     [[2.6, 0.95, 1e-4, 0.35, 4.5, 0.0053], [12, 0.08, 8e-4, 0.02, 10, 0.005], [50, 0.10, 2e-3, 0.2, 6, 0.004]]
 )
+_TYPICAL_HORNS = 0.06  # the fluence's rise at 10 cm off the axis, where profiles have to show it
 _PULL = 0.004
 BUILD_UP_MM = 20  # chambers disagree in the build-up region, so it counts for less
 
@@ -52,7 +53,7 @@ class Curve:
 class BeamData:
     curves: Sequence[Curve]
     sad_mm: float = 1000.0
-    off_axis: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+    off_axis: tuple[tuple[float, float], ...] | None = None  # fitted where it was not measured
     penumbra_sigma_mm: float | None = None  # used where no profile shows the penumbra
 
 
@@ -71,7 +72,7 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     # Tables vouch for the fields that they hold; from a single small field, twice its size is a guess.
     largest_mm = min(max(*(max(curve.field_mm) for curve in data.curves), 100), 400)
 
-    def beam_of(numbers: Floats) -> PencilBeam:
+    def beam_of(numbers: Floats, horns: float = _TYPICAL_HORNS) -> PencilBeam:
         terms = [Term(**dict(zip(Term.model_fields, map(float, row), strict=True))) for row in numbers]
         return PencilBeam(
             sad_mm=data.sad_mm,
@@ -79,20 +80,22 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
             max_field_mm=largest_mm,
             max_depth_mm=min(max(float(curve.depth_mm.max()) for curve in data.curves) + 50, 600),
             terms=(terms[0], terms[1], terms[2]),
-            off_axis=data.off_axis,
+            off_axis=data.off_axis or ((0, 1), (100, 1 + float(horns))),
         )
 
     scale = float(np.median(np.concatenate([c.dose / c.predicted(beam_of(typical)) for c in data.curves])))
     weights = [_weights(curve) for curve in data.curves]
 
     def misfits(logs: Floats) -> Floats:
-        beam = beam_of(typical * np.exp(logs.reshape(typical.shape)))
+        beam = beam_of(typical * np.exp(logs[:-1].reshape(typical.shape)), _TYPICAL_HORNS * (1 + logs[-1]))
         misfit = [w * curve.errors(beam, scale) for curve, w in zip(data.curves, weights, strict=True)]
-        return np.concatenate([*misfit, pull.ravel() * logs])
+        return np.concatenate([*misfit, np.r_[pull.ravel(), 10 * _PULL] * logs])
 
-    reach = np.tile([0.9, 6, 6, 6, 2, 2], 3)
-    numbers = typical * np.exp(optimize.least_squares(misfits, 0 * reach, bounds=(-reach, reach)).x).reshape(
-        3, 6
+    reach = np.r_[np.tile([0.9, 6, 6, 6, 2, 2], 3), 8]
+    found = optimize.least_squares(misfits, 0 * reach, bounds=(-reach, reach)).x
+    numbers, horns = (
+        typical * np.exp(found[:-1]).reshape(3, 6),
+        round(_TYPICAL_HORNS * (1 + float(found[-1])), 4),
     )
     depths = np.arange(0.0, 60, 0.25)
     reference = Curve(
@@ -100,13 +103,16 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     )
     peak = reference.predicted(beam_of(numbers)).max() / gy_per_mu
     numbers[:, 1:4] /= peak
-    return Fit(beam_of(np.vectorize(lambda value: float(f"{value:.5g}"))(numbers)), scale * peak)
+    return Fit(beam_of(np.vectorize(lambda value: float(f"{value:.5g}"))(numbers), horns), scale * peak)
 
 
 def _weights(curve: Curve) -> Floats:
     """Every curve counts alike, however densely it was sampled. Unusual fields count for less."""
     usual = 30 <= max(curve.field_mm) <= 200
     shallow = np.where((curve.depth_mm < BUILD_UP_MM) & (curve.kind != "profile"), 0.15, 1)
+    if curve.kind == "profile":  # in the penumbra a millimetre counts like one percent elsewhere
+        slope = np.gradient(curve.dose / curve.dose.max()) / np.gradient(curve.u_mm + curve.v_mm)
+        shallow = shallow / np.hypot(1, slope / 0.01)
     return shallow * (1 if usual else 0.2) * np.sqrt(min(1, 30 / len(curve.dose)))
 
 

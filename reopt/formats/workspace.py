@@ -102,7 +102,8 @@ def _from_matrad(content: bytes) -> Workspace:
     if theirs.shape[0] != grid.size:
         raise InputError("The dose matrix does not have a row for each voxel of its grid.")
     entries = sparse.csr_array(theirs, dtype=np.float32)[_turned(np.arange(grid.size), grid).ravel()]
-    numbers = (np.ravel(dij[key]).astype(int) - 1 for key in ("beamNum", "rayNum"))
+    first = min(int(np.min(dij["beamNum"])), 1)  # pyRadPlan numbers beams and rays from 0
+    numbers = (np.ravel(dij[key]).astype(int) - first for key in ("beamNum", "rayNum"))
     rays = [_each(beam["ray"]) for beam in steering]
     beamlets = np.array(
         [(beam, *rays[beam][ray]["rayPos_bev"][[0, 2]]) for beam, ray in zip(*numbers, strict=True)], float

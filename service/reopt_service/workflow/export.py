@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from reopt.anatomy.grid import Grid
+from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.rtdose import write_rtdose
 from reopt.formats.dicom.rtstruct import write_rtstruct
@@ -26,7 +28,7 @@ def export(
         "fluence.npz": lambda: _fluence(result),
         "rtplan.dcm": lambda: record.rtplan,
         "rtdose.dcm": lambda: write_rtdose(
-            record.dose.grid, dose_gy, record.origin, result.plan_uid, record.dose_uid
+            *_to_the_ends(record.dose.grid, dose_gy), record.origin, result.plan_uid, record.dose_uid
         ),
         "rtstruct.dcm": lambda: write_rtstruct(record.structures, record.origin, record.structure_set_uid),
         "fraction.npz": lambda: pack(record),
@@ -43,6 +45,15 @@ def export(
             f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
         )
     return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual)]
+
+
+def _to_the_ends(grid: Grid, dose_gy: Floats) -> tuple[Grid, Floats]:
+    """With each end plane repeated. Other tools read no dose past the last voxel's centre, which would take a
+    slice off an organ that runs to the end of the scan.
+    """
+    padded = np.pad(dose_gy.reshape(grid.shape), ((1, 1), (0, 0), (0, 0)), mode="edge")
+    x, y, z = grid.origin_mm
+    return Grid((x, y, z - grid.spacing_mm[2]), grid.spacing_mm, (len(padded), *grid.shape[1:])), padded
 
 
 def _fluence(result: Result) -> bytes:
