@@ -2,20 +2,27 @@
 synthetic case.
 """
 
+import io
 import random
 import re
+import resource
 import sys
 import tempfile
 import threading
 import time
 import urllib.request
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from reopt.anatomy.structure import Structure
 from reopt.anatomy.synthetic import synthetic_pelvis
+from reopt.errors import InputError
+from reopt.formats.sources import Source
 from reopt_service.client import Client
 from reopt_service.errors import Busy, OutOfTime, ServiceError
 from reopt_service.requests import Day, NewCase
@@ -99,6 +106,49 @@ def refusals(folder: Path) -> None:
                 print(f"  past the queue's limit, refusal takes at most {1000 * max(waits):.0f} ms")
 
 
+def limits(folder: Path) -> None:
+    """Requests past each limit, to a server that may take 1.5 GB more than it holds when idle."""
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for number in range(12):
+            archive.writestr(str(number), bytes(100 << 20))
+    tube = Structure.from_contours([np.array([[0, 0, z], [9, 0, z], [0, 9, z]]) for z in IMAGE.slices_mm[:2]])
+    rows, columns = (b"\x28\0" + tag + b"\0\2\0\0\0" for tag in (b"\x10", b"\x11"))
+    huge = [
+        Source(
+            f.name,
+            re.sub(
+                b"(%s|%s).." % (re.escape(rows), re.escape(columns)), b"\\1\xff\xff", f.content, flags=re.S
+            ),
+        )
+        for f in SLICES
+    ]
+    megabyte = bytes(1 << 20)
+    requests = {
+        "bytes": {"files": [Source(str(n), megabyte) for n in range(1100)]},
+        "unpacked bytes": {"files": [Source("all.zip", buffer.getvalue())]},
+        "files": {"files": [Source(str(n), b"") for n in range(5001)]},
+        "voxels": {"files": [*huge, RTSTRUCT]},
+        "structures": {
+            "files": [*SLICES, as_dicom(IMAGE, {f"s{n}": tube for n in range(501)}, synthetic_origin())[1]]
+        },
+        "beams": {"protocol_toml": f'based_on = "prostate-78"\n[beams]\ngantry_deg = {list(range(181))}'},
+        "protocol bytes": {"protocol_toml": "#" * (2 << 20)},
+    }
+    with spawn(folder / "store", folder / "log") as server, Client(server.address) as client:
+        held = (
+            int(re.findall(r"VmData:\s*(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[0])
+            << 10
+        )
+        resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (held + (1500 << 20),) * 2)
+        for name, changes in requests.items():
+            began = time.perf_counter()
+            try:
+                client.create_case(replace(case("x"), **changes))
+            except InputError as error:
+                print(f"{name}: refused in {time.perf_counter() - began:.2f} s: {str(error)[:90]}")
+        print("afterwards a case is", client.create_case(case("x")).status)
+
+
 def kills(folder: Path) -> None:
     """Each kill falls within 15 ms of a file appearing in the store, while the file or its row is written."""
     rng, store, acknowledged = random.Random(0), folder / "store", []
@@ -134,7 +184,7 @@ def kills(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in load, refusals, kills:
+    for part in load, refusals, limits, kills:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as temporary:
                 part(Path(temporary))

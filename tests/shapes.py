@@ -1,6 +1,7 @@
 """Shapes, edits and requests that several test modules build on."""
 
 import io
+import os
 import shutil
 import socket
 import subprocess
@@ -77,7 +78,12 @@ def reopt(*arguments):
 
 
 def program(name, package):
-    return shutil.which(name) or pytest.skip(f"{name} is not installed (Debian: {package})")
+    """The system's first: pynetdicom installs a storescu of its own."""
+    return (
+        shutil.which(name, path=os.defpath)
+        or shutil.which(name)
+        or pytest.skip(f"{name} is not installed (Debian: {package})")
+    )
 
 
 def free_port():
