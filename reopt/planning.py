@@ -10,7 +10,7 @@ from typing import Literal
 
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image, Position
-from reopt.arrays import Point
+from reopt.arrays import Floats, Point
 from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequence import Delivered, deliver, sequence
@@ -113,9 +113,12 @@ def plan_on(
     solver: Solver,
     watch: Stopwatch,
     given: Plan | None = None,
+    fluence: Floats | None = None,
 ) -> tuple[Case, Outcome]:
-    """The rest of `plan`, for a dose matrix that exists already."""
-    outcome = _optimize(protocol, setup, patient, None, solver, watch)
+    """The rest of `plan`, for a dose matrix that exists already. A `fluence` is sequenced in place of the
+    LP's.
+    """
+    outcome = _optimize(protocol, setup, patient, None, solver, watch, fluence)
     if given:
         breaches = [
             f"The given plan breaks a limit at {b}."
@@ -197,6 +200,7 @@ def _optimize(
     warm: WarmStart | None,
     solver: Solver,
     watch: Stopwatch,
+    fluence: Floats | None = None,
 ) -> Outcome:
     with one_blas_thread():
         with watch.stage("formulate"):
@@ -206,6 +210,7 @@ def _optimize(
             start = warm.carried(setup.beams, matrix.fields, patient.centre_mm) if warm else None
         with watch.stage("optimize"):
             optimum = optimize_fluence(formulation, start, solver)
+            optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
             delivered = sequence(optimum, formulation, near_setup, near, protocol, solver.checkpoint)
             if near is not patient:

@@ -68,7 +68,9 @@ def _from_hdf5(node: Any, budget: Budget, depth: int) -> Any:
     if values.dtype == object:
         return followed(values)
     return (
-        "".join(map(chr, values.ravel())) if node.attrs.get("MATLAB_class") in (b"char", "char") else values
+        "".join(chr(int(code)) for code in values.ravel())
+        if node.attrs.get("MATLAB_class") in (b"char", "char")
+        else values
     )
 
 

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from reopt.arrays import Integers, Mask
+from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import SolverError
 from reopt.optimize.highs import solve_highs
 from reopt.optimize.interior import solve_interior
@@ -49,6 +49,18 @@ class Closest:
     problem: Problem  # as it was solved in the end
     solution: Solution
     strays: dict[str, Integers]  # by limit, the voxels that were given up
+
+    def at(self, fluence: Floats) -> "Closest":
+        """Another fluence, judged by the same problem and its bound."""
+        dose = self.problem.matrix.dose(fluence)
+        shortfalls = self.problem.shortfalls(fluence, dose)
+        objective = self.problem.objective(fluence, shortfalls)
+        return replace(
+            self,
+            solution=replace(
+                self.solution, fluence=fluence, dose=dose, shortfalls=shortfalls, objective=objective
+            ),
+        )
 
     @property
     def warnings(self) -> list[str]:

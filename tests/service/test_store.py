@@ -32,7 +32,7 @@ def entry(): return Entry("fraction", lambda name: name, os.urandom(200_000), "t
 print("ready", flush=True)
 while True:
     name = uuid.uuid4().hex
-    store.add_case(name, "", "{}", os.urandom(300_000), entry())
+    store.add_case(name, "", "{}", os.urandom(300_000), [entry()])
     print(name, 0, flush=True)
     for _ in range(3):
         print(name, store.add_entries(store.case(name), [entry()]), flush=True)

@@ -66,6 +66,15 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     expect(page.locator("#verdict")).to_contain_text("meets every goal")
     expect(page.get_by_role("cell", name=MARKUP)).to_be_visible()
 
+    page.click("text=The course")
+    page.click("text=Explore the trade-offs")
+    before = page.inner_text("#mean-femur_left")
+    page.get_by_label("femur_left mean dose").press("Home")
+    expect(page.locator("#mean-femur_left")).not_to_have_text(before)
+    assert float(page.inner_text("#mean-femur_left")) < float(before)
+    page.click("text=Use as reference")
+    page.wait_for_selector("#verdict")
+
     with Client(server.address) as client:
         client.record_delivery(
             MARKUP, client.reoptimize(moved_day(MARKUP, pelvis[1], (3, -6, 0))).fraction, "adapted"

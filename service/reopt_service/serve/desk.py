@@ -1,6 +1,7 @@
 """What every call goes through, whichever port it came by: the queue, the clock, the log and the metrics."""
 
 import hashlib
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -43,6 +44,7 @@ class Desk:
     metrics: Metrics
     callers: Callers | None
     max_call_seconds: float
+    started: threading.Event = field(default_factory=threading.Event)  # calls wait for the kernels
     visits: dict[str, Visit] = field(default_factory=dict)
 
     @contextmanager
@@ -61,8 +63,10 @@ class Desk:
                 )
                 self.visits[key] = visit
                 if visit.lane != "quick":
+                    while not self.started.wait(0.05):
+                        checkpoint()
                     if not self.metrics.ready:
-                        raise Unavailable("The server is starting or stopping. Try again in a moment.")
+                        raise Unavailable("The server is stopping. Try again in a moment.")
                     stack.enter_context(self.gate.turn(visit.lane == "couch", checkpoint))
                     self.metrics.waits.observe(time.monotonic() - began)
                 yield self.workflow.for_call(

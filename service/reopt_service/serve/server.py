@@ -80,12 +80,14 @@ class Server:
     def get_ready(self) -> None:
         warm_up()
         self._report(ready=True)
+        self.desk.started.set()
         if self.node:
             self.node.begin()
 
     def stop(self) -> None:
         """Take no new work, and let what has begun finish."""
         self._report(ready=False)
+        self.desk.started.set()
         stopped = self.rpc.stop(self.settings.drain_seconds)
         if self.node:
             self.node.stop()

@@ -31,6 +31,7 @@ class CaseRecord:
     reference: Plan
     reference_uid: str
     warm_start: WarmStart
+    warnings: tuple[str, ...]  # about the input
     imported: Imported | None = None
 
     def rebuilt(self) -> Case:

@@ -23,7 +23,7 @@ entries = sa.Table(
     "entries",
     metadata,
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
-    sa.Column("kind", sa.String(16), primary_key=True),  # "fraction" or "registration"
+    sa.Column("kind", sa.String(16), primary_key=True),  # "fraction", "registration" or "pareto"
     sa.Column("name", sa.String(32), primary_key=True),  # a fraction's number, or a registration's id
     sa.Column("request_id", sa.Text, unique=True),
     sa.Column("request_fingerprint", sa.String(64), nullable=False),

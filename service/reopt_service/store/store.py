@@ -21,7 +21,7 @@ DATABASE = "reopt.sqlite"
 
 @dataclass(frozen=True)
 class Entry:
-    """A fraction or a registration, to be stored. A fraction's name is given to it: the next number."""
+    """Something to be stored with a case. Without a name it gets the next number of its kind."""
 
     kind: str
     answer: Callable[[str], str]  # from its name
@@ -98,17 +98,36 @@ class Store:
     def read(self, case: Row, row: Row) -> bytes:
         return self.blobs.read(case.key, row.blob)
 
-    def add_case(self, case_id: str, patient_id: str, details: str, content: bytes, reference: Entry) -> str:
-        """Returns its key."""
+    def add_case(
+        self,
+        case_id: str,
+        patient_id: str,
+        details: str,
+        content: bytes,
+        new: Sequence[Entry],
+        replaces: Row | None = None,
+    ) -> str:
+        """Returns its key. The first entry is the reference plan."""
         key = uuid.uuid4().hex
-        with self._writing(key, [content, reference.content]) as (connection, blobs):
+        with self._writing(key, [content, *(entry.content for entry in new)]) as (connection, blobs):
+            if replaces:
+                self._lock(connection, replaces)
+                _require_untreated(connection, replaces)
+                connection.execute(cases.delete().where(cases.c.key == replaces.key))
             connection.execute(
                 cases.insert().values(
                     key=key, case_id=case_id, patient_id=patient_id, details=details, blob=blobs[0]
                 )
             )
-            self._insert(connection, key, reference, blobs[1])
+            for entry, blob in zip(new, blobs[1:], strict=True):
+                self._insert(connection, key, entry, blob)
+        if replaces:
+            self.blobs.remove_case(replaces.key)
         return key
+
+    def require_untreated(self, case: Row) -> None:
+        with _database_errors(), self.engine.connect() as connection:
+            _require_untreated(connection, case)
 
     def add_entries(self, case: Row, new: Sequence[Entry]) -> str:
         """All or none. Returns the last one's answer."""
@@ -197,6 +216,15 @@ class Store:
             if not committing:  # a commit that fails may have happened all the same
                 self.blobs.remove(case_key, blobs)
             raise
+
+
+def _require_untreated(connection: sa.Connection, case: Row) -> None:
+    days = entries.c.case_key == case.key, entries.c.kind != "pareto", entries.c.name != "0"
+    if connection.scalar(sa.select(sa.func.count()).where(*days)):
+        raise InputError(
+            f"The case {case.case_id!r} has fractions or images that rest on its reference plan. "
+            "Plan a new case."
+        )
 
 
 def now() -> str:

@@ -6,16 +6,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, Field
 
+from reopt.arrays import Floats
 from reopt.datafile import built_in
 from reopt.errors import InputError
+from reopt.explore.pareto import ParetoSet
 from reopt.formats.sources import Source
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
 from reopt_service.requests import NewCase
 from reopt_service.serve.desk import Lane
 from reopt_service.web.page import page
 from reopt_service.workflow.inspection import inspect_files
+from reopt_service.workflow.trade_off import explore, stored_set, use_as_reference
 from reopt_service.workflow.workflow import Workflow
 
 HTML = "text/html; charset=utf-8"
@@ -33,6 +37,11 @@ class Form(BaseModel):
     protocol_toml: str = ""
     roles: dict[str, str] = {}
     files: list[Listed] = []
+    organ: str = ""
+    wanted_gy: float = 0
+    now_gy: dict[str, float] = {}
+    locked: list[str] = []
+    shares: list[float] = []
 
 
 @dataclass(frozen=True)
@@ -68,7 +77,8 @@ class Route:
 def _home(workflow: Workflow, asked: Asked) -> Content:
     protocols = {name: (FOLDER / f"{name}.toml").read_text("utf-8") for name in built_in(FOLDER)}
     return Content(
-        HTML, page(("upload.js", "live.js"), {"protocols": protocols, "default": DEFAULT_PROTOCOL})
+        HTML,
+        page(("upload.js", "navigator.js", "live.js"), {"protocols": protocols, "default": DEFAULT_PROTOCOL}),
     )
 
 
@@ -105,7 +115,38 @@ def _create(workflow: Workflow, asked: Asked) -> BaseModel:
     )
 
 
+def _blend(found: ParetoSet | None, shares: Floats | None = None) -> dict[str, Any]:
+    """Without shares, the first stored plan: the protocol's own, unless another dominates it."""
+    if not found:
+        return {}
+    shares = np.eye(len(found.means_gy))[0] if shares is None else shares
+    now_gy = dict(zip(found.organs, (shares @ found.means_gy).tolist(), strict=True))
+    return {
+        "organs": found.organs,
+        "means_gy": found.means_gy.tolist(),
+        "shares": shares.tolist(),
+        "now_gy": now_gy,
+    }
+
+
+def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    if not (found := stored_set(workflow, asked.case_id)):
+        raise InputError("This case's trade-offs have not been explored yet.")
+    form = asked.form
+    return _blend(found, found.navigate(form.now_gy, form.organ, form.wanted_gy, form.locked))
+
+
 ROUTES = {
+    ("GET", "/api/pareto"): Route(
+        "quick", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
+    ),
+    ("POST", "/api/pareto"): Route(
+        "planning", lambda workflow, asked: _blend(explore(workflow, asked.case_id))
+    ),
+    ("POST", "/api/navigate"): Route("quick", _navigate),
+    ("POST", "/api/reference"): Route(
+        "planning", lambda workflow, asked: use_as_reference(workflow, asked.case_id, asked.form.shares)
+    ),
     ("GET", "/"): Route("quick", _home),
     ("GET", "/report"): Route("planning", _report),
     ("GET", "/download"): Route("planning", _download),

@@ -70,6 +70,7 @@ def plan_case(request: NewCase, solver: Solver, watch: Stopwatch) -> Planned:
         case.reference,
         result.plan_uid,
         case.warm_start,
+        tuple(warnings),
         imported,
     )
     return Planned(case, record, replace(reference, result=result))

@@ -32,7 +32,7 @@ from reopt_service.web import report
 from reopt_service.workflow.contours import daily_structures
 from reopt_service.workflow.course import accumulate
 from reopt_service.workflow.export import export
-from reopt_service.workflow.new_case import plan_case, seconds
+from reopt_service.workflow.new_case import Planned, plan_case, seconds
 from reopt_service.workflow.new_day import Imaged, Loaded, adapt_day, register_day
 
 MAX_ID_LENGTH = 128
@@ -74,37 +74,55 @@ class Workflow:
         def create(mark: str) -> str:
             self.store.require_free(request.case_id)
             planned = plan_case(request, Solver(request.solver, self.call.checkpoint), self.call.stopwatch())
-            record, result = planned.record, planned.reference.result
-            details = CaseDetails(
-                summary=CaseSummary(
-                    case_id=request.case_id,
-                    patient_id=result.patient_id,
-                    protocol=result.protocol,
-                    status=result.status,
-                    created_at=now(),
-                ),
-                roles=record.roles,
-                frame_of_reference_uid=result.frame_of_reference_uid,
-                series_uid=record.origin.series_uid,
-                protocol_toml=datafile.to_toml(record.protocol),
-                machine_toml=datafile.to_toml(record.machine),
-                fractions=[],
-            )
-            entry = self._fraction_entry(result, planned.reference.record, request.request_id, mark)
-            key = self.store.add_case(
-                request.case_id, result.patient_id, details.model_dump_json(), pack(record), entry
-            )
-            self.cache.put(key, Loaded(request.case_id, record, planned.case))
-            return entry.answer("0")
+            return self.keep_case(planned, request.request_id, mark)
 
         return Result.model_validate_json(self._once(request, create))
+
+    def keep_case(
+        self,
+        planned: Planned,
+        request_id: str = "",
+        mark: str = "",
+        replaces: Row | None = None,
+        others: Sequence[Entry] = (),
+    ) -> str:
+        """Returns the reference plan's result, as it was stored."""
+        record, result = planned.record, planned.reference.result
+        details = CaseDetails(
+            summary=CaseSummary(
+                case_id=result.case_id,
+                patient_id=result.patient_id,
+                protocol=result.protocol,
+                status=result.status,
+                created_at=now(),
+            ),
+            roles=record.roles,
+            frame_of_reference_uid=result.frame_of_reference_uid,
+            series_uid=record.origin.series_uid,
+            protocol_toml=datafile.to_toml(record.protocol),
+            machine_toml=datafile.to_toml(record.machine),
+            fractions=[],
+        )
+        entry = self._fraction_entry(result, planned.reference.record, request_id, mark)
+        key = self.store.add_case(
+            result.case_id,
+            result.patient_id,
+            details.model_dump_json(),
+            pack(record),
+            [entry, *others],
+            replaces,
+        )
+        if replaces:
+            self.cache.drop(replaces.key)
+        self.cache.put(key, Loaded(result.case_id, record, planned.case))
+        return entry.answer("0")
 
     def register_image(self, request: DailyImage) -> Registered:
         case, made = self.store.case(request.case_id), []
 
         def register(mark: str) -> str:
             made.append(
-                register_day(request, self._loaded(case).record, self.call.checkpoint, self.call.stopwatch())
+                register_day(request, self.loaded(case).record, self.call.checkpoint, self.call.stopwatch())
             )
             return self.store.add_entries(case, [self._registration_entry(made[0], request.request_id, mark)])
 
@@ -127,7 +145,7 @@ class Workflow:
 
         def adapt(mark: str) -> str:
             self.call.on_stage("load")
-            loaded, entries = self._loaded(case), []
+            loaded, entries = self.loaded(case), []
             imaged = self._imaged(case, request.registration_id) if request.registration_id else None
             earlier, watch = imaged.summary.seconds if imaged else 0.0, self.call.stopwatch()
             if request.image:
@@ -153,7 +171,7 @@ class Workflow:
         if not fraction:
             raise InputError("Fraction 0 is the reference plan. To make it again, plan a new case.")
         imaged = self._imaged(case, record.registration_id) if record.registration_id else None
-        loaded, solver = self._loaded(case), Solver(cast(SolverName, record.solver), self.call.checkpoint)
+        loaded, solver = self.loaded(case), Solver(cast(SolverName, record.solver), self.call.checkpoint)
         result = adapt_day(loaded, record.drawn, imaged, solver, watch := self.call.stopwatch()).result
         return result.model_copy(
             update={"fraction": fraction, "roles": stored.roles, "seconds": seconds(watch)}
@@ -179,7 +197,7 @@ class Workflow:
         return CasePage(cases=summaries, next_page_token=rows[size - 1].case_id if len(rows) > size else "")
 
     def load_case(self, case_id: str) -> int:
-        return self._loaded(self.store.case(case_id)).nbytes
+        return self.loaded(self.store.case(case_id)).nbytes
 
     def delete_case(self, case_id: str) -> None:
         self.store.delete(case := self.store.case(case_id))
@@ -227,13 +245,13 @@ class Workflow:
                 imaged = self._imaged(case, record.registration_id) if record.registration_id else None
                 yield record, row.plan, imaged.record.deformation if imaged else None
 
-        return accumulate(self._loaded(case).case, given())
+        return accumulate(self.loaded(case).case, given())
 
     def fraction(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
         row = self.store.entry(case, "fraction", str(number))
         return Result.model_validate_json(row.answer), unpack(FractionRecord, self.store.read(case, row))
 
-    def _loaded(self, case: Row) -> Loaded:
+    def loaded(self, case: Row) -> Loaded:
         def load() -> Loaded:
             record = unpack(CaseRecord, self.store.read(case, case))
             return Loaded(case.case_id, record, record.rebuilt())

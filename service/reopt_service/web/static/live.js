@@ -64,21 +64,22 @@ async function coursePage(id) {
   });
   return [el("h1", null, id), el("p", { className: "quiet" }, `Patient ${summary.patient_id} · ${summary.protocol} · `, el("a", { href: "/" }, "All cases")),
     el("section", null, table(["Result", "Made", "Status", "Recommended", "Delivered", "MU", "Warnings", ""], rows)),
-    el("div", { className: "pair" }, fractions.length > 1 && trends(fractions), section("Accumulated dose", accumulated))];
+    el("div", { className: "pair" }, fractions.length > 1 && trends(fractions), section("Accumulated dose", accumulated),
+      tradeOff(id, fractions.length > 1))];
 }
 
-// Replays and studies run offline, so their files are opened here in the browser.
+// Replays run offline, so their files are opened here in the browser.
 function comparison() {
   const shown = el("div", { className: "pair" });
   const cell = (value) => (typeof value === "number" && !Number.isInteger(value) ? fixed(value, 2) : String(value ?? ""));
   const input = el("input", { type: "file", multiple: true, accept: ".json", id: "results", onchange: () => into(shown, "Reading…", () =>
     Promise.all([...input.files].map(async (file) => {
       const { summary } = JSON.parse(await file.text());
-      if (!Array.isArray(summary) || !summary.length) throw new Error(`${file.name} is not the result of a replay or a study.`);
+      if (!Array.isArray(summary) || !summary.length) throw new Error(`${file.name} is not the result of a replay.`);
       const rows = Object.keys(summary[0]).map((key) => [key.replaceAll("_", " "), ...summary.map((each) => cell(each[key]))]);
       return section(file.name, table(rows[0], rows.slice(1)));
     }))) });
-  return section("Replays and studies, side by side", labelled("Open their JSON files", input), shown);
+  return section("Replays, side by side", labelled("Open their JSON files", input), shown);
 }
 
 const CASE = new URLSearchParams(location.search).get("case");

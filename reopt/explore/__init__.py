@@ -1,0 +1,1 @@
+"""Choosing a reference plan, with time to think."""
