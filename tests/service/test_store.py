@@ -21,6 +21,7 @@ from reopt_service.errors import Busy, Damaged, StoreFull
 from reopt_service.serve.gate import Gate
 from reopt_service.store.schema import metadata
 from reopt_service.store.store import Store
+from reopt_service.workflow.trade_off import stored_set
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import eventually, moved_day, new_case, same_plan
 
@@ -116,6 +117,8 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     assert [goal.value for goal in again.scheduled.goals] == pytest.approx(
         [goal["value"] for goal in stored["scheduled"]["goals"]], abs=0.1
     )
+    assert stored_set(workflow, "kept").organs[0] == "rectum"
+    assert workflow.load_case("imported") > 0
     assert workflow.get_course("kept").dvhs[0].mean_gy == pytest.approx(2, rel=0.05)
 
 
