@@ -1,5 +1,6 @@
 """How long the real patients take, through a real server; and the LP beside HiGHS."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -8,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from playwright.sync_api import sync_playwright
 
 from benchmarks.patients import NAMES, contours_of_day, data_folder, patient, roles_of
 from reopt import planning
@@ -70,7 +72,7 @@ def days(client: Client, name: str, protocol: str, count: int) -> None:
     )
 
 
-def imaged_days(client: Client, name: str) -> None:
+def imaged_days(client: Client, name: str, folder: Path) -> None:
     real, case_id = patient(name), f"{name} prostate-78"
     for day in range(IMAGED_DAYS):
         files = as_dicom(simulate_day(real.image, real.structures, day, day).image, {}, later(real.origin))[0]
@@ -80,6 +82,20 @@ def imaged_days(client: Client, name: str) -> None:
             f"  image to plan: {result.seconds['total']:.1f} s; "
             f"with upload and reading {time.perf_counter() - began:.1f} s"
         )
+    (folder / "day.html").write_bytes(
+        client.export_fraction(case_id, result.fraction, ["report.html"])[0].content
+    )
+    report_opens(folder / "day.html")
+
+
+def report_opens(path: Path) -> None:
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), chromium_sandbox=False
+        ).new_page()
+        page.set_content("<p>The browser is running.</p>")
+        seconds, _ = timed(lambda: (page.goto(path.as_uri()), page.wait_for_selector("body[data-ready]")))
+    print(f"  a day's report has {path.stat().st_size / 1e6:.1f} MB, and opens in {seconds:.1f} s")
 
 
 def solvers(name: str) -> None:
@@ -127,7 +143,7 @@ def main() -> None:
                 Client(server.address) as client,
             ):
                 days(client, name, "prostate-78", DAYS)
-                imaged_days(client, name)
+                imaged_days(client, name, Path(folder))
                 peak = next(
                     line
                     for line in Path(f"/proc/{server.process.pid}/status").read_text().splitlines()

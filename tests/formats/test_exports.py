@@ -178,6 +178,12 @@ def test_a_clinics_plan_gives_its_beams_or_becomes_the_reference(exports, files,
     ]
     assert workflow.create_case(new_case("beams", **given)).isocenter_mm == theirs["isocenter_mm"]
     other = to_toml(load_machine().model_copy(update={"name": "LINAC2"}))
+    renamed = edited(
+        exports[0]["rtplan.dcm"],
+        lambda plan: [b.update({"TreatmentMachineName": "LINAC2"}) for b in plan.BeamSequence],
+    )
+    fitted = {"files": [*files, renamed, Source("LINAC2.toml", other.encode())]}
+    assert workflow.create_case(new_case("fitted", keep_segments=True, **given | fitted)).machine == "LINAC2"
     with pytest.raises(InputError, match="MU are those of 'generic-6mv'"):
         workflow.create_case(new_case("wrong", keep_segments=True, machine_toml=other, **given))
 

@@ -134,6 +134,7 @@ def _beams(
     if request.keep_segments and not request.beams_from:
         raise InputError("To keep a plan's segments, name that plan with --beams-from.")
     foreign, name = None, protocol.machine
+    text: str | bytes = request.machine_toml
     if request.beams_from:
         foreign = read_rtplan(
             choose(catalog, catalog.of_kind("RTPLAN"), request.beams_from, "plan", "--beams-from")
@@ -144,8 +145,14 @@ def _beams(
             if foreign.beams[0].machine in datafile.built_in(machines.FOLDER)
             else name
         )
-    if request.machine_toml:
-        machine = parse_machine(request.machine_toml)
+        fitted = [
+            s.content
+            for s in catalog.others
+            if s.name.rpartition("/")[2] == f"{foreign.beams[0].machine}.toml"
+        ]
+        text = text or next(iter(fitted), "")
+    if text:
+        machine = parse_machine(text)
     else:
         machine = load_machine(_built_in("machine", name, datafile.built_in(machines.FOLDER)))
     given = foreign.on(machine) if foreign and request.keep_segments else None

@@ -35,7 +35,7 @@ function select(options, properties) {
 
 // Okabe and Ito (2008): colours that stay apart under every common colour blindness.
 const NAMED = { ptv: "#d55e00", ctv: "#e69f00", rectum: "#009e73", bladder: "#56b4e9", body: "#777777",
-  femur_left: "#cc79a7", femur_right: "#cc79a7", rectal_wall: "#00573f", bladder_wall: "#0072b2" };
+  femur_left: "#cc79a7", femur_right: "#9a4a80", rectal_wall: "#00573f", bladder_wall: "#0072b2" };
 const SPARE = ["#999999", "#0072b2", "#b8a800", "#009e73", "#cc79a7", "#56b4e9"];
 const COLOURS = new Map(Object.entries(NAMED));
 function colourOf(name) {

@@ -2,7 +2,8 @@
 "use strict";
 
 const WIDTH = 520, HEIGHT = 420, DIFFERENCE_PERCENT = 20;
-const ISODOSES = [30, 50, 80, 95, 105];
+// In % of the prescription. Isodoses are thin and bright, where contours are thick.
+const ISODOSES = new Map([[30, "#a99cff"], [50, "#5ff5f5"], [80, "#c4f53c"], [95, "#fff200"], [105, "#ffffff"]]);
 // The patient's axis that runs right, the one that runs down (and its sign), the one through the plane, and
 // the letters at the left, right, top and bottom.
 const PLANES = [
@@ -92,7 +93,7 @@ function paint(view, state) {
   const line = (samples, ...style) => strokeLevel(context, samples, WIDTH / 4, 4, ...style);
   if (doseVolume && !wash) {
     const samples = cut(doseVolume, 4);
-    for (const level of ISODOSES) line(samples, level / percent, isodoseColour(level), 1.2);
+    for (const [level, colour] of ISODOSES) line(samples, level / percent, colour, 1.1);
   }
   for (const which of ["planning", "today"].filter((name) => state[name])) {
     for (const [name, mask] of Object.entries(outlines[which])) {
@@ -109,8 +110,6 @@ function paint(view, state) {
   view.slider.value = state.at[plane.through];
   view.caption.textContent = `${plane.name}, ${"xyz"[plane.through]} = ${fixed(state.at[plane.through])} mm`;
 }
-
-const isodoseColour = (level) => (level > 100 ? "#ffffff" : css(HEAT(0.15 + (0.85 * level) / 95)));
 
 async function sliceViewer() {
   const { volumes, outlines, result } = DATA;
@@ -148,7 +147,7 @@ async function sliceViewer() {
       + (volumes.scheduled ? ` adapted, ${fixed(here(volumes.scheduled))} Gy scheduled` : "") + ", over the whole course.";
     const keys = state.dose === "difference"
       ? [-1, -0.5, 0.5, 1].map((s) => [css(SIGNED(0.5 + s / 2)), `${s > 0 ? "+" : ""}${s * DIFFERENCE_PERCENT}%`])
-      : ISODOSES.map((level) => [state.wash ? css(HEAT(level / 110)) : isodoseColour(level), `${level}%`]);
+      : [...ISODOSES].map(([level, colour]) => [state.wash ? css(HEAT(level / 110)) : colour, `${level}%`]);
     const named = Object.keys(outlines.today).map((name) => [colourOf(name), name]);
     legend.replaceChildren(...[...(state.dose === "none" ? [] : keys), ...named].map(([c, text]) => el("span", null, swatch(c), ` ${text}`)));
   }
