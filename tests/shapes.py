@@ -17,6 +17,9 @@ from reopt.formats.sources import Source
 from reopt_service.requests import Day, NewCase
 
 QUICK = 'based_on = "prostate-78"\nvoxel_mm = 4\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\n'
+COARSE = f"{QUICK}beamlet_mm = 10\n[delivery]\nmax_segments_per_beam = 4\n".replace(
+    "voxel_mm = 4", "voxel_mm = 5"
+)
 
 
 def circle(radius, z, centre=(0, 0), points=72):

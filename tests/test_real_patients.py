@@ -3,11 +3,13 @@
 import json
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 
 from benchmarks.patients import NAMES, patient, roles_of
-from reopt_registration import simulate_day
+from reopt.errors import InputError
+from reopt_registration import register, simulate_day
 from reopt_service.client import Client
 from reopt_service.requests import DailyImage, Day
 from reopt_service.synthetic import as_dicom, later
@@ -21,14 +23,16 @@ def client(data, server):
         yield client
 
 
-def days_of(name, case_id):
+@cache
+def simulated_image(name):
     real = patient(name)
-    image = as_dicom(simulate_day(real.image, real.structures, seed=1, day=1).image, {}, later(real.origin))[
-        0
-    ]
-    yield Day(case_id=case_id, image=DailyImage(case_id=case_id, files=image))
+    return as_dicom(simulate_day(real.image, real.structures, seed=1, day=1).image, {}, later(real.origin))[0]
+
+
+def days_of(name, case_id):
+    yield Day(case_id=case_id, image=DailyImage(case_id=case_id, files=simulated_image(name)))
     if name == "prostate-a":
-        rtstruct = [file for file in real.files if b"RTSTRUCT" in file.content[:2000]]
+        rtstruct = [file for file in patient(name).files if b"RTSTRUCT" in file.content[:2000]]
         yield Day(case_id=case_id, contour_files=rtstruct, roles=roles_of(name, "MBS"))
 
 
@@ -77,10 +81,7 @@ def test_the_thesis_model_keeps_every_target_voxel_within_five_percent(client, n
         assert not result.optimum.fell_back
 
 
-def test_one_patients_image_under_the_others_id_is_refused(client):
-    from reopt.errors import InputError
-    from reopt_registration import register
-
+def test_one_patients_image_under_the_others_id_is_refused(data):
     a, b = map(patient, NAMES)
     for planned, today in (a, b), (b, a):
         with pytest.raises(InputError, match="another patient"):

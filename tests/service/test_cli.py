@@ -3,10 +3,13 @@ import json
 import subprocess
 import sys
 
+import distributed
 import pytest
 
+from reopt.dose.machine import load_machine
+from reopt_service.client import Client
 from reopt_service.workflow.workflow import Workflow
-from tests.shapes import QUICK, eventually, free_port, new_case, reopt, write
+from tests.shapes import COARSE, QUICK, eventually, free_port, new_case, reopt, write
 
 FILES = {"result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html"}
 NAME = "=cmd|[red]x"
@@ -15,7 +18,7 @@ NAME = "=cmd|[red]x"
 @pytest.fixture(scope="module")
 def store(tmp_path_factory, files, compiled):
     folder = tmp_path_factory.mktemp("store")
-    Workflow.open(folder).create_case(new_case(NAME, files))
+    Workflow.open(folder).create_case(new_case(NAME, files, protocol_toml=COARSE))
     return folder
 
 
@@ -75,8 +78,6 @@ def test_the_exit_status_tells_a_refusal_from_a_missed_goal(store, files, tmp_pa
 
 
 def test_fit_writes_a_machine_that_loads(data, tmp_path):
-    from reopt.dose.machine import load_machine
-
     ran = reopt(
         "fit", data / "beam-6mv-scans", "--name", "LINAC 2", "--out", tmp_path / "linac.toml", "--json"
     )
@@ -85,8 +86,6 @@ def test_fit_writes_a_machine_that_loads(data, tmp_path):
 
 
 def test_a_replay_on_a_cluster_that_loses_a_worker_gives_the_local_table(store, tmp_path):
-    from distributed import Client
-
     replay = ["replay", NAME, "--scenario", "organ-shifts", "--store", store, "--json"]
     local = json.loads(reopt(*replay, "--workers", 1, "--out", tmp_path / "local").stdout)
     assert len(local["days"]) == 9
@@ -107,7 +106,7 @@ def test_a_replay_on_a_cluster_that_loses_a_worker_gives_the_local_table(store, 
         for _ in "12"
     ]
     try:
-        with Client(address, timeout=60) as client:
+        with distributed.Client(address, timeout=60) as client:
             client.wait_for_workers(2)
         command = [
             sys.executable,
@@ -139,11 +138,9 @@ def test_a_replay_on_a_cluster_that_loses_a_worker_gives_the_local_table(store, 
 
 
 def test_a_course_replays_alike_here_and_on_a_server_which_keeps_nothing_of_it(store, server, files):
-    from reopt_service.client import Client
-
     course = ["--scenario", "course", "--fractions", 1, "--margin", "3", "--seed", 2, "--json"]
     with Client(server.address) as client:
-        client.create_case(new_case("live", files))
+        client.create_case(new_case("live", files, protocol_toml=COARSE))
         before = client.list_cases()
         here, there = (
             json.loads(reopt("replay", *where, *course).stdout)["summary"][0]

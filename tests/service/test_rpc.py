@@ -18,8 +18,9 @@ from reopt_service.requests import Day
 from reopt_service.results import Result
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
+from reopt_service.rpc.convert import chunks
 from reopt_service.synthetic import as_dicom, synthetic_origin
-from tests.shapes import eventually, moved_day, new_case, same_plan, tagged
+from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, same_plan, tagged
 
 SLOW = 'based_on = "prostate-78"\n[beams]\nbeamlet_mm = 2.5'  # HiGHS needs minutes for it
 
@@ -105,7 +106,7 @@ def test_eight_clients_on_four_cases_get_the_plans_that_they_get_alone(server, c
     for seed in range(4):
         image, structures = synthetic_pelvis(seed, pixel_mm=4)
         slices, rtstruct = as_dicom(image, structures, synthetic_origin(f"P{seed}"))
-        client.create_case(new_case(f"crowd {seed}", [*slices, rtstruct]))
+        client.create_case(new_case(f"crowd {seed}", [*slices, rtstruct], protocol_toml=COARSE))
         days += [moved_day(f"crowd {seed}", structures, shift) for shift in ((2, 0, 0), (0, -3, 0))]
 
     def call(day):
@@ -138,8 +139,6 @@ def test_a_deadline_gives_the_scheduled_score_and_never_a_plan(server, client, p
 
 
 def test_a_cancelled_call_gives_up_its_worker(server, client, files):
-    from reopt_service.rpc.convert import chunks
-
     settings = pb.CaseSettings(case_id="never", protocol_toml=SLOW, solver=pb.SOLVER_HIGHS, request_id="slow")
     with grpc.insecure_channel(server.address) as channel:
         stub = reopt_pb2_grpc.ReoptServiceStub(channel)
@@ -194,7 +193,5 @@ def test_a_message_past_the_limit_is_refused(server, client):
 
 
 def test_no_server_is_a_clear_error():
-    from tests.shapes import free_port
-
     with Client(f"127.0.0.1:{free_port()}") as client, pytest.raises(ServiceError, match="No server answers"):
         client.list_cases()
