@@ -149,9 +149,22 @@ def limits(folder: Path) -> None:
         print("afterwards a case is", client.create_case(case("x")).status)
 
 
+def partial_files(pid: int) -> set[str]:
+    """The stored files that a process is writing."""
+    with suppress(OSError):
+        return {
+            name
+            for link in Path(f"/proc/{pid}/fd").iterdir()
+            if (name := str(link.readlink())).endswith(".partial")
+        }
+    return set()
+
+
 def kills(folder: Path) -> None:
-    """Each kill falls within 15 ms of a file appearing in the store, while the file or its row is written."""
-    rng, store, acknowledged = random.Random(0), folder / "store", []
+    """Each kill falls within 15 ms of the server opening a file in the store, while the file or its row
+    is written.
+    """
+    store, acknowledged = folder / "store", []
 
     def keep_writing(client: Client, name: str) -> None:
         with suppress(ServiceError):
@@ -159,15 +172,20 @@ def kills(folder: Path) -> None:
             for seed in range(100):
                 acknowledged.append(client.reoptimize(day(name, seed)))
 
-    for number in range(KILLS):
+    def kill_one(number: int) -> None:
         with spawn(store, folder / "log") as server, Client(server.address) as client:
-            wanted = len(list(store.glob("cases/*/*"))) + rng.randint(1, 4)
             (writer := threading.Thread(target=keep_writing, args=(client, str(number)))).start()
-            while len(list(store.glob("cases/*/*"))) < wanted:
-                time.sleep(0.001)
+            rng, seen = random.Random(number), set()
+            writes = rng.randint(1, 4)
+            while len(seen) < writes:
+                seen |= partial_files(server.process.pid)
+                time.sleep(0.002)
             time.sleep(rng.uniform(0, 0.015))
             server.process.kill()
             writer.join()
+
+    with ThreadPoolExecutor(2) as pool:  # two replicas at a time, on one store
+        list(pool.map(kill_one, range(KILLS)))
     workflow, listed = Workflow.open(store), 0
     for summary in workflow.list_cases(1000).cases:
         row = workflow.store.case(summary.case_id)
