@@ -9,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/reopt demo --out demo-out
 
 test: $(VENV)/installed
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

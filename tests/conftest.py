@@ -17,6 +17,11 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The long files first, so that parallel workers end together."""
+    items.sort(key=lambda item: ("real_patients" not in item.nodeid, "/service/" not in item.nodeid))
+
+
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("REOPT_TEST_DATA"):

@@ -43,8 +43,10 @@ def test_two_targets_get_their_own_doses_from_turned_beams(pelvis):
             { structure = "ring", goal = "D50% <= 63 Gy" },
             { structure = "body", goal = "max <= 108%" },
         ]
-        beams = { gantry_deg = [0, 60, 130, 230, 300], collimator_deg = [0, 20, 90, 0, 315], couch_deg =
-        [0, 10, 0, 0, 350] }
+        [beams]
+        gantry_deg = [0, 60, 130, 230, 300]
+        collimator_deg = [0, 20, 90, 0, 315]
+        couch_deg = [0, 10, 0, 0, 350]
         [structures]
         boost = { of = "ctv", margin_mm = 1 }
         ptv = { of = "ctv", margin_mm = 12 }
