@@ -1,6 +1,4 @@
-"""The server under load, when it is refused, cancelled and killed. All on loopback, with a small
-synthetic case.
-"""
+"""The server under load, refusing, cancelled and killed: on loopback, with a small synthetic case."""
 
 import io
 import random
@@ -161,9 +159,7 @@ def partial_files(pid: int) -> set[str]:
 
 
 def kills(folder: Path) -> None:
-    """Each kill falls within 15 ms of the server opening a file in the store, while the file or its row
-    is written.
-    """
+    """Each kill falls within 15 ms of the server opening a stored file, while it or its row is written."""
     store, acknowledged = folder / "store", []
 
     def keep_writing(client: Client, name: str) -> None:

@@ -36,9 +36,7 @@ def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list
 
 
 class _BlasLimit:
-    """BLAS threads belong to the process: the first caller in sets them, and the last one out restores
-    them.
-    """
+    """BLAS threads are the process's: the first caller in sets them, and the last out restores them."""
 
     def __init__(self) -> None:
         self.lock, self.callers = threading.Lock(), 0

@@ -115,9 +115,7 @@ def plan_on(
     given: Plan | None = None,
     fluence: Floats | None = None,
 ) -> tuple[Case, Outcome]:
-    """The rest of `plan`, for a dose matrix that exists already. A `fluence` is sequenced in place of the
-    LP's.
-    """
+    """The rest of `plan`, on a matrix that exists. A `fluence` is sequenced in place of the LP's."""
     outcome = _optimize(protocol, setup, patient, None, solver, watch, fluence)
     if given:
         breaches = [

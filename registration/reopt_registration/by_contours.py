@@ -1,6 +1,4 @@
-"""A deformation for a day that came without an image: the one that maps its contours onto the planning
-ones.
-"""
+"""A deformation for a day without an image: the one that maps its contours onto the planning ones."""
 
 import numpy as np
 from scipy import ndimage

@@ -17,9 +17,7 @@ _NOWHERE = Grid((0, 0, 0), (1, 1, 1), (2, 2, 2))
 
 @dataclass(frozen=True)
 class Deformation:
-    """planning = rigid(today + displacement(today)). The displacement is zero on and beyond its grid's
-    rim.
-    """
+    """planning = rigid(today + displacement(today)). Beyond its grid, the rim's displacement holds."""
 
     rigid: Floats = field(default_factory=lambda: np.eye(4))
     grid: Grid = _NOWHERE

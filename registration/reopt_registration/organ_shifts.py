@@ -1,6 +1,4 @@
-"""The nine anatomies of Khalaji (2013): four shifts of the rectum by two sizes of the bladder, and the
-plan's own.
-"""
+"""The nine anatomies of Khalaji (2013): four rectal shifts by two bladder sizes, and the plan's own."""
 
 from dataclasses import replace
 

@@ -61,9 +61,7 @@ def register(
     guess: Floats | None = None,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Registration:
-    """Rigid, then deformable. `guess` is a matrix from today's frame to the planning one, if that is
-    known.
-    """
+    """Rigid, then deformable. `guess` is a matrix from today's frame to the planning one."""
     if today.position != planning.position:
         raise InputError(f"The patient lies {today.position} today, and lay {planning.position} at planning.")
     if np.mean(today.hu[:, ::4, ::4] > SKIN_HU) < 0.005 or np.ptp(today.hu) < 200:

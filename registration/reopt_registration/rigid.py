@@ -62,9 +62,7 @@ def correlation(a: Floats, b: Floats) -> float:
 
 
 def _bones(image: Image, grid: Grid) -> tuple[Floats, np.ndarray]:
-    """How far each voxel stands above its surroundings, which shading does not change; and where that is
-    known.
-    """
+    """How far each voxel stands above its surroundings, whatever the shading; and where that is known."""
     hu = average(image.hu, image.grid, grid, lambda hu: hu.clip(-1000, 900) + 1000.0) - 1000
     seen = tissue_in_view(hu)
     hu = np.where(seen, hu.clip(-150), 0).astype(np.float32)
@@ -76,9 +74,7 @@ def _bones(image: Image, grid: Grid) -> tuple[Floats, np.ndarray]:
 
 
 def _search(planning: Image, today: Image, centre_mm: Floats) -> Floats:
-    """The best of all translations, by normalized cross-correlation: today may have any frame of
-    reference.
-    """
+    """The best of all translations, by normalized cross-correlation: today may be in any frame."""
     patch_grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, SEARCH_MM)
     grid = Grid.covering(*today.grid.box_mm, SEARCH_MM)
     (patch, known), (image, _) = _bones(planning, patch_grid), _bones(today, grid)

@@ -82,9 +82,7 @@ def trilinear(values: Floats, x: float, y: float, z: float) -> float:
 
 @kernel
 def interpolate(values: Floats, positions: Floats) -> Floats:
-    """At (x, y, z) in voxels. A kernel because scipy's `map_coordinates` is several times slower, and
-    every DVH calls this.
-    """
+    """At (x, y, z) in voxels. A kernel because every DVH calls it, and scipy's is far slower."""
     out = np.empty(len(positions), np.float32)
     for n in range(len(positions)):
         out[n] = trilinear(values, positions[n, 0], positions[n, 1], positions[n, 2])

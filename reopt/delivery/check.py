@@ -33,9 +33,7 @@ def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats)
 def check_plan(
     plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats, limits: bool = True
 ) -> float:
-    """Raise unless the machine can give the plan, and it gives this dose. Returns the mean difference in
-    %.
-    """
+    """Raise unless the machine can give the plan, with this dose. Returns the mean difference in %."""
     if limits and (
         breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]
     ):

@@ -113,9 +113,7 @@ def _narrowed(aim: VoxelAim, dose: Floats) -> tuple[VoxelAim, VoxelAim]:
 
 
 def on_samples(aim: VoxelAim, tissue: Tissue, dose: Floats) -> VoxelAim:
-    """An aim at the tail of a histogram, moved to the samples. The tail lies at the surface, between
-    voxels.
-    """
+    """An aim at a histogram's tail, moved to the samples: the tail lies at the surface, between voxels."""
     excess = aim.sign * (tissue.doses(dose) - aim.level)
     denser = len(excess) / len(tissue.voxels)
     exempt = int(aim.exempt * denser)

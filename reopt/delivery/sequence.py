@@ -115,9 +115,7 @@ def _over_beamlets(apertures: Apertures, field: Field) -> Apertures:
 
 
 def _with_new_openings(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:
-    """Put closed pairs where opening them helps most, and give a beam with fewer than `most` a new
-    aperture.
-    """
+    """Put closed pairs where opening helps most, and give a beam with fewer than `most` one more."""
     grown = []
     for field, each, slopes in zip(
         layout.fields, layout.apertures, as_maps(layout.fields, slope), strict=True

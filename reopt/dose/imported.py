@@ -34,9 +34,7 @@ class Imported:
     def of(
         cls, entries: sparse.csr_array, grid: Grid, beams: list[Beam], beamlets: Floats, width_mm: float
     ) -> "Imported":
-        """`beamlets` has a row for each column: its beam from 0, and its centre's X and Y, on multiples
-        of the width.
-        """
+        """`beamlets` has a row for each column: its beam from 0, and the X and Y of its centre."""
         if (
             not 1 <= width_mm <= 20
             or not np.isfinite(beamlets).all()

@@ -75,9 +75,7 @@ def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Sc
 
 
 def shortfalls(card: Scorecard, protocol: Protocol) -> tuple[float, ...]:
-    """A key by which closer plans sort first: the Gy by which mandatory goals are missed, then each
-    priority.
-    """
+    """Closer plans sort first: the Gy by which mandatory goals are missed, then each priority's."""
     total = [0.0] * 4
     for missed in card.missed:
         rank = 0 if missed.goal.mandatory else missed.goal.priority

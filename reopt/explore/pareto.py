@@ -31,9 +31,7 @@ class ParetoSet:
     def navigate(
         self, now_gy: Mapping[str, float], organ: str, wanted_gy: float, locked: Collection[str]
     ) -> Floats:
-        """The shares of the blend that comes nearest the wish, with the least rise in the organs that are
-        not locked.
-        """
+        """The shares of the blend nearest the wish, with the least rise in the unlocked organs."""
         if (
             organ not in self.organs
             or set(now_gy) != set(self.organs)

@@ -1,6 +1,4 @@
-"""Dose matrices from elsewhere, with their structures: matRad and pyRadPlan workspaces, and our .npz
-layout.
-"""
+"""Dose matrices with their structures: matRad and pyRadPlan workspaces, and our .npz layout."""
 
 import io
 import zipfile

@@ -24,9 +24,7 @@ MACHINE = load_machine()
 
 
 def water_dose(side_mm, depth_mm, hu=0):
-    """Gy for 100 MU at the isocentre, through the ray tracer and the matrix, under a flat surface at y =
-    0.
-    """
+    """Gy for 100 MU at the isocentre, by the ray tracer and the matrix, under a surface at y = 0."""
     grid = Grid((-150, 2.5, -150), (5, 5, 5), (61, 56, 61))
     image = Image(np.full(grid.shape, hu, np.int16), grid, grid.axes_mm[2])
     body = Structure.from_contours([square(200, z, (0, 200)) for z in image.slices_mm])

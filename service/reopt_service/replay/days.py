@@ -56,7 +56,7 @@ class ReplayedDay:
 
 
 def with_margin(protocol: Protocol, margin: str) -> Protocol:
-    """ "5" is 5 mm all round, and "10/7" is 10 mm but 7 to the back. "case" is the protocol's own."""
+    """A margin of "5" is 5 mm all round, "10/7" is 7 mm at the back, and "case" the protocol's own."""
     if margin == "case":
         return protocol
     try:

@@ -35,7 +35,7 @@ def enum_name(prefix: str, word: str) -> Any:
 
 
 def enum_word(enum: Any, number: int) -> Any:
-    """ "met" for STATUS_MET, and None for what is unspecified."""
+    """The word "met" for STATUS_MET, and None for what is unspecified."""
     if number not in enum.values_by_number:
         raise InputError(f"{number} is no {enum.name} that this version knows.")
     return enum.values_by_number[number].name.partition("_")[2].lower() if number else None

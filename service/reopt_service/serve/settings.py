@@ -1,6 +1,4 @@
-"""The server's settings. Each is a flag of `reopt serve`, and an environment variable with the prefix
-REOPT_.
-"""
+"""The server's settings. Each is a flag of `reopt serve`, and an environment variable REOPT_NAME."""
 
 import ipaddress
 from pathlib import Path

@@ -1,6 +1,4 @@
-"""From names and polygons to structures by role, with everything that could mix up patients or frames
-refused.
-"""
+"""From names and polygons to structures by role, refusing whatever could mix up patients or frames."""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
