@@ -94,8 +94,16 @@ def report_opens(path: Path) -> None:
             executable_path=shutil.which("chromium"), chromium_sandbox=False
         ).new_page()
         page.set_content("<p>The browser is running.</p>")
-        seconds, _ = timed(lambda: (page.goto(path.as_uri()), page.wait_for_selector("body[data-ready]")))
-    print(f"  a day's report has {path.stat().st_size / 1e6:.1f} MB, and opens in {seconds:.1f} s")
+        page.goto(path.as_uri())
+        page.wait_for_selector("body[data-ready]")
+        shown, seconds = (
+            page.evaluate(f"performance.getEntriesByName('{mark}')[0].startTime") / 1000
+            for mark in ("shown", "charted")
+        )
+    print(
+        f"  a day's report has {path.stat().st_size / 1e6:.1f} MB, and shows in {shown:.1f} s, "
+        f"its chart at {seconds:.1f} s"
+    )
 
 
 def solvers(name: str) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import SimpleITK as sitk
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
@@ -79,7 +79,14 @@ def _search(planning: Image, today: Image, centre_mm: Floats) -> Floats:
     grid = Grid.covering(*today.grid.box_mm, SEARCH_MM)
     (patch, known), (image, _) = _bones(planning, patch_grid), _bones(today, grid)
     flipped, window = patch[::-1, ::-1, ::-1], known[::-1, ::-1, ::-1].astype(np.float32)
-    energy = signal.fftconvolve(image**2, window).clip(0)
-    match = signal.fftconvolve(image, flipped) / np.sqrt(energy + 0.1 * energy.max() + 1e-6)
+    energy = _convolved(image**2, window).clip(0)
+    match = _convolved(image, flipped) / np.sqrt(energy + 0.1 * energy.max() + 1e-6)
     last_corner = np.array(np.unravel_index(match.argmax(), match.shape))[::-1]
     return patch_grid.centres_mm(np.array(patch_grid.size - 1)) - (grid.origin_mm + SEARCH_MM * last_corner)
+
+
+def _convolved(a: Floats, b: Floats) -> Floats:
+    """As `scipy.signal.fftconvolve`, whose import would cost every command a second."""
+    full = [m + n - 1 for m, n in zip(a.shape, b.shape, strict=True)]
+    padded = [fft.next_fast_len(size, real=True) for size in full]
+    return fft.irfftn(fft.rfftn(a, padded) * fft.rfftn(b, padded), padded)[tuple(map(slice, full))]

@@ -4,7 +4,6 @@ import io
 import zlib
 from typing import Any
 
-import h5py
 import numpy as np
 from scipy import io as scipy_io
 from scipy import sparse
@@ -17,6 +16,8 @@ _DEEPEST = 12
 
 def read_matlab(content: bytes, names: list[str]) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
+        import h5py
+
         with h5py.File(io.BytesIO(content)) as file:
             budget = Budget()
             return {name: _from_hdf5(file[name], budget, 0) for name in names if name in file}
@@ -40,7 +41,7 @@ def _from_hdf5(node: Any, budget: Budget, depth: int) -> Any:
     budget.spend(1000, files=0)
     if depth > _DEEPEST:
         raise ValueError("it is nested too deeply")
-    if isinstance(node, h5py.Group):
+    if not hasattr(node, "dtype"):  # a group
         members = {name: _from_hdf5(node[name], budget, depth + 1) for name in node}
         if "MATLAB_sparse" in node.attrs:
             data, rows, starts = (np.atleast_1d(members.get(name, [])) for name in ("data", "ir", "jc"))

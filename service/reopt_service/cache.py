@@ -40,6 +40,11 @@ class Cache(Generic[Value]):
             checkpoint()
         return future.result()
 
+    def peek(self, key: str) -> Value | None:
+        """Without loading it, or counting as a use."""
+        with self._lock:
+            return self._held.get(key)
+
     def put(self, key: str, value: Value) -> None:
         with self._lock:
             if self._size(value) <= self.limit_bytes:

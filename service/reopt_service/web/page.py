@@ -40,5 +40,6 @@ def _shell(scripts: tuple[str, ...]) -> tuple[bytes, bytes]:
 <body><p class="notice">Research software, not a medical device. Do not treat patients with it.</p>
 <main><noscript>This page needs JavaScript. The same figures are in result.json.</noscript></main>
 <script id="data" type="application/json">"""
-    tail = "</script>" + "".join(f"<script>{source}</script>" for source in sources) + "</body></html>"
+    tail = f'</script><script id="plotly" type="text/plain">{plotly}</script>'
+    tail += "".join(f"<script>{source}</script>" for source in sources[1:]) + "</body></html>"
     return head.encode(), tail.encode()

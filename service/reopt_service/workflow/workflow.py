@@ -213,8 +213,14 @@ class Workflow:
         result, record = self.fraction(case, fraction)
 
         def page() -> bytes:
+            held = self.cache.peek(case.key)
             imaged = self._imaged(case, record.registration_id).record if record.registration_id else None
-            return report.render(result, record, unpack(CaseRecord, self.store.read(case, case)), imaged)
+            return report.render(
+                result,
+                record,
+                held.record if held else unpack(CaseRecord, self.store.read(case, case)),
+                imaged,
+            )
 
         return export(
             result, record, {"report.html": page, "case.npz": lambda: self.store.read(case, case)}, names

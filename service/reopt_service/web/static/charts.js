@@ -20,7 +20,16 @@ function chart(label, traces, xTitle, yTitle, layout) {
   return node;
 }
 
-const drawCharts = (root) => Promise.all([...root.querySelectorAll(".chart")].map((node) => node.draw()));
+// Plotly takes longer to start than all the rest, so it starts once the rest is on the screen.
+let plotlyStarted;
+async function drawCharts(root) {
+  const charts = [...root.querySelectorAll(".chart")];
+  if (!charts.length) return;
+  plotlyStarted ??= new Promise((resolve) => setTimeout(resolve, 50)).then(
+    () => document.body.append(el("script", { text: document.getElementById("plotly").text })));
+  await plotlyStarted;
+  await Promise.all(charts.map((node) => node.draw()));
+}
 
 // `others` are drawn dashed.
 function dvhChart(dvhs, others = [], goals = [], otherName = "scheduled") {

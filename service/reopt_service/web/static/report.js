@@ -56,6 +56,8 @@ function registrationFacts(found) {
       section("Structures", table(["Role", "Drawn as", "cc", "Mean Gy"], result.dvhs.map((dvh) => [dvh.structure,
         Object.hasOwn(result.roles, dvh.structure) ? result.roles[dvh.structure] : "", fixed(dvh.volume_cc), fixed(dvh.mean_gy)])))),
   ].flat());
+  performance.mark("shown");
   await drawCharts(MAIN);
+  performance.mark("charted");
   document.body.dataset.ready = "yes";
 })();
