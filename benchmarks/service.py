@@ -31,9 +31,15 @@ from reopt_service.synthetic import as_dicom, synthetic_origin
 from reopt_service.workflow.workflow import Workflow
 
 CALLS, KILLS = 500, 50
-SMALL = (
-    'based_on = "prostate-78"\nvoxel_mm = 5\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\nbeamlet_mm = 10'
-)
+SMALL = """
+name = "small"
+dose_gy = 78
+fractions = 39
+voxel_mm = 6
+beams = { gantry_deg = [0, 120, 240], beamlet_mm = 10 }
+structures = { ptv = { of = "ctv", margin_mm = 5 } }
+goals = [{ structure = "ptv", goal = "min >= 85%" }, { structure = "body", goal = "max <= 125%" }]
+"""
 IMAGE, STRUCTURES = synthetic_pelvis(pixel_mm=4)
 SLICES, RTSTRUCT = as_dicom(IMAGE, STRUCTURES, synthetic_origin())
 
@@ -44,6 +50,7 @@ def case(case_id: str, protocol: str = SMALL) -> NewCase:
 
 def day(case_id: str, seed: int, **more: str) -> Day:
     moved = {**STRUCTURES, "ctv": STRUCTURES["ctv"].moved(np.random.default_rng(seed).uniform(-3, 3, 3))}
+    moved = moved if more else {"ctv": moved["ctv"]}  # the small protocol has no organs
     return Day(
         case_id=case_id, contours={role: s.contours() for role, s in moved.items() if role != "body"}, **more
     )

@@ -1,7 +1,7 @@
 """Deformable registration by symmetric Demons (Thirion 1998; Vercauteren et al. 2007), coarse to fine."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import SimpleITK as sitk
@@ -18,6 +18,7 @@ from reopt_registration.rigid import correlation
 
 RIM_MM = 20.0
 VOXEL_MM = 2.5
+UNFOLDING_PASSES = 4
 LEVELS = ((6.0, 60, 1.0), (4.0, 40, 1.1), (2.5, 10, 1.3))  # voxel in mm, iterations, smoothing in voxels
 
 
@@ -75,7 +76,7 @@ def register_soft_tissue(
 
     forward = Deformation(grid=level_grid, displacement_mm=field)
     miss_mm = np.linalg.norm(backward.to_planning(forward.to_planning(target_mm)) - target_mm, axis=1)
-    deformation = Deformation(rigid, level_grid, faded(field, level_grid, RIM_MM))
+    deformation = _unfolded(Deformation(rigid, level_grid, faded(field, level_grid, RIM_MM)))
     return Deformed(
         deformation,
         before,
@@ -97,6 +98,16 @@ def demons(
     initial = start.displacement(grid.centres_mm()).reshape(*grid.shape, 3).astype(float)
     images = (to_itk(image.astype(np.float32), grid) for image in (fixed, moving))
     return sitk.GetArrayFromImage(method.Execute(*images, to_itk(initial, grid))).astype(np.float32)
+
+
+def _unfolded(deformation: Deformation) -> Deformation:
+    """A fold is usually a few voxels wide, and a little more smoothing undoes it."""
+    for _ in range(UNFOLDING_PASSES):
+        if deformation.least_jacobian() > 0.05:
+            break
+        smoother = ndimage.gaussian_filter(deformation.displacement_mm, (1.2, 1.2, 1.2, 0))
+        deformation = replace(deformation, displacement_mm=faded(smoother, deformation.grid, VOXEL_MM))
+    return deformation
 
 
 def _hu(image: Image, grid: Grid) -> Floats:

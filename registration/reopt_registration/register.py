@@ -25,6 +25,7 @@ SIMILARITY_DOUBTFUL = 0.85
 INCONSISTENT_MM, INCONSISTENT_DOUBTFUL_MM = 4.0, 2.0
 TARGET_VOLUME_RATIO, ORGAN_VOLUME_RATIO = 1.25, 2.5
 TURNED_DEG = 5.0
+IN_VIEW = 0.98  # of a structure
 TRUE_HU = 25.0  # CT numbers that are further off than this are not used for dose
 BONE_HU = 130  # a structure whose mean is above this moves rigidly
 AROUND_TARGET_MM = 75.0  # soft tissue is registered no further from the target's surface
@@ -76,7 +77,11 @@ def register(
             )
         rigid = Deformation(matrix)
         target_mm = rigid.to_today(_inner_points(structures[target]))
-        _require_in_view(today, target_mm)
+        if (seen := _share_in_view(today, target_mm)) < IN_VIEW:
+            raise InputError(
+                f"Today's image misses {100 * (1 - seen):.0f}% of the target. "
+                "Acquire it again around the target."
+            )
         soft = [
             role
             for role, each in structures.items()
@@ -118,6 +123,12 @@ def register(
         if failure
         else []
     )
+    for role in soft:
+        if (seen := _share_in_view(today, rigid.to_today(_inner_points(structures[role])))) < IN_VIEW:
+            warnings.append(
+                f"Review the registration: {100 * (1 - seen):.0f}% of '{role}' is out of today's "
+                "view, where its shape is a guess."
+            )
     return Registration(
         method="rigid" if failure else "deformable",
         deformation=deformation,
@@ -167,18 +178,12 @@ def _is_bone(image: Image, structure: Structure) -> bool:
     return bool(_hu_at(image, _inner_points(structure)).mean() > BONE_HU)
 
 
-def _require_in_view(today: Image, target_mm: Floats) -> None:
-    grid = Grid.covering(target_mm.min(axis=0) - 40, target_mm.max(axis=0) + 40, 3.0)
+def _share_in_view(today: Image, points_mm: Floats) -> float:
+    grid = Grid.covering(points_mm.min(axis=0) - 40, points_mm.max(axis=0) + 40, 3.0)
     seen = tissue_in_view(average(today.hu, today.grid, grid, lambda hu: hu.clip(-1000) + 1000.0) - 1000)
     low, high = today.grid.box_mm
-    inside = (grid.interpolate(seen.astype(np.float32), target_mm) > 0.5) & (
-        (target_mm > low) & (target_mm < high)
-    ).all(axis=1)
-    if inside.mean() < 0.98:
-        raise InputError(
-            f"Today's image misses {100 * (1 - inside.mean()):.0f}% of the target. "
-            "Acquire it again around the target."
-        )
+    on_grid = ((points_mm > low) & (points_mm < high)).all(axis=1)
+    return float(np.mean(on_grid & (grid.interpolate(seen.astype(np.float32), points_mm) > 0.5)))
 
 
 def _covers_body(today: Image, rigid: Deformation, body: Structure, target_mm: Floats) -> bool:

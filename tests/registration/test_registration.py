@@ -93,10 +93,18 @@ def test_the_wrong_image_is_refused(pelvis, spoil, cause):
 
 def test_a_field_that_folds_gives_way_to_the_rigid_match(pelvis, day, monkeypatch):
     monkeypatch.setattr(deformable, "LEVELS", ((6.0, 20, 0.1), (4.0, 20, 0.1), (2.5, 10, 0.1)))
+    assert register(*pelvis, day.image).checks.least_jacobian > 0  # smoothing mends it
+    monkeypatch.setattr(deformable, "UNFOLDING_PASSES", 0)
     found = register(*pelvis, day.image)
     assert found.method == "rigid"
     assert "folds tissue" in found.warnings[0]
     assert found.structures["bladder"].volume_cc == pytest.approx(pelvis[1]["bladder"].volume_cc, rel=0.02)
+
+
+def test_an_organ_partly_out_of_view_is_a_warning(pelvis):
+    assert any(
+        "of 'bladder' is out of today's view" in w for w in register(*pelvis, cut(pelvis[0], 0, 57)).warnings
+    )
 
 
 def test_soft_tissue_that_is_not_the_planned_one_is_doubted(pelvis):
