@@ -1,4 +1,4 @@
-"""How reading grows with ten times the slices, contour points or structures."""
+"""How the processor time and memory of reading grow with ten times the slices, contour points or structures."""
 
 import time
 import tracemalloc
@@ -12,7 +12,7 @@ from reopt.protocol.schema import load_protocol
 from reopt_service.synthetic import as_dicom, synthetic_origin
 from reopt_service.workflow.inspection import inspect_files
 
-USUAL = {"slices": 80, "points": 100, "structures": 8}
+USUAL = {"slices": 60, "points": 100, "structures": 5}
 
 
 def measure(slices: int, points: int, structures: int) -> tuple[float, float]:
@@ -22,9 +22,9 @@ def measure(slices: int, points: int, structures: int) -> tuple[float, float]:
         [np.c_[30 * np.cos(angle), 30 * np.sin(angle), z + 0 * angle] for z in image.slices_mm]
     )
     files, rtstruct = as_dicom(image, {f"tube{n}": tube for n in range(structures)}, synthetic_origin())
-    began = time.perf_counter()
+    began = time.process_time()
     inspect_files([*files, rtstruct], load_protocol())
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     tracemalloc.start()
     inspect_files([*files, rtstruct], load_protocol())
     peak = tracemalloc.get_traced_memory()[1]
