@@ -1,4 +1,4 @@
-"""How the processor time and memory of reading grow with ten times the slices, contour points or structures."""
+"""How the time and memory of reading grow with ten times the slices, points or structures."""
 
 import time
 import tracemalloc
