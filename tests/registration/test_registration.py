@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.errors import InputError
 from reopt.evaluate.overlap import agreement
@@ -93,12 +94,17 @@ def test_the_wrong_image_is_refused(pelvis, spoil, cause):
 
 def test_a_field_that_folds_gives_way_to_the_rigid_match(pelvis, day, monkeypatch):
     monkeypatch.setattr(deformable, "LEVELS", ((6.0, 20, 0.1), (4.0, 20, 0.1), (2.5, 10, 0.1)))
-    assert register(*pelvis, day.image).checks.least_jacobian > 0  # smoothing mends it
-    monkeypatch.setattr(deformable, "UNFOLDING_PASSES", 0)
     found = register(*pelvis, day.image)
     assert found.method == "rigid"
     assert "folds tissue" in found.warnings[0]
     assert found.structures["bladder"].volume_cc == pytest.approx(pelvis[1]["bladder"].volume_cc, rel=0.02)
+
+
+def test_a_small_fold_is_smoothed_away():
+    grid, field = Grid((0, 0, 0), (2.5, 2.5, 2.5), (11, 11, 11)), np.zeros((11, 11, 11, 3), np.float32)
+    field[5, 5, 5, 0] = 8
+    folded = Deformation(grid=grid, displacement_mm=field)
+    assert folded.least_jacobian() < 0 < deformable._unfolded(folded).least_jacobian()
 
 
 def test_an_organ_partly_out_of_view_is_a_warning(pelvis):
