@@ -17,9 +17,12 @@ from reopt.formats.sources import Source
 from reopt_service.requests import Day, NewCase
 
 QUICK = 'based_on = "prostate-78"\nvoxel_mm = 4\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\n'
-COARSE = f"{QUICK}beamlet_mm = 10\n[delivery]\nmax_segments_per_beam = 4\n".replace(
-    "voxel_mm = 4", "voxel_mm = 5"
-)
+COARSE = """
+based_on = "prostate-78"
+voxel_mm = 5
+beams = { gantry_deg = [0, 120, 240], beamlet_mm = 10 }
+goals = [{ structure = "ptv", goal = "min >= 92%" }, { structure = "body", goal = "max <= 120%" }]
+"""
 
 
 def circle(radius, z, centre=(0, 0), points=72):
