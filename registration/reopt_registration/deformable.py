@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
-from reopt.anatomy.resample import average
+from reopt.anatomy.resample import average, average_hu
 from reopt.arrays import Floats, Mask
 from reopt.formats.volumes import to_itk
 from reopt_registration.deformation import Deformation, faded
@@ -19,6 +19,7 @@ from reopt_registration.rigid import correlation
 RIM_MM = 20.0
 VOXEL_MM = 2.5
 UNFOLDING_PASSES = 4
+DENSEST_HU = 1000
 LEVELS = ((6.0, 60, 1.0), (4.0, 40, 1.1), (2.5, 10, 1.3))  # voxel in mm, iterations, smoothing in voxels
 
 
@@ -46,7 +47,10 @@ def register_soft_tissue(
         + rigid[:3, 3]
     )
     source = Grid.covering(corners.min(axis=0), corners.max(axis=0), VOXEL_MM)
-    fixed, moving = _hu(today, grid), Deformation(rigid).pull(_hu(planning, source), source, grid, -1000)
+    fixed, moving = (
+        average_hu(today, grid, DENSEST_HU),
+        Deformation(rigid).pull(average_hu(planning, source, DENSEST_HU), source, grid, -1000),
+    )
     seen, known = tissue_in_view(fixed), tissue_in_view(moving)
     moving, _ = without_gas(moving, known)
     both, warped = seen & known, moving
@@ -108,10 +112,6 @@ def _unfolded(deformation: Deformation) -> Deformation:
         smoother = ndimage.gaussian_filter(deformation.displacement_mm, (1.2, 1.2, 1.2, 0))
         deformation = replace(deformation, displacement_mm=faded(smoother, deformation.grid, VOXEL_MM))
     return deformation
-
-
-def _hu(image: Image, grid: Grid) -> Floats:
-    return average(image.hu, image.grid, grid, lambda hu: hu.clip(-1000, 1000) + 1000.0) - 1000
 
 
 def _similarity(a: Floats, b: Floats, where: Mask) -> float:

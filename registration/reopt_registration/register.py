@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import AIR_HU, SKIN_HU, Image, outline_body
-from reopt.anatomy.resample import average
+from reopt.anatomy.resample import average_hu
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats
 from reopt.errors import InputError
@@ -180,7 +180,7 @@ def _is_bone(image: Image, structure: Structure) -> bool:
 
 def _share_in_view(today: Image, points_mm: Floats) -> float:
     grid = Grid.covering(points_mm.min(axis=0) - 40, points_mm.max(axis=0) + 40, 3.0)
-    seen = tissue_in_view(average(today.hu, today.grid, grid, lambda hu: hu.clip(-1000) + 1000.0) - 1000)
+    seen = tissue_in_view(average_hu(today, grid))
     low, high = today.grid.box_mm
     on_grid = ((points_mm > low) & (points_mm < high)).all(axis=1)
     return float(np.mean(on_grid & (grid.interpolate(seen.astype(np.float32), points_mm) > 0.5)))

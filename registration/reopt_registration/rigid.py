@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
-from reopt.anatomy.resample import average
+from reopt.anatomy.resample import average_hu
 from reopt.arrays import Floats
 from reopt.formats.volumes import to_itk
 from reopt_registration.deformation import Deformation, translation
@@ -63,7 +63,7 @@ def correlation(a: Floats, b: Floats) -> float:
 
 def _bones(image: Image, grid: Grid) -> tuple[Floats, np.ndarray]:
     """How far each voxel stands above its surroundings, whatever the shading; and where that is known."""
-    hu = average(image.hu, image.grid, grid, lambda hu: hu.clip(-1000, 900) + 1000.0) - 1000
+    hu = average_hu(image, grid, 900)
     seen = tissue_in_view(hu)
     hu = np.where(seen, hu.clip(-150), 0).astype(np.float32)
     sigma = 20 / grid.spacing_mm[0]

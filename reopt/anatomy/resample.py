@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import AIR_HU, Image
 from reopt.arrays import Floats
 from reopt.kernels import on_all_cores
 
@@ -18,6 +19,11 @@ def average(
         lambda plane: y @ convert(plane).astype(np.float32) @ x.T, values[slices, rows, columns]
     )
     return (z @ np.reshape(planes, (len(planes), -1))).reshape(target.shape)
+
+
+def average_hu(image: Image, grid: Grid, most_hu: int | None = None) -> Floats:
+    """CT numbers, held between air and `most_hu`. Where the image does not reach there is air."""
+    return average(image.hu, image.grid, grid, lambda hu: hu.clip(AIR_HU, most_hu) - float(AIR_HU)) + AIR_HU
 
 
 def _overlaps(source: Grid, target: Grid, axis: int) -> tuple[Floats, slice]:

@@ -1,7 +1,6 @@
 """MATLAB files of any version, as dicts, lists and squeezed arrays."""
 
 import io
-import zlib
 from typing import Any
 
 import numpy as np
@@ -79,11 +78,6 @@ def _count_compressed(content: bytes) -> None:
     budget, place = Budget(), 128
     while place + 8 <= len(content):
         kind, size = np.frombuffer(content, "<u4", 2, place).tolist()
-        rest, inflater = (
-            content[place + 8 : place + 8 + size] if kind == _COMPRESSED else b"",
-            zlib.decompressobj(),
-        )
-        while rest and not inflater.eof:
-            budget.spend(len(inflater.decompress(rest, 1 << 24)), files=0)
-            rest = inflater.unconsumed_tail
+        if kind == _COMPRESSED:
+            budget.spend_inflated(content[place + 8 : place + 8 + size])
         place += 8 + size

@@ -34,6 +34,13 @@ class Budget:
                 "Send only the series and the structure set that are needed."
             )
 
+    def spend_inflated(self, packed: bytes, window: int = zlib.MAX_WBITS) -> None:
+        """Count what a zlib stream holds, without holding it. A negative `window` means it has no header."""
+        inflater = zlib.decompressobj(window)
+        while packed and not inflater.eof:
+            self.spend(len(inflater.decompress(packed, 1 << 24)), files=0)
+            packed = inflater.unconsumed_tail
+
 
 def read_sources(path: Path) -> list[Source]:
     """A file, or every file below a folder."""

@@ -155,7 +155,4 @@ def _count_deflated(content: bytes, budget: Budget) -> None:
     if uid.DeflatedExplicitVRLittleEndian.encode() not in content[start : start + 1000]:
         return
     rest = content[start + 12 + int.from_bytes(content[start + 8 : start + 12], "little") :]
-    inflater = zlib.decompressobj(-zlib.MAX_WBITS)
-    while rest and not inflater.eof:
-        budget.spend(len(inflater.decompress(rest, 1 << 24)), files=0)
-        rest = inflater.unconsumed_tail
+    budget.spend_inflated(rest, -zlib.MAX_WBITS)

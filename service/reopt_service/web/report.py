@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
-from reopt.anatomy.image import Image
-from reopt.anatomy.resample import average
+from reopt.anatomy.resample import average_hu
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats
 from reopt_registration.deformation import Deformation
@@ -20,6 +19,7 @@ from reopt_service.web.page import page
 AROUND_TARGET_MM = 60
 IMAGE_VOXELS = 1_800_000  # at most, which keeps a report small enough to mail
 HU_STEP, DOSE_STEPS = 4, 1000
+DENSEST_HU = 1500
 
 
 def render(
@@ -35,7 +35,10 @@ def render(
     pixel_mm = max(shown.grid.spacing_mm[0], float(np.sqrt(np.prod(high - low) / slice_mm / IMAGE_VOXELS)))
     grid = Grid.covering(low, high, (pixel_mm, pixel_mm, slice_mm))
 
-    volumes = {"image": _ct(_hu(shown, grid), grid), "dose": _dose(record.dose, low[2], high[2])}
+    volumes = {
+        "image": _ct(average_hu(shown, grid, DENSEST_HU), grid),
+        "dose": _dose(record.dose, low[2], high[2]),
+    }
     if record.scheduled_dose:
         volumes["scheduled"] = _dose(record.scheduled_dose, low[2], high[2])
     planned = {role: each for role, each in case.structures.items() if role != "body" and result.fraction}
@@ -43,7 +46,9 @@ def render(
         rigid = Deformation(imaged.deformation.rigid)
         corners = rigid.to_planning(np.array([low, high]))
         source = Grid.covering(corners[0] - 15, corners[1] + 15, grid.spacing_mm)
-        volumes["planning"] = _ct(rigid.pull(_hu(case.image, source), source, grid, -1000), grid)
+        volumes["planning"] = _ct(
+            rigid.pull(average_hu(case.image, source, DENSEST_HU), source, grid, -1000), grid
+        )
         planned = {
             role: rigid.carry(each, (imaged.deformed or shown).slices_mm) for role, each in planned.items()
         }
@@ -57,10 +62,6 @@ def render(
         ("slices.js", "beams.js", "report.js"),
         {"result": result.model_dump(), "volumes": volumes, "outlines": outlines},
     )
-
-
-def _hu(image: Image, grid: Grid) -> Floats:
-    return average(image.hu, image.grid, grid, lambda hu: hu.clip(-1000, 1500) + 1000.0) - 1000
 
 
 def _ct(hu: Floats, grid: Grid) -> dict[str, Any]:
