@@ -18,6 +18,7 @@ DEPTH_STEP_MM, DEPTH_STEPS = 0.1, 8000
 OUTPUT_ONE = 8192  # the output factor at the isocentre
 REACH_MM = 900  # the tables end here, where no scatter is left
 RAYS_EVERY = 2  # nodes
+LONGEST_STEP_MM = 2.5  # along a ray, however coarse the grid: the dose builds up within a few of these
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats,
     u_nodes, v_nodes = _nodes(u, corner_u, room_mm), _nodes(v, corner_v, room_mm)
 
     # Depth is summed along a fan of rays from the source, and interpolated between them.
-    step_mm = min(grid.spacing_mm)
+    step_mm = min(*grid.spacing_mm, LONGEST_STEP_MM)
     distances = np.arange(distance.min() - step_mm, distance.max() + 2 * step_mm, step_mm)
     fan_v, fan_u = np.meshgrid(v_nodes[::RAYS_EVERY], u_nodes[::RAYS_EVERY], indexing="ij")
     rays = np.stack([fan_u, fan_v, np.full(fan_u.shape, -beam.sad_mm)], axis=-1) @ beam.axes / beam.sad_mm

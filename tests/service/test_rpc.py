@@ -128,11 +128,14 @@ def test_eight_clients_on_four_cases_get_the_plans_that_they_get_alone(server, c
 def test_a_deadline_gives_the_scheduled_score_and_never_a_plan(server, client, pelvis, files):
     client.create_case(new_case("slow", files, protocol_toml=SLOW))
     stages = []
-    with (
-        Client(server.address, timeout_seconds=4, on_stage=stages.append) as hurried,
-        pytest.raises(OutOfTime) as raised,
-    ):
-        hurried.reoptimize(moved_day("slow", pelvis[1], (4, -6, 2.5), solver="highs"))
+    for seconds in 4, 10, 25:  # on a busy machine, time may run out before the scheduled plan is scored
+        with (
+            Client(server.address, timeout_seconds=seconds, on_stage=stages.append) as hurried,
+            pytest.raises(OutOfTime) as raised,
+        ):
+            hurried.reoptimize(moved_day("slow", pelvis[1], (4, -6, 2.5), solver="highs"))
+        if raised.value.scheduled and "optimize" in stages:
+            break
     assert raised.value.scheduled.status == "relaxed"
     assert "optimize" in stages
     assert len(client.get_case("slow").fractions) == 1

@@ -17,7 +17,8 @@ from reopt_service.serve.metrics import Metrics
 from reopt_service.workflow.workflow import Call, Workflow
 
 Lane = Literal["couch", "planning", "quick"]
-TO_ANSWER_SECONDS = 0.15  # work stops this long before a deadline, so that the refusal still arrives
+# Work stops a tenth of its time before a deadline, within these limits, so that the refusal still arrives.
+TO_ANSWER_SECONDS = 0.15, 2.0
 
 
 @dataclass
@@ -50,7 +51,8 @@ class Desk:
     @contextmanager
     def serving(self, visit: Visit) -> Iterator[Workflow]:
         began, key, failure = time.monotonic(), uuid.uuid4().hex[:16], None
-        deadline = began + min(visit.seconds_left - TO_ANSWER_SECONDS, self.max_call_seconds)
+        to_answer = min(max(visit.seconds_left / 10, TO_ANSWER_SECONDS[0]), TO_ANSWER_SECONDS[1])
+        deadline = began + min(visit.seconds_left - to_answer, self.max_call_seconds)
 
         def checkpoint() -> None:
             if time.monotonic() > deadline or not visit.is_waiting():
