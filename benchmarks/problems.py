@@ -6,17 +6,15 @@ from functools import cache
 import numpy as np
 from scipy import optimize, sparse
 
-from reopt.anatomy.grid import Grid, as_point
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.synthetic import synthetic_pelvis
+from reopt.couch import set_up
 from reopt.dose.beams import Field
 from reopt.dose.machine import load_machine
 from reopt.dose.matrix import ExplicitMatrix
-from reopt.dose.medium import make_medium
-from reopt.evaluate.patient import derive
 from reopt.optimize.formulate import PRICES, formulate
 from reopt.optimize.problem import GAP, TOLERANCE, MeanLimit, Problem, Solution, VoxelLimit
 from reopt.optimize.variation import Variation
-from reopt.planning import set_up
 from reopt.protocol.schema import load_protocol
 
 KINDS = ("slack", "tight", "impossible")
@@ -82,9 +80,7 @@ def clinical_problem(seed: int) -> Problem:
 @cache
 def _pelvis(seed: int, name: str) -> Problem:
     (image, structures), protocol, machine = synthetic_pelvis(seed), load_protocol(name), load_machine()
-    medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
-    patient = derive(structures, protocol, medium.grid, medium.body)
-    setup = set_up(protocol, machine, medium, patient, as_point(patient.centre_mm), image.position)
+    setup, patient = set_up(image, structures, protocol, machine)
     formulation = formulate(protocol, patient, setup.aimed_at(patient.target_mm, 5))
     return formulation.problem(formulation.base.open_dose)
 

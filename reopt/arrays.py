@@ -1,4 +1,4 @@
-"""Names for array types, so that a signature says what an array holds, and one quick set operation."""
+"""Names for array types, so that a signature says what an array holds, and two quick ways to pick indices."""
 
 from typing import Any
 
@@ -19,3 +19,9 @@ def distinct(indices: Integers, size: int) -> tuple[Integers, Integers]:
     places = np.empty(size, np.intp)
     places[values] = np.arange(len(values))
     return values, places[indices]
+
+
+def thinned(indices: Integers, share: float) -> Integers:
+    """An even share of them, by the golden ratio, which falls in step with no row or slice."""
+    scattered = indices * 0.6180339887
+    return indices[scattered - np.floor(scattered) < share]

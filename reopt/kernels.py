@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+_HELPERS = ThreadPoolExecutor(max(CORES - 1, 1))
 
 
 def kernel(function: Function) -> Function:
@@ -28,11 +30,30 @@ def kernel(function: Function) -> Function:
 
 
 def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """Plain threads, because numba's own pool is not safe under concurrent callers."""
-    if len(items := list(items)) < 2:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(CORES) as pool:
-        return list(pool.map(work, items))
+    """Plain threads, because numba's own pool is not safe under concurrent callers.
+
+    The caller works too, and waits for no helper that has not begun. So calls may nest.
+    """
+    tasks = deque(enumerate(items))
+    outcomes: list[Any] = [None] * len(tasks)
+
+    def drain() -> None:
+        while True:
+            try:
+                index, item = tasks.popleft()
+            except IndexError:
+                return
+            outcomes[index] = work(item)
+
+    helpers = [_HELPERS.submit(drain) for _ in range(min(CORES, len(tasks)) - 1)]
+    try:
+        drain()
+    finally:
+        tasks.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return outcomes
 
 
 class _BlasLimit:

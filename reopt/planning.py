@@ -9,21 +9,22 @@ from functools import cached_property
 from typing import Literal
 
 from reopt.anatomy.grid import as_point
-from reopt.anatomy.image import Image, Position
-from reopt.arrays import Floats, Point
+from reopt.anatomy.image import Image
+from reopt.arrays import Floats
+from reopt.couch import set_up
 from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequence import Delivered, deliver, sequence
-from reopt.dose.beams import Beam
 from reopt.dose.machine import Machine
-from reopt.dose.medium import Medium, make_medium
 from reopt.dose.setup import Setup
-from reopt.evaluate.patient import Patient, Structures, derive
-from reopt.evaluate.scorecard import shortfalls
+from reopt.evaluate.patient import Patient, Structures, centre_of, derive
+from reopt.evaluate.scorecard import score, shortfalls
 from reopt.evaluate.surprises import target_surprises
 from reopt.kernels import one_blas_thread
+from reopt.models.catalogue import MODELS
+from reopt.models.task import Task
 from reopt.optimize.closest import Closest, Solver
-from reopt.optimize.fluence import WarmStart, optimize_fluence
+from reopt.optimize.fluence import WarmStart
 from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
 from reopt.protocol.schema import Protocol
@@ -47,6 +48,12 @@ class Case:
     @cached_property
     def patient(self) -> Patient:
         return derive(self.structures, self.protocol, self.setup.medium.grid, self.setup.medium.body)
+
+    @cached_property
+    def reference_gy(self) -> Floats:
+        """Without a daily image, the scheduled plan gives this dose on every day."""
+        with one_blas_thread():
+            return self.reference.on(self.setup).course_dose(self.setup, self.protocol.fractions)
 
 
 @dataclass(frozen=True)
@@ -96,12 +103,7 @@ def plan(
     days.
     """
     solver, watch = solver or Solver(), watch or Stopwatch()
-    with one_blas_thread(), watch.stage("anatomy"):
-        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
-        patient = derive(structures, protocol, medium.grid, medium.body)
-    with one_blas_thread(), watch.stage("matrix"):
-        isocenter_mm = protocol.beams.isocenter_mm or as_point(patient.centre_mm.round(1))
-        setup = set_up(protocol, machine, medium, patient, isocenter_mm, image.position)
+    setup, patient = set_up(image, structures, protocol, machine, watch=watch)
     return plan_on(setup, patient, structures, protocol, solver, watch, given)
 
 
@@ -146,24 +148,20 @@ def meet(
     in its frame; the isocentre follows the target, and the matrix is traced through that image.
     """
     protocol, setup, watch = case.protocol, case.setup, watch or Stopwatch()
-    with one_blas_thread():
-        with watch.stage("anatomy"):
-            if image:
-                medium = make_medium(image, structures["body"], setup.machine, protocol.voxel_mm)
-            else:
-                medium, structures = setup.medium, {**structures, "body": case.structures["body"]}
-            patient = derive(structures, protocol, medium.grid, medium.body)
-            surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
-        if image:
-            with watch.stage("matrix"):
-                isocenter_mm = as_point(
-                    (setup.isocenter_mm + patient.centre_mm - case.warm_start.centre_mm).round(1)
-                )
-                setup = set_up(protocol, setup.machine, medium, patient, isocenter_mm, image.position)
-        with watch.stage("score"):
-            return Today(
-                setup, patient, deliver(case.reference.on(setup), setup, patient, protocol), tuple(surprises)
-            )
+    if image:
+        moved_mm = centre_of(structures, protocol) - case.warm_start.centre_mm
+        isocenter_mm = as_point((setup.isocenter_mm + moved_mm).round(1))
+        setup, patient = set_up(image, structures, protocol, setup.machine, isocenter_mm, watch)
+    else:
+        with one_blas_thread(), watch.stage("anatomy"):
+            structures = {**structures, "body": case.structures["body"]}
+            patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
+    surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
+    with one_blas_thread(), watch.stage("score"):
+        reference = case.reference.on(setup)
+        dose_gy = reference.course_dose(setup, protocol.fractions) if image else case.reference_gy
+        scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol))
+    return Today(setup, patient, scheduled, tuple(surprises))
 
 
 def adapt(
@@ -179,18 +177,6 @@ def adapt(
     return Adaptation(replace(adapted, warnings=warnings), today.scheduled, recommended)
 
 
-def set_up(
-    protocol: Protocol,
-    machine: Machine,
-    medium: Medium,
-    patient: Patient,
-    isocenter_mm: Point,
-    position: Position,
-) -> Setup:
-    beams = [Beam(*angles, isocenter_mm, position, machine.beam.sad_mm) for angles in protocol.beams.angles]
-    return Setup.build(machine, medium, beams, patient.target_mm, protocol.daily_limits.target_shift_mm)
-
-
 def _optimize(
     protocol: Protocol,
     setup: Setup,
@@ -202,12 +188,13 @@ def _optimize(
 ) -> Outcome:
     with one_blas_thread():
         with watch.stage("formulate"):
+            fields = setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm).fields
             near_setup, near = focused(setup, patient, protocol)
-            matrix = near_setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm)
+            matrix = replace(near_setup.matrix, fields=fields)
             formulation = formulate(protocol, near, matrix)
             start = warm.carried(setup.beams, matrix.fields, patient.centre_mm) if warm else None
         with watch.stage("optimize"):
-            optimum = optimize_fluence(formulation, start, solver)
+            optimum = MODELS[protocol.objective.model](Task(formulation, near, protocol, start, solver))
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
             delivered = sequence(optimum, formulation, near_setup, near, protocol, solver.checkpoint)
@@ -221,7 +208,7 @@ def _optimize(
         delivered.plan.monitor_units * protocol.fractions / protocol.dose_gy,
         protocol.delivery.max_mu_per_gy,
     )
-    if most and mu_per_gy > most:
+    if most and mu_per_gy > most and setup.is_calibrated:
         warnings.append(f"The plan takes {mu_per_gy:.0f} MU/Gy, and the protocol allows {most:g}.")
     return Outcome(
         setup, patient, optimum, formulation.mu_per_unit / protocol.fractions, delivered, tuple(warnings)

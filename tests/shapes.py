@@ -13,6 +13,8 @@ import pydicom
 import pytest
 
 from reopt.anatomy.structure import Structure
+from reopt.dose.factored import FactoredMatrix
+from reopt.dose.setup import Setup
 from reopt.formats.sources import Source
 from reopt_service.requests import Day, NewCase
 
@@ -42,6 +44,12 @@ def square(half, z, centre=(0, 0)):
 def sphere(radius, step=1.0):
     heights = np.arange(-radius + step / 2, radius, step)
     return Structure.from_contours([circle(np.sqrt(radius**2 - z**2), z) for z in heights])
+
+
+def one_beam(machine, medium, beam, target_mm, motion_mm):
+    return Setup(
+        machine, medium, (beam,), FactoredMatrix.build([beam], machine.beam, medium, target_mm, motion_mm)
+    )
 
 
 def edited(file, change, **writing):

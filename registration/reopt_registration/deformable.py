@@ -7,7 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.grid import Grid, corners
 from reopt.anatomy.image import Image
 from reopt.anatomy.resample import average, average_hu
 from reopt.arrays import Floats, Mask
@@ -42,11 +42,8 @@ def register_soft_tissue(
 ) -> Deformed:
     """Within a box of today's frame."""
     grid = Grid.covering(box_mm[0] - RIM_MM, box_mm[1] + RIM_MM, VOXEL_MM)
-    corners = (
-        np.stack(np.meshgrid(*np.transpose(grid.box_mm)), axis=-1).reshape(-1, 3) @ rigid[:3, :3].T
-        + rigid[:3, 3]
-    )
-    source = Grid.covering(corners.min(axis=0), corners.max(axis=0), VOXEL_MM)
+    box = corners(*grid.box_mm) @ rigid[:3, :3].T + rigid[:3, 3]
+    source = Grid.covering(box.min(axis=0), box.max(axis=0), VOXEL_MM)
     fixed, moving = (
         average_hu(today, grid, DENSEST_HU),
         Deformation(rigid).pull(average_hu(planning, source, DENSEST_HU), source, grid, -1000),

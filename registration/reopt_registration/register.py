@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.grid import Grid, corners
 from reopt.anatomy.image import AIR_HU, SKIN_HU, Image, outline_body
 from reopt.anatomy.resample import average_hu
 from reopt.anatomy.structure import Structure
@@ -206,16 +206,14 @@ def _deformed_planning(
     ends = [z for role, each in structures.items() if role != "body" for z in each.edges_mm[[0, -1]]]
     low = np.maximum(low, np.r_[skin[0][:2] - 10, min(ends) - 50])
     high = np.minimum(high, np.r_[skin[1][:2] + 10, max(ends) + 50])
-    corners = Deformation(deformation.rigid).to_today(
-        np.stack(np.meshgrid(*zip(low, high, strict=True)), axis=-1).reshape(-1, 3)
-    )
+    box = Deformation(deformation.rigid).to_today(corners(low, high))
     step, first = today.grid.spacing_mm[2], today.grid.origin_mm[2]
     # A tilt takes the planning CT's end slices partly away: keep to those that stay nearly whole.
-    bottom, top = np.sort(corners[:, 2]).reshape(2, 4).mean(axis=1)
+    bottom, top = np.sort(box[:, 2]).reshape(2, 4).mean(axis=1)
     slices = first + step * np.arange(
         np.ceil((bottom - first) / step + 0.5), np.floor((top - first) / step - 0.5) + 1
     )
-    across = Grid.covering(corners.min(axis=0), corners.max(axis=0), 2.0)
+    across = Grid.covering(box.min(axis=0), box.max(axis=0), 2.0)
     grid = Grid((*across.origin_mm[:2], slices[0]), (2.0, 2.0, step), (len(slices), *across.shape[1:]))
     padded = np.pad(planning.hu, ((8, 8), (0, 0), (0, 0)), mode="edge")
     x, y, z = planning.grid.origin_mm

@@ -61,6 +61,11 @@ class Grid:
         return interpolate(values.reshape(self.shape), self.position(points_mm))
 
 
+def corners(low_mm: Floats, high_mm: Floats) -> Floats:
+    """The eight of a box."""
+    return np.stack(np.meshgrid(*zip(low_mm, high_mm, strict=True)), axis=-1).reshape(-1, 3)
+
+
 def as_point(values: Floats) -> Point:
     return float(values[0]), float(values[1]), float(values[2])
 

@@ -18,6 +18,7 @@ MARGIN = 0.3  # % of the prescription: a squared penalty never quite reaches its
 TAIL = 0.08  # of a structure
 WEIGHTS = {1: 2.0, 2: 1.0, 3: 0.5}
 MEAN_WEIGHT = 25.0  # a mean is one row, where other goals have dozens at their bound
+RANGE_WEIGHT = 0.1
 SPARING_LEEWAY = 1.0  # % of the prescription that segments may add to the LP's organ means at no cost
 
 
@@ -28,6 +29,7 @@ class Standing:
     excess: Floats  # by how much it is further from holding; zero if it is not
     hopeless: Mask  # the LP could not meet it either
     ranks: Integers  # 0 for a mandatory goal, else its priority
+    astray: float  # how far the dose leaves the ranges of a model's fluence
 
     @property
     def attainable(self) -> Mask:
@@ -37,7 +39,10 @@ class Standing:
     @property
     def key(self) -> tuple[float, ...]:
         """Closer plans sort first."""
-        return (*np.bincount(self.ranks, self.excess * ~self.hopeless, 4), float(self.excess @ self.hopeless))
+        return (
+            *np.bincount(self.ranks, self.excess * ~self.hopeless, 4),
+            float(self.excess @ self.hopeless) + self.astray,
+        )
 
 
 class Aims:
@@ -55,6 +60,9 @@ class Aims:
         self.weights = np.array([WEIGHTS[demand.priority] for demand in demands])
         self.ranks = np.array([0 if demand.goal.mandatory else demand.priority for demand in demands])
         self.margins = np.full(len(demands), MARGIN)
+        self.ranges = [
+            VoxelAim(k.sign, k.bound + k.sign * MARGIN, RANGE_WEIGHT, k.voxels, 0) for k in optimum.ranges
+        ]
         problem, solution, sparing = optimum.problem, optimum.solution, protocol.objective.sparing
         self.slacks = np.where(solution.shortfalls > 10 * TOLERANCE, solution.shortfalls + 2 * MARGIN, 0)
         names = np.array([limit.name for limit in problem.limits] + [mean.name for mean in problem.means])
@@ -101,7 +109,10 @@ class Aims:
                 for d, parts in zip(self.demands, self.relaxed, strict=True)
             ]
         )
-        return Standing(excess, settled & (self.allowed > 0), self.ranks)
+        astray = sum(
+            np.max(k.sign * (self.percent * dose_gy[k.voxels] - k.level), initial=0) for k in self.ranges
+        )
+        return Standing(excess, settled & (self.allowed > 0), self.ranks, float(astray))
 
     def press(self, standing: Standing) -> None:
         """Press harder on the missed goals of the highest priority. Lesser ones have to give way."""
@@ -111,7 +122,7 @@ class Aims:
         self.margins[missed] += standing.excess[missed].clip(0, MARGIN / 2)
 
     def now(self, dose: Floats, card: Scorecard) -> tuple[list[VoxelAim], list[MeanAim]]:
-        aims, means = [], list(self.sparing)
+        aims, means = list(self.ranges), list(self.sparing)
         for index, (demand, score) in enumerate(zip(self.demands, card.goals, strict=True)):
             sign, weight = demand.sign, self.weights[index]
             level = demand.bound - sign * self.margins[index]

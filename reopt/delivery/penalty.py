@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, distinct
+from reopt.arrays import Floats, Integers, distinct, thinned
 from reopt.dose.matrix import DoseMatrix
 from reopt.evaluate.tissue import Tissue
 
@@ -100,8 +100,7 @@ def _narrowed(aim: VoxelAim, dose: Floats) -> tuple[VoxelAim, VoxelAim]:
     """The voxels near the aim, and the guards. Those far past the aim stay exempt, and are not followed."""
     excess = aim.sign * (dose[aim.voxels] - aim.level)
     near, exempt = excess > -NEAR, aim.exempt
-    guards = aim.voxels[~near & (excess > -GUARDED)]
-    guards = guards[(guards * 0.6180339887) % 1 < 1 / GUARD_EVERY]
+    guards = thinned(aim.voxels[~near & (excess > -GUARDED)], 1 / GUARD_EVERY)
     if np.count_nonzero(near) <= exempt:
         near[:] = False
         guards = guards[: len(guards) * (exempt < len(guards))]

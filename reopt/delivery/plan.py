@@ -64,12 +64,13 @@ class Plan:
         """The same leaves and MU, given to the patient of another setup."""
         return Plan(tuple(replace(s, beam=beam) for s, beam in zip(self.beams, setup.beams, strict=True)))
 
-    def fraction_dose(self, setup: Setup) -> Floats:
+    def course_dose(self, setup: Setup, fractions: int) -> Floats:
+        """Gy on every voxel."""
         fields, maps = zip(*(segments.fluence(setup.machine.mlc) for segments in self.beams), strict=True)
         used = [field if len(s.mu) else None for field, s in zip(fields, self.beams, strict=True)]
         if isinstance(setup.matrix, FactoredMatrix) and not setup.matrix.resolves(used):
             raise InputError("The plan's fields reach further from the target than the dose matrix does.")
-        return setup.matrix.opened(fields).dose(as_vector(fields, maps))
+        return setup.matrix.opened(fields).dose(fractions * as_vector(fields, maps))
 
 
 def _cover(intervals_mm: Floats, edges_mm: Floats) -> Floats:

@@ -13,6 +13,7 @@ from reopt.delivery.penalty import Penalty
 from reopt.delivery.plan import Plan
 from reopt.delivery.refine import Layout, Room, refine
 from reopt.dose.beams import Field, as_maps
+from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 from reopt.evaluate.patient import Patient
@@ -36,7 +37,7 @@ class Delivered:
 
 
 def deliver(plan: Plan, setup: Setup, patient: Patient, protocol: Protocol) -> Delivered:
-    dose_gy = plan.fraction_dose(setup) * np.float32(protocol.fractions)
+    dose_gy = plan.course_dose(setup, protocol.fractions)
     return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol))
 
 
@@ -59,7 +60,7 @@ def sequence(
     aims = Aims(formulation.demands, optimum, matrix, patient, protocol)
 
     def judged(apertures: Sequence[Apertures]) -> Delivered:
-        if not setup.is_calibrated:
+        if isinstance(setup.matrix, ExplicitMatrix):
             apertures = [_over_beamlets(*each) for each in zip(apertures, coarse, strict=True)]
         in_mu = (Apertures(mu * each.weights, each.tips_mm) for each in apertures)
         plan = Plan(tuple(legalize(*each, mlc) for each in zip(setup.beams, fields, in_mu, strict=True)))

@@ -9,13 +9,14 @@ plane for each term, and every voxel then reads its dose from those planes.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import PENUMBRA_MM, Beam, Field, as_maps, as_vector
+from reopt.dose.lanes import LANES, add_to, dot, load, mix
 from reopt.dose.machine import PencilBeam, Term
 from reopt.dose.medium import Medium
 from reopt.dose.raytrace import DEPTH_STEP_MM, DEPTH_STEPS, NODE_BITS, OUTPUT_ONE, View, trace_view
@@ -25,7 +26,8 @@ Factors = NDArray[np.uint16]
 
 _FRACTION = np.float32(1 / (1 << NODE_BITS))
 _MASK = (1 << NODE_BITS) - 1
-_BLOCK = 60_000  # voxels for one thread at a time
+_BLOCK = 16_000  # voxels for one thread at a time
+_FAR_MM = 60  # an edge this far from every voxel, like those above and below a single slice, needs no table
 _NEGLIGIBLE = 1e-6  # of a Gaussian. What is smaller is zero, in every use of the matrix alike
 _TABLE_STEP_MM = 1 / 64
 
@@ -36,12 +38,12 @@ class FactoredMatrix:
 
     model: PencilBeam
     views: tuple[View, ...]
-    depth_weights: Floats  # (depth step, term)
+    depth_weights: Floats  # (depth step, lane)
     slots: Integers | None  # for each voxel its row of the views; None where the two are the same
     body: Integers | None  # and for each row its voxel
     fields: tuple[Field, ...] = ()
     scale: float = 1.0
-    stretch: tuple[int, int | None] = (0, None)  # of the rows
+    first: int = 0  # the row of the first of `body`
 
     @classmethod
     def build(
@@ -51,9 +53,9 @@ class FactoredMatrix:
         room_mm = motion_mm + PENUMBRA_MM + 15
         views = on_all_cores(lambda beam: trace_view(beam, model, medium, target_mm, room_mm), beams)
         depths = DEPTH_STEP_MM * np.arange(DEPTH_STEPS)
-        weights = (
-            np.column_stack([term.weight(depths) for term in model.terms]) * model.gy_per_mu / OUTPUT_ONE
-        )
+        weights = np.zeros((DEPTH_STEPS, LANES))
+        for lane, term in enumerate(model.terms):
+            weights[:, lane] = term.weight(depths) * model.gy_per_mu / OUTPUT_ONE
         slots = np.full(medium.grid.size, len(medium.body_voxels), np.int32)
         slots[medium.body_voxels] = np.arange(len(medium.body_voxels))
         return cls(model, tuple(views), weights.astype(np.float32), slots, medium.body_voxels.astype(np.intp))
@@ -71,158 +73,201 @@ class FactoredMatrix:
                 continue
             for nodes, edges in (view.u_nodes_mm, field.x_edges_mm), (view.v_nodes_mm, field.y_edges_mm):
                 fine = nodes[:-1][np.diff(nodes) == 1]
-                if edges[0] - 5 < fine[0] or edges[-1] + 5 > fine[-1]:
+                near = edges[np.abs(edges - nodes.mean()) < np.ptp(nodes) / 2 + _FAR_MM]
+                if len(near) and (near[0] - 5 < fine[0] or near[-1] + 5 > fine[-1]):
                     return False
         return True
 
     def opened(self, fields: Sequence[Field]) -> "FactoredMatrix":
         return replace(self, fields=tuple(fields))
 
+    def of_beams(self, chosen: Sequence[int]) -> "FactoredMatrix":
+        views, fields = (tuple(each[beam] for beam in chosen) for each in (self.views, self.fields))
+        return replace(self, views=views, fields=fields)  # type: ignore[arg-type]
+
     def scaled(self, factor: float) -> "FactoredMatrix":
         return replace(self, scale=self.scale * factor)
 
     def restrict(self, voxels: Integers) -> "FactoredMatrix":
         rows = self._rows_of(voxels)
-        views = tuple(view.take(rows) for view in self.views)
-        return replace(self, views=views, slots=None, body=None, stretch=(0, None))
+        views = tuple(on_all_cores(lambda view: view.take(rows), self.views))
+        return replace(self, views=views, slots=None, body=None, first=0)
 
     def within(self, voxels: range) -> "FactoredMatrix":
-        """With every other voxel's row zero, which makes a dose cheaper. Nothing is copied."""
-        assert self.body is not None
+        """A run of voxels, numbered from zero. No factors are copied."""
+        assert self.slots is not None and self.body is not None
         first, end = self.body.searchsorted([voxels.start, voxels.stop])
-        return replace(self, stretch=(int(first), int(end)))
+        return replace(
+            self,
+            slots=self.slots[voxels.start : voxels.stop],
+            body=self.body[first:end] - voxels.start,
+            first=self.first + int(first),
+        )
 
     def dose(self, fluence: Floats) -> Floats:
         maps = as_maps(self.fields, fluence.astype(np.float32))
-        planes = [y @ (rectangle @ x) for (x, y), rectangle in zip(self._profiles, maps, strict=True)]
-        first, end, _ = slice(*self.stretch).indices(
-            len(self.views[0].factors if self.body is None else self.body)
-        )
-        dose = np.zeros(end if self.slots is None else len(self.slots), np.float32)
+        count = len(self.views[0].factors if self.body is None else self.body)
+        dose = np.zeros(count if self.slots is None else len(self.slots), np.float32)
+
+        def blur(beam: int) -> Floats:
+            return _blur(maps[beam], *self._profiles[beam])
 
         def add(start: int) -> None:
-            part = slice(start, min(start + _BLOCK, end))
+            part = slice(start, min(start + _BLOCK, count))
             block = np.zeros(part.stop - start, np.float32)
-            for view, plane, reach in zip(self.views, planes, self._reaches, strict=True):
-                _gather(view.factors[part], self.depth_weights, plane, reach, block)
+            for view, plane in zip(self.views, planes, strict=True):
+                _gather(view.factors[self.first :][part], self.depth_weights, plane, block)
             dose[part if self.body is None else self.body[part]] = block
 
-        on_all_cores(add, range(first, end, _BLOCK))
+        planes = on_all_cores(blur, range(len(maps)))
+        on_all_cores(add, range(0, count, _BLOCK))
         return dose
 
     def mean_row(self, voxels: Integers, weights: Floats | None = None) -> Floats:
-        weights = np.full(len(voxels), 1 / len(voxels)) if weights is None else weights
-        rows, maps = self._rows_of(voxels), []
-        for view, (x, y) in zip(self.views, self._profiles, strict=True):
-            planes = np.zeros((3, len(view.v_nodes_mm), len(view.u_nodes_mm)), np.float32)
-            _scatter(view.factors, rows, weights.astype(np.float32), self.depth_weights, planes)
-            maps.append((y.transpose(0, 2, 1) @ planes @ x.transpose(0, 2, 1)).sum(axis=0))
-        return as_vector(self.fields, maps).astype(float)
+        shares = (np.full(len(voxels), 1 / len(voxels)) if weights is None else weights).astype(np.float32)
+        rows = self._rows_of(voxels)
+
+        def collect(beam: int) -> Floats:
+            return _scatter(self.views[beam].factors, rows, shares, self.depth_weights, *self._profiles[beam])
+
+        return as_vector(self.fields, on_all_cores(collect, range(len(self.views)))).astype(float)
 
     def rows(self, voxels: Integers) -> Floats:
-        rows = self._rows_of(voxels)
-        blocks = [
-            _rows(view.factors[rows], self.depth_weights, x, y, *np.nonzero(field.open))
-            for view, field, (x, y) in zip(self.views, self.fields, self._profiles, strict=True)
-        ]
-        return np.hstack(blocks)
+        rows, ends = self._rows_of(voxels), np.cumsum([np.count_nonzero(field.open) for field in self.fields])
+        dense = np.empty((len(rows), ends[-1]), np.float32)
+        for view, field, (x, y), end in zip(self.views, self.fields, self._profiles, ends, strict=True):
+            _rows(view.factors, rows, self.depth_weights, x, y, field.open, dense, end)
+        return dense
 
     def _rows_of(self, voxels: Integers) -> Integers:
         return (voxels if self.slots is None else self.slots[voxels]).astype(np.int64, copy=False)
 
     @cached_property
     def _profiles(self) -> list[tuple[Floats, Floats]]:
-        """For each beam, X as (term, column, node) and Y as (term, node, row)."""
+        """For each beam, X as (term, node, column) and Y as (term, node, row)."""
+        below = _below(self.model.terms)
 
-        def table(edges_mm: Floats, nodes_mm: Floats) -> Floats:
-            steps = np.rint((edges_mm - nodes_mm[:, None]) / _TABLE_STEP_MM).astype(np.intp)
-            shares = np.diff(
-                [_below(term).take(steps + len(_below(term)) // 2, mode="clip") for term in self.model.terms]
+        def tables(beam: int) -> tuple[Floats, Floats]:
+            view, field = self.views[beam], self.fields[beam]
+            return (
+                _shares(below, field.x_edges_mm, view.u_nodes_mm, 1.0),
+                _shares(below, field.y_edges_mm, view.v_nodes_mm, float(self.scale)),
             )
-            return np.where(shares > _NEGLIGIBLE, shares, 0)
 
-        return [
-            (
-                np.ascontiguousarray(table(field.x_edges_mm, view.u_nodes_mm).transpose(0, 2, 1), np.float32),
-                (self.scale * table(field.y_edges_mm, view.v_nodes_mm)).astype(np.float32),
-            )
-            for view, field in zip(self.views, self.fields, strict=True)
-        ]
-
-    @cached_property
-    def _reaches(self) -> list[Integers]:
-        """For each beam and term, the first and last cells in u and in v outside which its plane is zero."""
-
-        def span(lit: Mask) -> list[int]:
-            return [max(int(lit.argmax()) - 1, 0), len(lit) - 1 - int(lit[::-1].argmax())]
-
-        return [
-            np.array([span(x[c].any(axis=0)) + span(y[c].any(axis=1)) for c in range(3)], np.uint32)
-            for x, y in self._profiles
-        ]
+        return on_all_cores(tables, range(len(self.views)))
 
 
-@cache
-def _below(term: Term) -> Floats:
+@lru_cache(8)
+def _below(terms: tuple[Term, ...]) -> Floats:
     """`Term.below`, tabulated: a plan needs it millions of times."""
-    half = int(6 * term.sigma_mm / _TABLE_STEP_MM)
-    return term.below(_TABLE_STEP_MM * np.arange(-half, half + 1), np.zeros(1))
+    half = int(6 * max(term.sigma_mm for term in terms) / _TABLE_STEP_MM)
+    return np.array([term.below(_TABLE_STEP_MM * np.arange(-half, half + 1), np.zeros(1)) for term in terms])
 
 
 @kernel
-def _gather(factors: Factors, depth_weights: Floats, planes: Floats, reach: Integers, dose: Floats) -> None:
-    """Add one beam's dose. A kernel because it is up to twelve table reads for each of millions of voxels."""
-    one = np.uint32(1)  # unsigned indices spare the checks for negative ones
-    for c in range(3):
-        plane, (left, right, bottom, top) = planes[c], reach[c]
-        for n in range(len(factors)):
-            i, j = np.uint32(factors[n, 0] >> NODE_BITS), np.uint32(factors[n, 1] >> NODE_BITS)
-            if bottom <= j <= top and left <= i <= right:
-                a, b = (
-                    np.float32(factors[n, 0] & _MASK) * _FRACTION,
-                    np.float32(factors[n, 1] & _MASK) * _FRACTION,
-                )
-                near = plane[j, i] + a * (plane[j, i + one] - plane[j, i])
-                far = plane[j + one, i] + a * (plane[j + one, i + one] - plane[j + one, i])
-                dose[n] += (
-                    (near + b * (far - near)) * depth_weights[factors[n, 2], c] * np.float32(factors[n, 3])
-                )
+def _shares(below: Floats, edges_mm: Floats, nodes_mm: Floats, scale: float) -> Floats:
+    """Of each term's Gaussian around each node, between each two edges. A kernel to spare temporaries."""
+    terms, size = below.shape
+    shares = np.empty((terms, len(nodes_mm), len(edges_mm) - 1), np.float32)
+    for n, node in enumerate(nodes_mm):
+        last = 0
+        for k, edge in enumerate(edges_mm):
+            step = min(max(int(np.rint((edge - node) / _TABLE_STEP_MM)) + size // 2, 0), size - 1)
+            for c in range(terms if k else 0):
+                share = below[c, step] - below[c, last]
+                shares[c, n, k - 1] = scale * share if share > _NEGLIGIBLE else 0.0
+            last = step
+    return shares
+
+
+@kernel
+def _blur(fluence: Floats, x: Floats, y: Floats) -> Floats:
+    """The planes, as (v, u, lane). A kernel because numpy is slow to interleave them."""
+    planes = np.zeros((y.shape[1], x.shape[1], LANES), np.float32)
+    flat = planes.reshape(-1)
+    for c in range(len(x)):
+        plane = (y[c] @ (fluence @ x[c].T)).reshape(-1)
+        for n in range(len(plane)):
+            flat[LANES * n + c] = plane[n]
+    return planes
+
+
+@kernel
+def _cell(factors: Factors, row: int, width: int) -> tuple[int, np.float32, np.float32]:
+    """The node below and left of a voxel, and how far on it lies along u and v."""
+    u, v = np.int64(factors[np.uint64(row), 0]), np.int64(factors[np.uint64(row), 1])
+    node = (v >> NODE_BITS) * width + (u >> NODE_BITS)
+    return node, np.float32(u & _MASK) * _FRACTION, np.float32(v & _MASK) * _FRACTION  # type: ignore[return-value]
+
+
+@kernel
+def _gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
+    """Add one beam's dose. A kernel because it is five table reads for each of millions of voxels."""
+    width = planes.shape[1]
+    for n in range(len(factors)):
+        node, a, b = _cell(factors, n, width)
+        near = mix(load(planes, node), load(planes, node + 1), a)
+        far = mix(load(planes, node + width), load(planes, node + width + 1), a)
+        dose[n] += dot(mix(near, far, b), load(depth_weights, factors[n, 2])) * np.float32(factors[n, 3])
 
 
 @kernel
 def _scatter(
-    factors: Factors, rows: Integers, weights: Floats, depth_weights: Floats, planes: Floats
-) -> None:
-    """The transpose of `_gather`."""
-    one = np.uint32(1)
+    factors: Factors, rows: Integers, weights: Floats, depth_weights: Floats, x: Floats, y: Floats
+) -> Floats:
+    """The transpose of `_blur` and `_gather`, over the nodes that these rows reach."""
+    left, right, bottom, top = x.shape[1], 0, y.shape[1], 0
+    for row in rows:
+        if factors[row, 3]:
+            i, j = np.int64(factors[row, 0]) >> NODE_BITS, np.int64(factors[row, 1]) >> NODE_BITS
+            left, right, bottom, top = min(left, i), max(right, i + 2), min(bottom, j), max(top, j + 2)
+    fluence, width = np.zeros((y.shape[2], x.shape[2]), np.float32), right - left
+    if width <= 0:
+        return fluence
+    planes = np.zeros((top - bottom, width, LANES), np.float32)
     for n, row in enumerate(rows):
-        u, v, depth, output = factors[row]
-        i, j = np.uint32(u >> NODE_BITS), np.uint32(v >> NODE_BITS)
-        a, b = np.float32(u & _MASK) * _FRACTION, np.float32(v & _MASK) * _FRACTION
-        for c in range(3):
-            total = weights[n] * np.float32(output) * depth_weights[depth, c]
-            far = b * total
-            near = total - far
-            planes[c, j, i] += near - a * near
-            planes[c, j, i + one] += a * near
-            planes[c, j + one, i] += far - a * far
-            planes[c, j + one, i + one] += a * far
+        if not factors[row, 3]:  # air
+            continue
+        cell, a, b = _cell(factors, row, width)
+        node, terms = cell - bottom * width - left, load(depth_weights, factors[row, 2])
+        total = weights[n] * np.float32(factors[row, 3])
+        near, far = total - b * total, b * total
+        add_to(planes, node, terms, near - a * near)
+        add_to(planes, node + 1, terms, a * near)
+        add_to(planes, node + width, terms, far - a * far)
+        add_to(planes, node + width + 1, terms, a * far)
+    plane = np.empty((top - bottom, width), np.float32)
+    source, flat = planes.reshape(-1), plane.reshape(-1)
+    for c in range(len(x)):
+        for n in range(len(flat)):
+            flat[n] = source[LANES * n + c]
+        fluence += y[c, bottom:top].T @ plane @ x[c, left:right]
+    return fluence
 
 
 @kernel
 def _rows(
-    factors: Factors, depth_weights: Floats, x: Floats, y: Floats, row: Integers, column: Integers
-) -> Floats:
-    """One beam's part of some rows. A kernel because the solver asks for a few at every step."""
-    out = np.zeros((len(factors), len(row)))
-    along, across = np.empty(x.shape[1]), np.empty(y.shape[2])
-    for n, (u, v, depth, output) in enumerate(factors):
-        i, j, a, b = u >> NODE_BITS, v >> NODE_BITS, (u & _MASK) * _FRACTION, (v & _MASK) * _FRACTION
-        for c in range(3):
+    factors: Factors,
+    rows: Integers,
+    depth_weights: Floats,
+    x: Floats,
+    y: Floats,
+    open_: Mask,
+    dense: Floats,
+    end: int,
+) -> None:
+    """Fill in one beam's columns, up to `end`. A kernel because the solver asks for rows at every step."""
+    down, right = np.nonzero(open_)
+    along, across = np.zeros((x.shape[2], LANES), np.float32), np.zeros((y.shape[2], LANES), np.float32)
+    for n, row in enumerate(rows):
+        u, v, depth, output = factors[row].astype(np.int64)
+        i, j, (_, a, b) = u >> NODE_BITS, v >> NODE_BITS, _cell(factors, row, 0)
+        for c in range(len(x)):
+            weight = depth_weights[depth, c] * np.float32(output)
             for k in range(len(along)):
-                along[k] = (1 - a) * x[c, k, i] + a * x[c, k, i + 1]
+                along[k, c] = x[c, i, k] + a * (x[c, i + 1, k] - x[c, i, k])
             for k in range(len(across)):
-                across[k] = ((1 - b) * y[c, j, k] + b * y[c, j + 1, k]) * depth_weights[depth, c] * output
-            for k in range(len(row)):
-                out[n, k] += across[np.uint32(row[k])] * along[np.uint32(column[k])]
-    return out
+                across[k, c] = weight * (y[c, j, k] + b * (y[c, j + 1, k] - y[c, j, k]))
+        out = dense[n, end - len(down) : end]
+        for k in range(len(out)):
+            out[k] = dot(load(across, down[k]), load(along, right[k]))

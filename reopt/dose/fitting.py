@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from reopt.arrays import Floats
-from reopt.dose.machine import PencilBeam, Term
+from reopt.dose.machine import Nizin, PencilBeam, Term
 
 # For each term: sigma, amplitude, growth, surface, build-up length, attenuation. The fit is drawn
 # gently towards these typical megavoltage values, which settles what sparse data leaves open.
@@ -16,6 +16,7 @@ _TYPICAL = np.array(
     [[2.6, 0.95, 1e-4, 0.35, 4.5, 0.0053], [12, 0.08, 8e-4, 0.02, 10, 0.005], [50, 0.10, 2e-3, 0.2, 6, 0.004]]
 )
 _TYPICAL_HORNS = 0.06  # the fluence's rise at 10 cm off the axis, where profiles have to show it
+_TYPICAL_NIZIN = np.array([0.9, 0.05, 3, 0.05, 0.012])
 _PULL = 0.004
 BUILD_UP_MM = 20  # chambers disagree in the build-up region, so it counts for less
 
@@ -104,6 +105,32 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     peak = reference.predicted(beam_of(numbers)).max() / gy_per_mu
     numbers[:, 1:4] /= peak
     return Fit(beam_of(np.vectorize(lambda value: float(f"{value:.5g}"))(numbers), horns), scale * peak)
+
+
+def fit_nizin(data: BeamData, fit: Fit) -> tuple[Nizin | None, float | None]:
+    """To the doses on the axis from 2 to 25 cm deep, and with its worst error there in %."""
+    points = [
+        (depth, np.sqrt(np.prod(curve.field_mm) / np.pi), dose * (distance / data.sad_mm) ** 2)
+        for curve in data.curves
+        if curve.kind != "profile" and max(curve.field_mm) <= 200
+        for depth, distance, dose in zip(curve.depth_mm, curve.distance_mm, curve.dose, strict=True)
+        if BUILD_UP_MM <= depth <= 250
+    ]
+    if not points:
+        return None, None
+    depths, radii, doses = np.transpose(points)
+
+    def formula(logs: Floats) -> Nizin:
+        numbers = [float(f"{value:.7g}") for value in _TYPICAL_NIZIN * np.exp(logs)]
+        return Nizin(**dict(zip(Nizin.model_fields, numbers, strict=False)))
+
+    def errors(logs: Floats) -> Floats:
+        return formula(logs).dose(depths, radii) * fit.scale * fit.beam.gy_per_mu / doses - 1
+
+    found = optimize.least_squares(
+        lambda logs: np.r_[errors(logs), _PULL * logs], np.full(5, 0.1), diff_step=1e-3, bounds=(-5, 5)
+    )
+    return formula(found.x), 100 * float(np.abs(errors(found.x)).max())
 
 
 def _weights(curve: Curve) -> Floats:

@@ -13,6 +13,7 @@ from reopt.arrays import Floats
 from reopt.datafile import Section
 
 FOLDER = Path(__file__).parent / "machines"
+UNCALIBRATED = "uncalibrated"  # the name of a machine whose plans have no MU
 
 
 def _rising(table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
@@ -64,6 +65,32 @@ class PencilBeam(Section):
         return self.gy_per_mu * off_axis * (self.sad_mm / distance_mm) ** 2
 
 
+class Nizin(Section):
+    """The dose on the axis of a round beam of radius r, at a depth d beyond the maximum's m (Nizin 1993):
+
+    primary exp(-attenuation (d - m)) (1 - exp(-equilibrium r)) + r d (scatter - scatter_fall ln d) / (r + m)
+
+    Lengths are in cm there. From the surface to m, the dose rises evenly from 60%.
+    """
+
+    primary: float = Field(gt=0)
+    attenuation_per_cm: float = Field(gt=0)
+    equilibrium_per_cm: float = Field(gt=0)
+    scatter: float = Field(ge=0)
+    scatter_fall: float = Field(ge=0)
+    maximum_cm: float = Field(1.5, gt=0)
+
+    def dose(self, depth_mm: Floats, radius_mm: Floats | float) -> Floats:
+        m, r, d = self.maximum_cm, radius_mm / 10, np.maximum(depth_mm / 10, self.maximum_cm)
+        primary = (
+            self.primary
+            * np.exp(-self.attenuation_per_cm * (d - m))
+            * -np.expm1(-self.equilibrium_per_cm * r)
+        )
+        scatter = r * d * np.maximum(self.scatter - self.scatter_fall * np.log(d), 0) / (r + m)
+        return (primary + scatter) * np.minimum(0.6 + 0.04 * depth_mm / m, 1)
+
+
 class Collimator(Section):
     """Jaws and a multileaf collimator whose leaves travel along X. Sizes are at the isocentre."""
 
@@ -103,6 +130,7 @@ class Machine(Section):
     energy_mv: float = Field(gt=0, le=30)
     tolerance_table: str | None = Field(None, max_length=16)
     beam: PencilBeam
+    nizin: Nizin | None = None
     density: Table  # (CT number, electron density relative to water)
     mlc: Collimator
     collisions: tuple[Collision, ...] = ()

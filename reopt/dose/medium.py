@@ -1,6 +1,6 @@
 """What the beams pass through: the patient's density on the dose grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,22 @@ class Medium:
     @cached_property
     def body_voxels(self) -> Integers:
         return np.flatnonzero(self.body).astype(np.int32)
+
+    def slab(self, first: int, end: int) -> "Medium":
+        """Some of the slices."""
+        grid, part = self.grid, slice(first, end)
+        origin = *grid.origin_mm[:2], grid.axes_mm[2][first]
+        cut = Grid(origin, grid.spacing_mm, (end - first, *grid.shape[1:]))
+        return Medium(cut, self.density[part], self.body[part], self.cut_off[part])
+
+    def plane(self, z_mm: float) -> "Medium":
+        """The nearest slice alone, at exactly this height."""
+        low, high = self.grid.box_mm
+        if not low[2] <= z_mm <= high[2]:
+            raise InputError(f"The slice at z = {z_mm:g} mm lies outside the patient's scan.")
+        nearest = int(np.abs(self.grid.axes_mm[2] - z_mm).argmin())
+        slab = self.slab(nearest, nearest + 1)
+        return replace(slab, grid=replace(slab.grid, origin_mm=(*slab.grid.origin_mm[:2], z_mm)))
 
     def depths_mm(self, beam: Beam, points_mm: Floats) -> Floats:
         """Radiological depth of each point, by its own ray."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reopt.anatomy.grid import trilinear
+from reopt.anatomy.grid import corners, trilinear
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
 from reopt.dose.machine import PencilBeam
@@ -38,8 +38,7 @@ class View:
 def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats, room_mm: float) -> View:
     """Fields may later open up to `room_mm` around the target's shadow. A last row of zeros is air."""
     grid = medium.grid
-    corners = np.stack(np.meshgrid(*np.transpose(grid.box_mm)), axis=-1).reshape(-1, 3)
-    corner_u, corner_v, distance = beam.project(corners)
+    corner_u, corner_v, distance = beam.project(corners(*grid.box_mm))
     u, v, _ = beam.project(target_mm)
     u_nodes, v_nodes = _nodes(u, corner_u, room_mm), _nodes(v, corner_v, room_mm)
 

@@ -1,12 +1,11 @@
 """A patient on the couch: the medium, the beams aimed into it, and their dose matrix."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from reopt.arrays import Floats, Point
-from reopt.dose.beams import Beam, check_clearance, open_field
+from reopt.dose.beams import Beam, open_field
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import Machine
+from reopt.dose.machine import UNCALIBRATED, Machine
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import Medium
 from reopt.errors import InputError
@@ -19,21 +18,13 @@ class Setup:
     beams: tuple[Beam, ...]
     matrix: FactoredMatrix | ExplicitMatrix
 
-    @classmethod
-    def build(
-        cls, machine: Machine, medium: Medium, beams: Sequence[Beam], target_mm: Floats, motion_mm: float
-    ) -> "Setup":
-        check_clearance(beams, machine)
-        matrix = FactoredMatrix.build(beams, machine.beam, medium, target_mm, motion_mm)
-        return cls(machine, medium, tuple(beams), matrix)
-
     @property
     def isocenter_mm(self) -> Point:
         return self.beams[0].isocenter_mm
 
     @property
     def is_calibrated(self) -> bool:
-        return isinstance(self.matrix, FactoredMatrix)
+        return self.machine.name != UNCALIBRATED
 
     def aimed_at(self, target_mm: Floats, beamlet_mm: float) -> FactoredMatrix | ExplicitMatrix:
         """The matrix with those beamlets open that see a target, which need not be the planned one."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reopt.anatomy.grid import Grid
-from reopt.arrays import Floats
+from reopt.arrays import Floats, thinned
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.tissue import Tissue
 
@@ -17,7 +17,7 @@ def followed(tissue: Tissue) -> tuple[Floats, Floats]:
     """Points of the planning anatomy, and the volume that each stands for."""
     points = tissue.grid.centres_mm(tissue.voxels) if tissue.samples_mm is None else tissue.samples_mm
     cc = np.ones(len(points)) if tissue.sample_cc is None else tissue.sample_cc
-    kept = (np.arange(len(points)) * 0.6180339887) % 1 < POINTS / len(points)
+    kept = thinned(np.arange(len(points)), POINTS / len(points))
     return points[kept], cc[kept] * tissue.cc / cc[kept].sum()
 
 

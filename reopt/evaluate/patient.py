@@ -30,14 +30,20 @@ class Patient:
         return self.tissues["body"].grid.centres_mm(self.target_voxels)
 
 
-def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> Patient:
-    """A drawn structure takes the place of the protocol's recipe of the same name."""
+def centre_of(drawn: Structures, protocol: Protocol) -> Floats:
+    """Of the first target. Refuses structures that the protocol cannot work with."""
     for role in (*protocol.roles, "body"):
         if role not in drawn:
             raise InputError(f"The role '{role}' is missing. The protocol {protocol.name!r} needs it.")
     for role, structure in drawn.items():
         if structure.volume_cc <= 0:
             raise InputError(f"The structure for the role '{role}' is empty. Draw it, or name another.")
+    return drawn[protocol.main_target(drawn)].centroid_mm
+
+
+def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> Patient:
+    """A drawn structure takes the place of the protocol's recipe of the same name."""
+    centre_mm = centre_of(drawn, protocol)
     regions = {role: Region(structure) for role, structure in drawn.items()}
     for name, recipe in protocol.structures.items():
         if name not in drawn:
@@ -49,6 +55,11 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
     )
     tissues = dict(zip(regions, sampled, strict=True))
     for name, tissue in tissues.items():
+        if not len(tissue.voxels) and grid.shape[0] == 1:
+            raise InputError(
+                f"The slice at z = {grid.origin_mm[2]:g} mm misses '{name}'. Choose another, "
+                "with beams.isocenter_mm."
+            )
         if not len(tissue.voxels):
             cause = "lies outside the patient" if tissue.off_grid_cc else "is empty"
             raise InputError(f"The structure '{name}' {cause}. Check that the contours belong to this image.")
@@ -62,7 +73,7 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
         structures={name: region.outer for name, region in regions.items() if not region.removed},
         tissues=tissues,
         target_voxels=np.unique(np.concatenate([tissues[name].voxels for name in protocol.target_doses_gy])),
-        centre_mm=drawn[protocol.main_target(drawn)].centroid_mm,
+        centre_mm=centre_mm,
         warnings=tuple(w for role in drawn if role != "body" for w in _oddities(role, drawn[role], grid)),
     )
 
@@ -71,7 +82,8 @@ def _oddities(role: str, structure: Structure, grid: Grid) -> list[str]:
     warnings = []
     low, high = grid.box_mm
     half_slab = np.diff(structure.edges_mm).min() / 2
-    if structure.edges_mm[0] < low[2] + half_slab or structure.edges_mm[-1] > high[2] - half_slab:
+    at_an_end = structure.edges_mm[0] < low[2] + half_slab or structure.edges_mm[-1] > high[2] - half_slab
+    if at_an_end and grid.shape[0] > 1:
         warnings.append(f"'{role}' is cut off by the end of the scan. Its figures are for the part inside.")
     if skipped := [z for z, plane in zip(structure.planes_mm, structure.polygons, strict=True) if not plane]:
         warnings.append(

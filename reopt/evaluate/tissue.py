@@ -1,6 +1,6 @@
 """A region as the dose grid sees it: its voxels, and finer samples for its dose-volume histogram."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,11 @@ class Tissue:
         return (
             len(self.voxels) * self.grid.voxel_cc if self.sample_cc is None else float(self.sample_cc.sum())
         )
+
+    def within(self, slab: Grid, voxels: range) -> "Tissue":
+        """On a slab of the grid, which is made of these voxels and holds all samples."""
+        first, end = self.voxels.searchsorted([voxels.start, voxels.stop])
+        return replace(self, grid=slab, voxels=self.voxels[first:end] - voxels.start)
 
     def doses(self, dose: Floats) -> Floats:
         """The dose at each sample."""
@@ -67,7 +72,7 @@ class Tissue:
 def sample(region: Region, grid: Grid, outer: Mask | None = None) -> Tissue:
     """`outer` is the mask of the region's outer structure, for a caller that has it already."""
     voxels = np.flatnonzero(region.mask(grid, outer))
-    if outer is not None and len(voxels) * grid.voxel_cc > LARGE_CC:
+    if grid.shape[0] == 1 or (outer is not None and len(voxels) * grid.voxel_cc > LARGE_CC):
         return Tissue(grid, voxels)
     points, cc = _lattice(region)
     (low, high), rim = grid.box_mm, np.divide(grid.spacing_mm, 4)

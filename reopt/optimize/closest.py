@@ -49,6 +49,8 @@ class Closest:
     problem: Problem  # as it was solved in the end
     solution: Solution
     strays: dict[str, Integers]  # by limit, the voxels that were given up
+    notes: tuple[str, ...] = ()
+    ranges: tuple[VoxelLimit, ...] = ()  # that segments should keep, beside the goals
 
     def at(self, fluence: Floats) -> "Closest":
         """Another fluence, judged by the same problem and its bound."""
@@ -64,7 +66,7 @@ class Closest:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = []
+        warnings = list(self.notes)
         for name, voxels in self.strays.items():
             places = ", ".join(
                 f"({x:.1f}, {y:.1f}, {z:.1f})" for x, y, z in self.problem.grid.centres_mm(voxels[:5])

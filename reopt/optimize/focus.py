@@ -18,7 +18,7 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     Only the hot spots of a structure as large as the body can be judged without the rest of it. Whatever is
     optimized on these is scored on the whole patient afterwards.
     """
-    if not isinstance(setup.matrix, FactoredMatrix):
+    if not isinstance(setup.matrix, FactoredMatrix) or protocol.objective.model == "integral-dose":
         return setup, patient
     grid, (low, high) = setup.medium.grid, setup.medium.grid.box_mm
     per_slice, z = grid.size // grid.shape[0], grid.axes_mm[2]
@@ -40,17 +40,14 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
         ):
             whole.add(goal.structure)
     ends = [*lit[[0, -1]], *(k for name in whole for k in patient.tissues[name].voxels[[0, -1]] // per_slice)]
-    voxels = range(max(min(ends) - 2, 0) * per_slice, (max(ends) + 3) * per_slice)
-    if len(voxels) > 0.6 * grid.size:
+    first, end = int(max(min(ends) - 2, 0)), int(min(max(ends) + 3, grid.shape[0]))
+    if end - first > 0.7 * grid.shape[0]:
         return setup, patient
-    tissues = {
-        name: tissue
-        if name in whole
-        else replace(
-            tissue, voxels=tissue.voxels[slice(*tissue.voxels.searchsorted([voxels.start, voxels.stop]))]
-        )
-        for name, tissue in patient.tissues.items()
-    }
+    medium, voxels = setup.medium.slab(first, end), range(first * per_slice, end * per_slice)
+    tissues = {name: tissue.within(medium.grid, voxels) for name, tissue in patient.tissues.items()}
     if not all(len(tissue.voxels) for tissue in tissues.values()):
         return setup, patient
-    return replace(setup, matrix=setup.matrix.within(voxels)), replace(patient, tissues=tissues)
+    return (
+        replace(setup, medium=medium, matrix=setup.matrix.within(voxels)),
+        replace(patient, tissues=tissues, target_voxels=patient.target_voxels - voxels.start),
+    )

@@ -27,21 +27,21 @@ class Formulation:
     target_voxels: Integers
     mu_per_unit: float  # MU over the whole course, for a fluence of 1
 
-    def problem(self, expected_dose: Floats) -> Problem:
+    def limits(self, expected_dose: Floats) -> list[tuple[Demand, VoxelLimit | MeanLimit]]:
         """Exempt the voxels that are expected to be furthest past each goal, and bound the rest."""
-        rank = expected_dose.copy()
+        rank, means = expected_dose.copy(), iter(self.base.means)
         rank[self.target_voxels] += 1000  # whatever an organ shares with a target is its hottest part
-        limits: list[VoxelLimit] = []
-        for demand in self.demands:
-            if not demand.is_mean:
-                voxels = demand.tissue.voxels
-                if demand.exempt:
-                    bounded = len(voxels) - demand.exempt
-                    voxels = voxels[_lowest(demand.sign * rank[voxels], bounded)]
-                bound = demand.bound - demand.sign * INSIDE
-                limits.append(
-                    VoxelLimit(str(demand.goal), demand.sign, bound, PRICES[demand.priority], voxels)
-                )
+
+        def on_voxels(demand: Demand) -> VoxelLimit:
+            voxels, bound = demand.tissue.voxels, demand.bound - demand.sign * INSIDE
+            if demand.exempt:
+                voxels = voxels[_lowest(demand.sign * rank[voxels], len(voxels) - demand.exempt)]
+            return VoxelLimit(str(demand.goal), demand.sign, bound, PRICES[demand.priority], voxels)
+
+        return [(demand, next(means) if demand.is_mean else on_voxels(demand)) for demand in self.demands]
+
+    def problem(self, expected_dose: Floats) -> Problem:
+        limits = [limit for _, limit in self.limits(expected_dose) if isinstance(limit, VoxelLimit)]
         return replace(self.base, limits=_without_repeats(limits, self.base))
 
 

@@ -24,12 +24,14 @@ VIOLATED = 2e-4  # % of the prescription: just above the rounding of a dose in s
 def solve_highs(
     problem: Problem, start: Start | None, checkpoint: Callable[[], None], until_impossible: bool = False
 ) -> Solution:
+    if problem.smoothing:
+        raise SolverError("HiGHS cannot take over, because this model is not linear")
     rows, variation = VoxelRows(problem), problem.variation
     n, slacks, rises = variation.beamlets, len(problem.prices), len(variation.weights)
     working = rows.seeds(start)
     dense = rows.means().then(rows.dense(working))
-    model = _model(problem)
-    _add_doses(model, dense, slacks)
+    model = model_of(problem)
+    add_doses(model, dense, slacks)
     if start is not None:
         guess = highspy.HighsSolution()
         guess.col_value = np.r_[start.fluence, np.zeros(slacks), variation.rises(start.fluence)]
@@ -37,11 +39,12 @@ def solve_highs(
 
     steps = 0
     for _ in range(MAX_ROUNDS):
-        _run(model, checkpoint)
+        if (status := run(model, checkpoint)) != highspy.HighsModelStatus.kOptimal:
+            raise SolverError(f"HiGHS ended with the status '{model.modelStatusToString(status)}'")
         steps += model.getInfo().simplex_iteration_count
         found = model.getSolution()
         x, duals = np.maximum(found.col_value, 0), -np.array(found.row_dual)
-        proof = Proof.of(problem, dense, duals[rises + variation.leaf_rows :], duals[:rises])
+        proof = Proof.of(problem, dense, duals[rises + variation.leaf_rows :], duals[:rises], x[:n])
         excess = rows.scan(x[:n], x[n : n + slacks])
         excess[working] = 0
         violated = np.flatnonzero(excess > VIOLATED)
@@ -49,12 +52,12 @@ def solve_highs(
             return rows.solution(x[:n], x[n : n + slacks], working, proof, "highs", steps)
         new = violated[rows.worst_of_each_cell(violated, excess[violated])[:ADD_PER_ROUND]]
         added = rows.dense(new)
-        _add_doses(model, added, slacks)
+        add_doses(model, added, slacks)
         working, dense = np.r_[working, new], dense.then(added)
     raise SolverError(f"HiGHS still found violated rows after {MAX_ROUNDS} rounds")
 
 
-def _model(problem: Problem) -> Any:
+def model_of(problem: Problem) -> Any:
     """The columns (w, t, e), and the rows that do not depend on dose."""
     variation = problem.variation
     model = highspy.Highs()
@@ -67,23 +70,28 @@ def _model(problem: Problem) -> Any:
     no_slacks = sparse.csr_array((rises, len(problem.prices)))
     blocks = [[variation.differences, no_slacks, -sparse.eye_array(rises)], [None, None, variation.row_sums]]
     bounds = np.r_[np.zeros(rises), np.full(variation.leaf_rows, problem.w_max)]
-    _add(model, sparse.block_array(blocks, format="csr"), bounds)
+    add_rows(model, sparse.block_array(blocks, format="csr"), bounds)
     return model
 
 
-def _add_doses(model: Any, rows: DenseRows, slacks: int) -> None:
-    _add(model, sparse.csr_array(np.hstack([rows.coefficients, -np.eye(slacks)[rows.slack]])), rows.bound)
+def add_doses(model: Any, rows: DenseRows, slacks: int, more: sparse.csr_array | None = None) -> None:
+    """`more` spans all columns, and is added to the rows."""
+    entries = sparse.csr_array(np.hstack([rows.coefficients, -np.eye(slacks)[rows.slack]]))
+    if more is not None:
+        entries.resize(more.shape)
+        entries += more
+    add_rows(model, entries, rows.bound)
 
 
-def _add(model: Any, rows: sparse.csr_array, bounds: Floats) -> None:
+def add_rows(model: Any, rows: sparse.csr_array, bounds: Floats) -> None:
     unbounded = np.full(len(bounds), -np.inf)
     status = model.addRows(len(bounds), unbounded, bounds, rows.nnz, rows.indptr, rows.indices, rows.data)
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the rows")
 
 
-def _run(model: Any, checkpoint: Callable[[], None]) -> None:
-    """An exception cannot pass through HiGHS, so a checkpoint's is held until HiGHS has stopped."""
+def run(model: Any, checkpoint: Callable[[], None]) -> Any:
+    """Returns the status. An exception cannot pass through HiGHS, so a checkpoint's waits until it stops."""
     raised: list[BaseException] = []
 
     def poll(event: Any) -> None:
@@ -93,10 +101,12 @@ def _run(model: Any, checkpoint: Callable[[], None]) -> None:
             raised.append(error)
             event.interrupt()
 
-    model.cbSimplexInterrupt.subscribe(poll)
+    hooks = model.cbSimplexInterrupt, model.cbMipInterrupt
+    for hook in hooks:
+        hook.subscribe(poll)
     model.run()
-    model.cbSimplexInterrupt.unsubscribe(poll)
+    for hook in hooks:
+        hook.unsubscribe(poll)
     if raised:
         raise raised[0]
-    if (status := model.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-        raise SolverError(f"HiGHS ended with the status '{model.modelStatusToString(status)}'")
+    return model.getModelStatus()

@@ -9,12 +9,11 @@ So the step is solved in the space of those rows (Woodbury 1950).
 """
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import SolverError
-from reopt.kernels import kernel
+from reopt.kernels import kernel, on_all_cores
 from reopt.optimize.problem import Problem
 from reopt.optimize.rows import DenseRows
 
@@ -24,40 +23,51 @@ class Constraints:
 
     def __init__(self, problem: Problem, dense: DenseRows) -> None:
         variation = problem.variation
-        self.variation, self.dense, self.w_max = variation, dense, problem.w_max
+        self.problem, self.variation, self.dense = problem, variation, dense
         self.g, self.c = variation.differences, variation.row_sums
         self.g_transposed, self.c_transposed = self.g.T.tocsr(), self.c.T.tocsr()
         n, slacks, rises = variation.beamlets, len(problem.prices), len(variation.weights)
         self.w, self.t, self.e = slice(n), slice(n, n + slacks), slice(n + slacks, None)
         self.fixed = rises + variation.leaf_rows
         self.rises, self.caps, self.doses = slice(rises), slice(rises, self.fixed), slice(self.fixed, None)
-        self.slacks = slacks
+        self.slacks, self.size = slacks, n + slacks + rises
         reach = (np.arange(rises) % n - variation.neighbours)[variation.neighbours >= 0]
         self.band = int(max(reach.max(initial=0) + 1, np.bincount(variation.leaf_row).max()))
+        middle = int(variation.firsts[np.abs(variation.firsts - n / 2).argmin()])
+        self.halves = (0, middle), (middle, n)  # no rise joins two fields
+
+    def slope(self, x: Floats) -> Floats:
+        """The objective's gradient."""
+        return np.concatenate([self.problem.slope(x[self.w]), self.problem.prices, self.variation.weights])
 
     def residual(self, x: Floats) -> Floats:
         """A x - b."""
-        doses = self.dense.coefficients @ x[self.w] - x[self.t][self.dense.slack] - self.dense.bound
-        return np.concatenate([self.g @ x[self.w] - x[self.e], self.c @ x[self.e] - self.w_max, doses])
+        doses = self.dense.times(x[self.w]) - x[self.t][self.dense.slack] - self.dense.bound
+        return np.concatenate(
+            [self.g @ x[self.w] - x[self.e], self.c @ x[self.e] - self.problem.w_max, doses]
+        )
 
     def transposed(self, y: Floats) -> Floats:
         """A' y."""
-        on_w = self.g_transposed @ y[self.rises] + y[self.doses] @ self.dense.coefficients
+        on_w = self.g_transposed @ y[self.rises] + self.dense.weighted(y[self.doses])
         on_t = -np.bincount(self.dense.slack, y[self.doses], self.slacks)
         return np.concatenate([on_w, on_t, self.c_transposed @ y[self.caps] - y[self.rises]])
 
 
 class Newton:
-    """Factors for: diagonal dx + A' dy = g, and dy = theta (A dx + h)."""
+    """Factors for: diagonal dx + A' dy = g, and dy = theta (A dx + h).
 
-    def __init__(self, a: Constraints, diagonal: Floats, theta: Floats) -> None:
+    `rough` factors take the dose rows' products in single precision, which is twice as fast.
+    """
+
+    def __init__(self, a: Constraints, diagonal: Floats, theta: Floats, rough: bool = False) -> None:
         self.a, self.theta, self.cap_theta = a, theta[a.rises], theta[a.caps]
         self.inverse_t, self.inverse_e = 1 / diagonal[a.t], 1 / (self.theta + diagonal[a.e])
         self.coupling = 1 / (1 / self.cap_theta + a.c @ self.inverse_e)
         share = self.theta * self.inverse_e
         band = _band(
-            diagonal[a.w],
-            share * diagonal[a.e],
+            diagonal[a.w] + a.problem.smoothing * a.variation.edge_weights,
+            share * diagonal[a.e] + a.problem.smoothing * a.variation.weights,
             share,
             self.coupling,
             a.variation.neighbours,
@@ -66,12 +76,14 @@ class Newton:
         )
         self.band, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
 
-        slack = a.dense.slack
-        schur = dsyrk(1.0, _forward_substitute(self.band.T, a.dense.coefficients).T, lower=1)
-        schur += np.where(slack[:, None] == slack, self.inverse_t[slack], 0.0).T
-        # The relative term keeps duplicate rows, which are singular once they bind, positive definite.
-        schur[np.diag_indices(len(slack))] += 1 / theta[a.doses] + 1e-13 * schur.diagonal()
-        self.schur, singular = dpotrf(schur, lower=1, overwrite_a=1, clean=0)
+        def products(half: tuple[int, int]) -> Floats:
+            solved = np.empty((half[1] - half[0], len(a.dense.bound)), np.float32 if rough else np.float64)
+            _forward_substitute(self.band.T, a.dense.coefficients, half[0], solved)
+            return solved.T @ solved
+
+        first, second = on_all_cores(products, a.halves)
+        schur = _schur(first, second, a.dense.slack, self.inverse_t, theta[a.doses], 2e-6 if rough else 1e-13)
+        self.schur, singular = dpotrf(schur.T, lower=1, overwrite_a=1, clean=0)
         if failed or singular:
             raise SolverError("the Newton matrix is not positive definite")
 
@@ -80,12 +92,10 @@ class Newton:
         pushed = self.theta * h[a.rises]
         g_e = g[a.e] + pushed - a.c_transposed @ (self.cap_theta * h[a.caps])
         g_w = g[a.w] + a.g_transposed @ (self.theta * self._solve_rises(g_e) - pushed)
-        free_dose = (
-            rows.coefficients @ dpbtrs(self.band, g_w, lower=1)[0] - (self.inverse_t * g[a.t])[rows.slack]
-        )
+        free_dose = rows.times(dpbtrs(self.band, g_w, lower=1)[0]) - (self.inverse_t * g[a.t])[rows.slack]
         dy_dose = dpotrs(self.schur, free_dose + h[a.doses], lower=1)[0]
 
-        dw = dpbtrs(self.band, g_w - dy_dose @ rows.coefficients, lower=1)[0]
+        dw = dpbtrs(self.band, g_w - rows.weighted(dy_dose), lower=1)[0]
         dt = self.inverse_t * (g[a.t] + np.bincount(rows.slack, dy_dose, a.slacks))
         rise = a.g @ dw
         de = self._solve_rises(g_e + self.theta * rise)
@@ -133,18 +143,41 @@ def _band(
 
 
 @kernel
-def _forward_substitute(band: Floats, rows: Floats) -> Floats:
-    """L^-1 rows'. A kernel because LAPACK's banded solver takes one right-hand side at a time."""
-    n, width = band.shape
-    out = np.empty((n, len(rows)))
-    for i in range(n):
-        row = out[i]
-        for c in range(len(row)):
-            row[c] = rows[c, i]
-        for j in range(max(0, i - width + 1), i):
-            factor, earlier = band[j, i - j], out[j]
-            if factor != 0.0:
-                for c in range(len(row)):
-                    row[c] -= factor * earlier[c]
-        row *= 1 / band[i, 0]
-    return out
+def _forward_substitute(band: Floats, rows: Floats, first: int, out: Floats) -> None:
+    """Part of L^-1 rows'. A kernel because LAPACK's banded solver takes one right-hand side at a time."""
+    width, factors = band.shape[1], np.empty(band.shape[1], out.dtype)
+    for start in range(0, len(out), 16):  # transposed in strips, which stay in the cache
+        strip = out[start : start + 16]
+        for c in range(len(rows)):
+            source = rows[c, first + start : first + start + 16]
+            for i in range(len(strip)):
+                strip[i, c] = source[i]
+    for i in range(len(out)):
+        reach = min(width - 1, i)
+        for k in range(reach):
+            factors[k] = band[first + i - reach + k, reach - k]
+        earlier = factors[:reach] @ out[i - reach : i]
+        factors[0] = 1 / band[first + i, 0]
+        inverse = factors[0]
+        for c in range(len(earlier)):
+            out[i, c] = (out[i, c] - earlier[c]) * inverse
+
+
+@kernel
+def _schur(
+    first: Floats, second: Floats, slack: Integers, inverse_t: Floats, theta: Floats, rounding: float
+) -> Floats:
+    """The upper triangle. `rounding` keeps duplicate rows, which are singular once they bind, definite."""
+    schur = np.empty((len(slack), len(slack)))
+    for i in range(len(slack)):
+        row, shared, these, those, others = (
+            schur[i, i:],
+            inverse_t[slack[i]],
+            first[i, i:],
+            second[i, i:],
+            slack[i:],
+        )
+        for j in range(len(row)):
+            row[j] = np.float64(these[j]) + those[j] + shared * (others[j] == others[0])
+        row[0] += 1 / theta[i] + rounding * (these[0] + those[0]) + 1e-13 * shared
+    return schur

@@ -7,9 +7,12 @@
 
 Dose is in % of the prescription, and a fluence of 1 in every open beamlet gives the target about 100.
 Each limit has one slack t, its worst shortfall, so the programme always has a solution.
+
+The models of `reopt.models` use three things more: limits that pool one slack, bounds that move with the
+fluence, and a term in the squared differences.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,6 +34,8 @@ class VoxelLimit:
     bound: float
     price: float
     voxels: Integers
+    pool: str = ""  # the limits of a pool share the slack, and the price, of its first
+    relative: Floats | None = None  # the bound is on the dose less this row's
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class MeanLimit:
     bound: float
     price: float
     row: Floats
+    pool: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,31 @@ class Problem:
     cost: Floats
     variation: Variation
     w_max: float
+    smoothing: float = 0.0  # the weight of half the squared differences
 
     @cached_property
     def prices(self) -> Floats:
         """The slacks are those of the voxel limits, then those of the means."""
         return np.array([limit.price for limit in self.limits] + [mean.price for mean in self.means])
+
+    @cached_property
+    def slack_of(self) -> Integers:
+        """For each limit, the slack that it uses."""
+        first: dict[str | int, int] = {}
+        pools = [k.pool for k in self.limits] + [k.pool for k in self.means]
+        return np.array([first.setdefault(pool or index, index) for index, pool in enumerate(pools)], int)
+
+    def bounds(self, fluence: Floats) -> Floats:
+        """Of the voxel limits."""
+        return np.array([k.bound + (0 if k.relative is None else k.relative @ fluence) for k in self.limits])
+
+    def slope(self, fluence: Floats) -> Floats:
+        """The gradient of the cost and the smoothing."""
+        return self.cost + self.smoothing * self.variation.curvature(fluence) if self.smoothing else self.cost
+
+    def with_limits(self, limits: Sequence[VoxelLimit | MeanLimit]) -> "Problem":
+        voxel_limits = tuple(k for k in limits if isinstance(k, VoxelLimit))
+        return replace(self, limits=voxel_limits, means=tuple(k for k in limits if isinstance(k, MeanLimit)))
 
     def dearer(self, factor: float) -> "Problem":
         return replace(
@@ -67,12 +93,19 @@ class Problem:
 
     def shortfalls(self, fluence: Floats, dose: Floats) -> Floats:
         """The least slacks that this fluence needs."""
-        worst = [np.max(k.sign * (dose[k.voxels] - k.bound), initial=0) for k in self.limits]
-        return np.array(worst + [max(0, k.sign * (k.row @ fluence - k.bound)) for k in self.means], float)
+        worst = [
+            k.sign * ((np.max if k.sign > 0 else np.min)(dose[k.voxels], initial=bound) - bound)
+            for k, bound in zip(self.limits, self.bounds(fluence), strict=True)
+        ]
+        slacks = np.zeros(len(self.prices))
+        np.maximum.at(
+            slacks, self.slack_of, worst + [k.sign * (k.row @ fluence - k.bound) for k in self.means]
+        )
+        return slacks
 
     def objective(self, fluence: Floats, slacks: Floats) -> float:
         variation = self.variation.weights @ self.variation.rises(fluence)
-        return float(variation + self.cost @ fluence + self.prices @ slacks)
+        return float(variation + (self.cost + self.slope(fluence)) @ fluence / 2 + self.prices @ slacks)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, distinct
-from reopt.optimize.problem import TOLERANCE, Problem, Solution, Start
+from reopt.arrays import Floats, Integers, Mask, distinct
+from reopt.kernels import kernel
+from reopt.optimize.problem import GAP, TOLERANCE, Problem, Solution, Start
 
 CELL = 3  # voxels along the side of a cell. Rows within one are nearly parallel, so one at a time is enough
 SEEDS = 120
@@ -24,18 +25,20 @@ class VoxelRows:
         counts = [len(each) for each in voxels]
         self.voxel = np.concatenate([np.empty(0, int), *voxels])
         self.limit = np.repeat(np.arange(len(voxels)), counts)
-        self.sign = np.repeat(np.array([k.sign for k in problem.limits], float), counts)
-        self.bound = np.repeat(np.array([k.sign * k.bound for k in problem.limits], float), counts)
+        self.signs = np.array([k.sign for k in problem.limits], float)
         reachable, self.place = distinct(self.voxel, problem.grid.size)
         self.matrix = problem.matrix.restrict(reachable)
 
     def scan(self, fluence: Floats, slacks: Floats) -> Floats:
         """The excess of every row."""
-        return self.excess(slice(None), self.matrix.dose(fluence)[self.place], slacks)
+        return self.excess(self.limit, self.matrix.dose(fluence), self.place, fluence, slacks)
 
-    def excess(self, rows: Integers | slice, dose: Floats, slacks: Floats) -> Floats:
-        """`dose` is that of the rows' voxels."""
-        return self.sign[rows] * dose - slacks[self.limit[rows]] - self.bound[rows]
+    def excess(
+        self, limit: Integers, dose: Floats, place: Integers, fluence: Floats, slacks: Floats
+    ) -> Floats:
+        """Of some rows, given by their limit and their place in `dose`."""
+        allowed = self.signs * self.problem.bounds(fluence) + slacks[self.problem.slack_of[: len(self.signs)]]
+        return _excess(limit, dose, place, self.signs, allowed)
 
     def worst_of_each_cell(self, rows: Integers, excess: Floats) -> Integers:
         """Places in `rows`, worst first."""
@@ -56,27 +59,35 @@ class VoxelRows:
                 nearest = np.rint(grid.position(start.binding_mm[limit.name])).astype(int)
                 wanted = np.ravel_multi_index(tuple(nearest.T[::-1]), grid.shape, mode="clip")
                 found.append(first + np.flatnonzero(np.isin(self.voxel[first:end], wanted)))
-        floors = np.flatnonzero(self.sign < 0)
+        floors = np.flatnonzero((self.signs < 0)[self.limit])
         count = min(len(floors), max(SEEDS - sum(map(len, found)), SEEDS // 4))
         return np.union1d(
             np.concatenate(found), np.random.default_rng(0).choice(floors, count, replace=False)
         )
 
-    def likely(self) -> Integers:
+    def likely(self) -> Mask:
         """Rows to watch from the first step: those that open fields bring near, and a sample of others."""
         nearness = self.problem.open_dose[self.voxel]
-        sampled = (np.arange(len(nearness)) % 11 == 0) & (nearness > 0.4 * self.bound)
-        return np.flatnonzero(sampled | (nearness > 0.85 * self.bound))
+        bound = np.array([k.sign * k.bound for k in self.problem.limits], np.float32)[self.limit]
+        likely = nearness > 0.85 * bound
+        likely[::11] = nearness[::11] > 0.4 * bound[::11]
+        return likely
 
     def dense(self, rows: Integers) -> "DenseRows":
-        coefficients = self.problem.matrix.rows(self.voxel[rows]) * self.sign[rows, None]
-        return DenseRows(coefficients, self.limit[rows], self.bound[rows])
+        problem, limit = self.problem, self.limit[rows]
+        coefficients = problem.matrix.rows(self.voxel[rows]).astype(np.float32, copy=False)
+        for index, each in enumerate(problem.limits):
+            if each.relative is not None:
+                coefficients[limit == index] -= each.relative
+        coefficients *= self.signs[limit, None].astype(np.float32)
+        bounds = np.array([k.sign * k.bound for k in problem.limits], float)
+        return DenseRows(coefficients, problem.slack_of[limit], bounds[limit])
 
     def means(self) -> "DenseRows":
         means, beamlets = self.problem.means, self.problem.variation.beamlets
         return DenseRows(
-            np.reshape([k.sign * k.row for k in means], (len(means), beamlets)),
-            len(self.problem.limits) + np.arange(len(means)),
+            np.array([k.sign * k.row for k in means], np.float32).reshape(len(means), beamlets),
+            self.problem.slack_of[len(self.problem.limits) :],
             np.array([k.sign * k.bound for k in means], float),
         )
 
@@ -105,16 +116,23 @@ class VoxelRows:
 class DenseRows:
     """coefficients @ w - t[slack] <= bound. The means come first."""
 
-    coefficients: Floats
+    coefficients: Floats  # in single precision, as the matrix is. Sums over them are in double
     slack: Integers
     bound: Floats
 
-    def then(self, others: "DenseRows", kept: Integers | slice = slice(None)) -> "DenseRows":
-        return DenseRows(
-            np.concatenate([self.coefficients[kept], others.coefficients]),
-            np.r_[self.slack[kept], others.slack],
-            np.r_[self.bound[kept], others.bound],
-        )
+    def times(self, fluence: Floats) -> Floats:
+        return _times(self.coefficients, fluence)
+
+    def weighted(self, duals: Floats) -> Floats:
+        return _weighted(self.coefficients, duals)
+
+    def then(self, others: "DenseRows", kept: Integers | None = None) -> "DenseRows":
+        kept = np.arange(len(self.bound)) if kept is None else kept
+        coefficients = np.empty((len(kept) + len(others.bound), others.coefficients.shape[1]), np.float32)
+        self.coefficients.take(kept, axis=0, out=coefficients[: len(kept)], mode="clip")
+        coefficients[len(kept) :] = others.coefficients
+        slack, bound = np.append(self.slack[kept], others.slack), np.append(self.bound[kept], others.bound)
+        return DenseRows(coefficients, slack, bound)
 
 
 @dataclass(frozen=True)
@@ -126,16 +144,58 @@ class Proof:
     impossible: bool
 
     @classmethod
-    def of(cls, problem: Problem, rows: DenseRows, duals: Floats, rise_duals: Floats) -> "Proof":
-        """Price the dose rows and the rises across the leaves, and minimize exactly over each leaf row."""
+    def of(
+        cls, problem: Problem, rows: DenseRows, duals: Floats, rise_duals: Floats, near: Floats
+    ) -> "Proof":
+        """Price the dose rows and the rises across the leaves, and minimize exactly over each leaf row.
+
+        Any smoothing is replaced by its tangent at the fluence `near`, which lies below it.
+        """
         variation, prices = problem.variation, problem.prices
         duals = np.maximum(duals, 0)
         duals = duals / np.maximum(np.bincount(rows.slack, duals, len(prices)) / prices, 1)[rows.slack]
-        pull, constant = duals @ rows.coefficients, -float(duals @ rows.bound)
+        pull, constant = rows.weighted(duals), -float(duals @ rows.bound)
         across = rise_duals.clip(0, variation.weights)
         across[: variation.beamlets] = 0
-        cost = problem.cost + pull + across @ variation.differences
+        slope = problem.slope(near)
+        cost = slope + pull + across @ variation.differences
         # Without the objective, a positive bound says that every fluence breaks some row (Farkas 1902).
-        least_violation = constant + variation.cheapest(pull, 0.0, problem.w_max)
-        lower_bound = constant + variation.cheapest(cost, 1.0, problem.w_max)
+        least_violation = constant + variation.cheapest(pull, 0 * pull, problem.w_max)
+        constant -= float((slope - problem.cost) @ near) / 2
+        lower_bound = constant + variation.cheapest(cost, variation.weights, problem.w_max)
         return cls(duals, lower_bound, bool(least_violation > 1e-6 * duals.sum()))
+
+    def closes(self, objective: float) -> bool:
+        return abs(objective - self.lower_bound) <= GAP * max(abs(objective), 1.0)
+
+
+@kernel
+def _excess(limit: Integers, dose: Floats, place: Integers, signs: Floats, allowed: Floats) -> Floats:
+    """A kernel because numpy would gather four arrays of this length at every step."""
+    excess = np.empty(len(limit), np.float32)
+    for n in range(len(limit)):
+        k = np.uint64(limit[n])  # unsigned indices spare the checks for negative ones
+        excess[n] = signs[k] * dose[np.uint64(place[n])] - allowed[k]
+    return excess
+
+
+@kernel
+def _times(rows: Floats, fluence: Floats) -> Floats:
+    """rows @ fluence. A kernel because BLAS does not mix precisions."""
+    out = np.empty(len(rows))
+    for m in range(len(rows)):
+        total = 0.0
+        for n in range(len(fluence)):
+            total += rows[m, n] * fluence[n]
+        out[m] = total
+    return out
+
+
+@kernel
+def _weighted(rows: Floats, duals: Floats) -> Floats:
+    """duals @ rows, likewise."""
+    out = np.zeros(rows.shape[1])
+    for m, dual in enumerate(duals):
+        for n in range(len(out)):
+            out[n] += dual * rows[m, n]
+    return out

@@ -31,12 +31,12 @@ class Iterate:
         return 1 / max(1.0, -primal), 1 / max(1.0, -dual)
 
 
-def step(now: Iterate, a: Constraints, cost: Floats, least_centring: float) -> tuple[Iterate, float]:
+def step(now: Iterate, a: Constraints, least_centring: float, rough: bool) -> tuple[Iterate, float]:
     """The next iterate, and the share of the primal residual that the step removed."""
-    size = len(cost)
+    size = a.size
     x, s, z, y = now.primal[:size], now.primal[size:], now.dual[:size], now.dual[size:]
-    primal_residual, dual_residual = a.residual(x) + s, cost + a.transposed(y) - z
-    newton = Newton(a, z / x, y / s)
+    primal_residual, dual_residual = a.residual(x) + s, a.slope(x) + a.transposed(y) - z
+    newton = Newton(a, z / x, y / s, rough)
 
     def towards(change: Floats, residuals: float = 1.0) -> Iterate:
         """The direction that changes the products primal * dual by `change`, to first order."""
@@ -62,4 +62,6 @@ def step(now: Iterate, a: Constraints, cost: Floats, least_centring: float) -> t
         if sum(longer) < sum(lengths) + 0.02:
             break
         direction, lengths = corrected, longer
+    if a.problem.smoothing:  # the gradient moves with the primal
+        lengths = min(lengths), min(lengths)
     return now.moved(direction, (TO_BOUNDARY * lengths[0], TO_BOUNDARY * lengths[1])), lengths[0]

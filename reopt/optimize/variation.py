@@ -22,11 +22,12 @@ class Variation:
     left: Integers
     below: Integers
     leaf_row: Integers  # of each beamlet, counted through all fields
-    across_leaves: float
+    firsts: Integers  # the first beamlet of each field
+    weights: Floats  # of the rises along the leaves, and then of any across them
 
     @classmethod
     def of(cls, fields: Sequence[Field], across_leaves: float) -> "Variation":
-        left, below, leaf_row = [], [], []
+        left, below, leaf_row, firsts = [], [], [], []
         beamlets = rows = 0
         for field in fields:
             row, column = np.nonzero(field.open)
@@ -35,9 +36,11 @@ class Variation:
             left.append(index[row, column - 1])
             below.append(index[row - 1, column])
             leaf_row.append(rows + row)
+            firsts.append(beamlets)
             beamlets, rows = beamlets + len(row), rows + len(field.open)
         numbered = np.unique(np.concatenate(leaf_row), return_inverse=True)[1]
-        return cls(np.concatenate(left), np.concatenate(below), numbered, across_leaves)
+        weights = np.repeat([1.0, across_leaves] if across_leaves else [1.0], beamlets)
+        return cls(np.concatenate(left), np.concatenate(below), numbered, np.array(firsts), weights)
 
     @property
     def beamlets(self) -> int:
@@ -49,11 +52,15 @@ class Variation:
 
     @cached_property
     def neighbours(self) -> Integers:
-        return np.r_[self.left, self.below] if self.across_leaves else self.left
+        return np.r_[self.left, self.below][: len(self.weights)]
 
     @cached_property
-    def weights(self) -> Floats:
-        return np.where(np.arange(len(self.neighbours)) < self.beamlets, 1.0, self.across_leaves)
+    def edge_weights(self) -> Floats:
+        """For each beamlet, the weight of its falls to the zeros after it, which no rise stands for."""
+        own = np.arange(len(self.weights)) % self.beamlets
+        followed = np.zeros(len(own), bool)
+        followed[(np.arange(len(own)) - own + self.neighbours)[self.neighbours >= 0]] = True
+        return np.bincount(own, self.weights * ~followed)
 
     @cached_property
     def differences(self) -> sparse.csr_array:
@@ -75,20 +82,24 @@ class Variation:
     def rises(self, fluence: Floats) -> Floats:
         return np.maximum(self.differences @ fluence, 0)
 
-    def cheapest(self, cost: Floats, rise_cost: float, w_max: float) -> float:
-        """min of cost . w + rise_cost (rises along the leaves), where no row's rises pass w_max.
+    def curvature(self, fluence: Floats) -> Floats:
+        """The gradient of half the weighted sum of squared differences."""
+        return (self.weights * (self.differences @ fluence)) @ self.differences + self.edge_weights * fluence
+
+    def cheapest(self, cost: Floats, rise_cost: Floats, w_max: float) -> float:
+        """min of cost . w + rise_cost . (rises along the leaves), where no row's rises pass w_max.
 
         A vertex of that polytope opens one run of beamlets in a row to w_max, or none.
         """
-        return w_max * float(np.minimum(_cheapest_runs(cost, self.left, self.leaf_row) + rise_cost, 0).sum())
+        return w_max * float(_cheapest_runs(cost, rise_cost, self.left, self.leaf_row).sum())
 
 
 @kernel
-def _cheapest_runs(cost: Floats, left: Integers, leaf_row: Integers) -> Floats:
+def _cheapest_runs(cost: Floats, rise_cost: Floats, left: Integers, leaf_row: Integers) -> Floats:
     """Kadane's scan in every leaf row. A kernel because each sum depends on the one before."""
     best = np.zeros(leaf_row[-1] + 1)
     run = 0.0
     for k in range(len(cost)):
-        run = cost[k] + (min(run, 0.0) if left[k] >= 0 else 0.0)
+        run = cost[k] + (min(run, rise_cost[k]) if left[k] >= 0 else rise_cost[k])
         best[leaf_row[k]] = min(best[leaf_row[k]], run)
     return best

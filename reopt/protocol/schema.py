@@ -1,10 +1,10 @@
 """The protocol file. docs/protocols.md describes every key."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,6 +12,7 @@ from reopt import datafile
 from reopt.datafile import Section
 from reopt.protocol.derived import Derived, Role
 from reopt.protocol.goals import Criterion, parse_criterion
+from reopt.protocol.objective import Objective
 
 FOLDER = Path(__file__).parent / "builtin"
 DEFAULT_PROTOCOL = "prostate-78"
@@ -63,12 +64,6 @@ class Beams(Section):
         return [(g % 360, c % 360, t % 360) for g, c, t in zip(self.gantry_deg, *lists, strict=True)]
 
 
-class Objective(Section):
-    across_leaves: float = Field(0.5, ge=0, le=10)
-    w_max: float = Field(4, ge=1, le=50)  # 1 is the open field's fluence at the prescription
-    sparing: dict[Role, Annotated[float, Field(ge=0, le=20)]] = Field(default_factory=dict)
-
-
 class Delivery(Section):
     max_segments_per_beam: int = Field(8, ge=1, le=40)
     max_mu_per_gy: float | None = Field(None, ge=50)
@@ -87,6 +82,8 @@ class Protocol(Section):
     dose_gy: Gray
     fractions: int = Field(ge=1, le=100)
     machine: str = "generic-6mv"
+    dose_model: Literal["pencil-beam", "geometric", "nizin"] = "pencil-beam"
+    single_slice: bool = False  # through the isocentre
     voxel_mm: float = Field(2.5, ge=1, le=10)
     targets: dict[Role, Gray] = Field(default_factory=dict)
     beams: Beams
@@ -100,6 +97,12 @@ class Protocol(Section):
     @property
     def target_doses_gy(self) -> dict[str, float]:
         return self.targets or {"ptv": self.dose_gy}
+
+    def changed(self, changes: Mapping[str, Any], source: str) -> "Protocol":
+        """As if a file were based on this one. `source` is what an error blames."""
+        return datafile.validate(
+            Protocol, datafile.merged(self.model_dump(exclude_none=True), changes), source
+        )
 
     def reference_gy(self, structure: str) -> float:
         """What 100% means in a goal on this structure: a target's own dose, or else the prescription."""
@@ -140,6 +143,14 @@ class Protocol(Section):
                     raise ValueError(f"{name!r} needs {source!r} to be drawn, or a margin defined above it")
             if recipe.is_solid:
                 usable.add(name)
+        return self
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        if unknown := set(self.objective.weights) - {"body", *self.roles, *self.structures}:
+            raise ValueError(f"objective.weights names {min(unknown)!r}, which the protocol does not use")
+        if self.single_slice and any(collimator or couch for _, collimator, couch in self.beams.angles):
+            raise ValueError("a single slice needs the collimator and the couch at 0")
         return self
 
     @model_validator(mode="after")

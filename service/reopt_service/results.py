@@ -52,7 +52,8 @@ class Indices(Message):
 
 
 class Optimum(Message):
-    solver: SolverName
+    model: str = "l1"
+    solver: Literal["interior", "highs", "smooth"]
     fell_back: bool
     steps: int
     objective: float

@@ -13,13 +13,13 @@ from reopt.delivery.plan import Plan
 from reopt.delivery.refine import Layout
 from reopt.dose.beams import Beam, Field
 from reopt.dose.machine import load_machine
-from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
 from reopt.formats.sources import Source
+from tests.shapes import one_beam
 
 MACHINES = [load_machine(name) for name in ("generic-6mv", "generic-6mv-160")]
 BEAM = Beam(30, 10, 0, (1.5, -2, 3))
@@ -121,7 +121,7 @@ def test_an_exported_opening_at_plus_x_plus_y_lands_there_at_every_collimator_an
         plan = exported(
             Plan((legalize(beam, field, Apertures(np.array([100.0]), tips), machine.mlc),)), machine
         )
-        dose = plan.fraction_dose(Setup.build(machine, medium, [beam], np.zeros((1, 3)), 40))
+        dose = plan.course_dose(one_beam(machine, medium, beam, np.zeros((1, 3)), 40), 1)
         places = np.array([a * 27.5 * u + b * 10 * v for a, b in ((1, 1), (-1, 1), (1, -1), (-1, -1))])
         there, *mirrored = medium.grid.interpolate(dose, places)
         assert there > 8 * max(mirrored)

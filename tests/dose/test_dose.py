@@ -14,11 +14,10 @@ from reopt.dose.fitting import fit_beam, residuals
 from reopt.dose.machine import load_machine
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import make_medium
-from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.formats.beam_data import read_beam_data
 from reopt.protocol.schema import parse_protocol
-from tests.shapes import square
+from tests.shapes import one_beam, square
 
 MACHINE = load_machine()
 
@@ -30,7 +29,7 @@ def water_dose(side_mm, depth_mm, hu=0):
     body = Structure.from_contours([square(200, z, (0, 200)) for z in image.slices_mm])
     medium, point = make_medium(image, body, MACHINE, 5), np.array([[0, depth_mm, 0.0]])
     beam, half = Beam(0, 0, 0, (0, depth_mm, 0)), side_mm / 2
-    setup = Setup.build(MACHINE, medium, [beam], point, half)
+    setup = one_beam(MACHINE, medium, beam, point, half)
     plan = Plan(
         (
             Segments(
@@ -38,7 +37,7 @@ def water_dose(side_mm, depth_mm, hu=0):
             ),
         )
     )
-    return float(medium.grid.interpolate(plan.fraction_dose(setup), point)[0])
+    return float(medium.grid.interpolate(plan.course_dose(setup, 1), point)[0])
 
 
 def test_the_generic_machine_gives_a_centigray_for_each_mu():

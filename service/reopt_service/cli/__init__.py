@@ -7,7 +7,7 @@ import warnings
 import typer
 
 from reopt.errors import InputError, SolverError
-from reopt_service.cli import cases, files, offline, server
+from reopt_service.cli import cases, explore, files, offline, server
 from reopt_service.errors import ServiceError
 
 __all__ = ["main"]
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in offline, cases, files, server:
+for group in offline, cases, explore, files, server:
     app.add_typer(group.app)
 
 

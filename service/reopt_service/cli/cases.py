@@ -11,6 +11,7 @@ from reopt_service.cli import options
 from reopt_service.cli.options import (
     CaseId,
     Json,
+    Model,
     Out,
     Rois,
     Series,
@@ -42,6 +43,13 @@ def plan(
     machine: Annotated[
         str | None, Option(metavar="NAME|FILE", help="In place of the protocol's machine.")
     ] = None,
+    model: Model = None,
+    dose_model: Annotated[
+        str | None, Option(metavar="NAME", help="geometric or nizin, for teaching: no MU.")
+    ] = None,
+    single_slice: Annotated[
+        bool, Option("--single-slice", help="Plan the isocentre's slice alone: no MU.")
+    ] = False,
     roi: Rois = None,
     series: Series = "",
     structure_set: StructureSet = "",
@@ -63,7 +71,9 @@ def plan(
     from reopt_service.cli import show
     from reopt_service.requests import NewCase
 
-    protocol_toml, machine_toml = options.protocol_and_machine(protocol, machine)
+    asked = {"objective": model and {"model": model}, "dose_model": dose_model, "single_slice": single_slice}
+    changes = {key: value for key, value in asked.items() if value}
+    protocol_toml, machine_toml = options.protocol_and_machine(protocol, machine, changes)
     roles, files, chosen = (
         options.roles(roi),
         read_sources(path),
@@ -255,4 +265,8 @@ def finish(result: "Result", out: Path | None, json: bool) -> None:
         show.result(result)
         if out:
             show.say(f"Report: {out / 'report.html'}")
+    exit_with(result)
+
+
+def exit_with(result: "Result") -> None:
     raise Exit(0 if result.status == "met" else 3)

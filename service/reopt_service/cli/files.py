@@ -80,7 +80,7 @@ def fit(
 ) -> None:
     """Fit a machine's beam to measurements in water, and report the residuals."""
     from reopt import datafile
-    from reopt.dose.fitting import fit_beam, residuals
+    from reopt.dose.fitting import fit_beam, fit_nizin, residuals
     from reopt.dose.machine import Machine, load_machine
     from reopt.formats.beam_data import read_beam_data
     from reopt_service.cli import options, show
@@ -96,12 +96,17 @@ def fit(
     }
     machine = datafile.validate(Machine, datafile.merged(base.model_dump(), given), "The machine")
     found = fit_beam(measured := read_beam_data(data), gy_per_mu)
+    nizin, nizin_percent = fit_nizin(measured, found)
     options.folder(out.parent)
-    out.write_text(datafile.to_toml(machine.model_copy(update={"beam": found.beam})), "utf-8")
+    out.write_text(datafile.to_toml(machine.model_copy(update={"beam": found.beam, "nizin": nizin})), "utf-8")
     rows = residuals(measured, found)
     if json:
-        return show.as_json({"machine": str(out), "residuals": rows})
+        return show.as_json({"machine": str(out), "residuals": rows, "nizin_worst_percent": nizin_percent})
     show.table(list(rows[0]), (row.values() for row in rows))
+    if nizin:
+        show.say(
+            f"Nizin's formula, a teaching model, fits the doses on the axis within {nizin_percent:.1f}%."
+        )
     show.say(
         f"Wrote {out}. Its collimator, density table and collisions are those of {base.name}: check them."
     )

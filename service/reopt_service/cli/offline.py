@@ -10,15 +10,18 @@ from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
 from reopt_service.cli import options
-from reopt_service.cli.options import Json, Server, Store
+from reopt_service.cli.options import Json, Scheduler, Server, Store, Workers
 
 app = Typer()
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same days.")]
 ConeBeam = Annotated[bool, Option("--cone-beam", help="Make the daily images cone-beam-like.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of this machine.")
-]
-Workers = Annotated[int | None, Option(min=1, help="Processes on this machine [one a core, up to 4].")]
+
+
+class Cylinder(StrEnum):
+    square = "square"
+    ell = "l"
+    u = "u"
+    horseshoe = "horseshoe"
 
 
 class ScenarioName(StrEnum):
@@ -135,10 +138,14 @@ def simulate(
     seed: Seed = 0,
     day: Annotated[int, Option(min=0, help="The day of that seed's course.")] = 1,
     cone_beam: ConeBeam = False,
+    cylinder: Annotated[
+        Cylinder | None, Option(help="In place of the pelvis, a water cylinder with this target.")
+    ] = None,
     store: Store = None,
     server: Server = None,
 ) -> None:
     """Write a simulated treatment day of a case, or a synthetic patient, as DICOM."""
+    from reopt.anatomy.cylinder import water_cylinder
     from reopt.anatomy.synthetic import synthetic_pelvis
     from reopt_registration.simulate import as_cone_beam, simulate_day
     from reopt_service import synthetic
@@ -149,7 +156,13 @@ def simulate(
         raise InputError(
             f"{str(out)!r} is not empty, and two series in one folder would mix. Choose another --out."
         )
-    if case is None:
+    if case and cylinder:
+        raise InputError("Give a case, or --cylinder, and not both.")
+    if cylinder:
+        slices, rtstruct = synthetic.as_dicom(
+            *water_cylinder(cylinder.value), synthetic.synthetic_origin("CYLINDER")
+        )
+    elif case is None:
         slices, rtstruct = synthetic.as_dicom(
             *synthetic_pelvis(seed), synthetic.synthetic_origin(f"SYNTHETIC-{seed}")
         )

@@ -13,6 +13,7 @@ from reopt.errors import InputError
 
 if TYPE_CHECKING:
     from reopt_service.requests import Service
+    from reopt_service.workflow.workflow import Workflow
 
 
 class SolverChoice(StrEnum):
@@ -31,6 +32,11 @@ Rois = Annotated[
     list[str] | None, Option("--roi", metavar="ROLE=NAME", help="The structure that plays a role.")
 ]
 Solver = Annotated[SolverChoice, Option(help="HiGHS is the far slower second opinion.")]
+Model = Annotated[str | None, Option(metavar="NAME", help="In place of the protocol's model, usually l1.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of this machine.")
+]
+Workers = Annotated[int | None, Option(min=1, help="Processes on this machine [one a core, up to 4].")]
 Series = Annotated[
     str, Option(metavar="UID", help="The CT series, if there are several.", show_default=False)
 ]
@@ -49,13 +55,17 @@ def service(
         with Client(server, on_stage=on_stage, **credentials()) as client:
             yield client
     else:
-        from reopt_service.serve.settings import StoreSettings
-        from reopt_service.workflow.workflow import Call, Workflow
+        yield workflow(store, on_stage)
 
-        settings = StoreSettings(store=store) if store else StoreSettings()
-        yield Workflow.open(settings.store, settings.url).for_call(
-            Call(on_stage=on_stage or (lambda stage: None))
-        )
+
+def workflow(store: Path | None, on_stage: Callable[[str], None] | None = None) -> "Workflow":
+    from reopt_service.serve.settings import StoreSettings
+    from reopt_service.workflow.workflow import Call, Workflow
+
+    settings = StoreSettings(store=store) if store else StoreSettings()
+    return Workflow.open(settings.store, settings.url).for_call(
+        Call(on_stage=on_stage or (lambda stage: None))
+    )
 
 
 def credentials() -> dict[str, Any]:
@@ -92,13 +102,13 @@ def folder(path: Path) -> Path:
     return path
 
 
-def protocol_and_machine(protocol: str, machine: str | None) -> tuple[str, str]:
+def protocol_and_machine(protocol: str, machine: str | None, changes: dict[str, Any]) -> tuple[str, str]:
     """Both as text. A machine file that a protocol names is looked for beside it."""
     from reopt.datafile import built_in, to_toml
     from reopt.dose.machine import FOLDER, load_machine
     from reopt.protocol.schema import load_protocol
 
-    loaded = load_protocol(protocol)
+    loaded = load_protocol(protocol).changed(changes, "The protocol, with these options,")
     if not machine and loaded.machine not in built_in(FOLDER):
         machine = str(Path(protocol).parent / loaded.machine)
     return to_toml(loaded), to_toml(load_machine(machine)) if machine else ""

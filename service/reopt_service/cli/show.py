@@ -100,6 +100,23 @@ def result(found: Result) -> None:
     say(NOTICE, "dim")
 
 
+def side_by_side(plans: dict[str, Result]) -> None:
+    found = list(plans.values())
+    rows: list[list[object]] = [
+        [f"{row[0].structure} {row[0].goal}", *map(_value, row)]
+        for row in zip(*(each.goals for each in found), strict=True)
+    ]
+    means = [{dvh.structure: dvh.mean_gy for dvh in each.dvhs} for each in found]
+    rows += [[f"{name} mean Gy", *(each[name] for each in means)] for name in means[0]]
+    rows += [
+        [key.replace("_", " "), *(getattr(each, key) for each in found)]
+        for key in ("status", "segments", "monitor_units")
+    ]
+    table(["", *plans], [*rows, ["objective", *(each.optimum.objective for each in found)]])
+    for warning in found[-1].warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
 def _value(goal: Goal) -> Text:
     if goal.met:
         return plain(f"{goal.value:.1f} {goal.unit}")

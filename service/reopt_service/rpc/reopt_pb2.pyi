@@ -25,6 +25,7 @@ class Solver(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     SOLVER_UNSPECIFIED: _ClassVar[Solver]
     SOLVER_INTERIOR: _ClassVar[Solver]
     SOLVER_HIGHS: _ClassVar[Solver]
+    SOLVER_SMOOTH: _ClassVar[Solver]
 STATUS_UNSPECIFIED: Status
 STATUS_MET: Status
 STATUS_RELAXED: Status
@@ -35,6 +36,7 @@ CHOICE_NEITHER: Choice
 SOLVER_UNSPECIFIED: Solver
 SOLVER_INTERIOR: Solver
 SOLVER_HIGHS: Solver
+SOLVER_SMOOTH: Solver
 
 class Chunk(_message.Message):
     __slots__ = ("name", "content")
@@ -368,7 +370,7 @@ class Indices(_message.Message):
     def __init__(self, conformity: _Optional[float] = ..., homogeneity: _Optional[float] = ..., hot_spot_gy: _Optional[float] = ..., hottest_mm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Optimum(_message.Message):
-    __slots__ = ("solver", "fell_back", "steps", "objective", "lower_bound", "shortfalls_percent", "impossible")
+    __slots__ = ("solver", "fell_back", "steps", "objective", "lower_bound", "shortfalls_percent", "impossible", "model")
     class ShortfallsPercentEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -383,6 +385,7 @@ class Optimum(_message.Message):
     LOWER_BOUND_FIELD_NUMBER: _ClassVar[int]
     SHORTFALLS_PERCENT_FIELD_NUMBER: _ClassVar[int]
     IMPOSSIBLE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
     solver: Solver
     fell_back: bool
     steps: int
@@ -390,7 +393,8 @@ class Optimum(_message.Message):
     lower_bound: float
     shortfalls_percent: _containers.ScalarMap[str, float]
     impossible: bool
-    def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ...) -> None: ...
+    model: str
+    def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ..., model: _Optional[str] = ...) -> None: ...
 
 class Beam(_message.Message):
     __slots__ = ("gantry_deg", "collimator_deg", "couch_deg", "leaf_boundaries_mm", "segments", "fluence")

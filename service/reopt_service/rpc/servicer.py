@@ -41,7 +41,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 structure_set=asked.structure_set,
                 beams_from=asked.beams_from,
                 keep_segments=asked.keep_segments,
-                solver=enum_word(pb.Solver.DESCRIPTOR, asked.solver) or "interior",
+                solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
             self.desk.metrics.observe("CreateCase", result := workflow.create_case(request))
@@ -79,7 +79,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 roles=dict(sorted(asked.roles.items())),
                 patient_id=asked.patient_id,
                 frame_of_reference_uid=asked.frame_of_reference_uid,
-                solver=enum_word(pb.Solver.DESCRIPTOR, asked.solver) or "interior",
+                solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
             self.desk.metrics.observe("ReOptimize", result := workflow.reoptimize(request))
@@ -162,6 +162,12 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 yield workflow, visit
         except Exception as error:
             context.abort_with_status(rpc_status.to_status(_status(error)))
+
+
+def _solver(number: int) -> Any:
+    if number == pb.SOLVER_SMOOTH:
+        raise InputError("SOLVER_SMOOTH cannot be asked for. The protocol's model decides where it is used.")
+    return enum_word(pb.Solver.DESCRIPTOR, number) or "interior"
 
 
 def _settings(parts: Iterator[Any], visit: Visit) -> Any:

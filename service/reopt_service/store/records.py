@@ -6,17 +6,18 @@ import numpy as np
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, Point
+from reopt.couch import set_up
 from reopt.delivery.plan import Plan
 from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine
-from reopt.dose.medium import make_medium
-from reopt.evaluate.patient import Structures, derive
+from reopt.dose.setup import Setup
+from reopt.evaluate.patient import Patient, Structures, derive
 from reopt.formats.dicom.origin import Origin
-from reopt.kernels import one_blas_thread
 from reopt.optimize.fluence import WarmStart
-from reopt.planning import Case, set_up
+from reopt.planning import Case
 from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
 
 
@@ -34,23 +35,18 @@ class CaseRecord:
     warnings: tuple[str, ...]  # about the input
     imported: Imported | None = None
 
-    def rebuilt(self) -> Case:
+    def set_up(
+        self, isocenter_mm: Point | None = None, watch: Stopwatch | None = None
+    ) -> tuple[Setup, Patient]:
         """Our own matrix is not stored: tracing it takes about as long as reading it would."""
         if self.imported:
             setup = self.imported.setup(self.structures["body"])
-            return Case(self.protocol, setup, self.structures, self.reference, self.warm_start)
-        with one_blas_thread():
-            medium = make_medium(self.image, self.structures["body"], self.machine, self.protocol.voxel_mm)
-            patient = derive(self.structures, self.protocol, medium.grid, medium.body)
-            setup = set_up(
-                self.protocol,
-                self.machine,
-                medium,
-                patient,
-                self.warm_start.isocenter_mm,
-                self.image.position,
-            )
-        return Case(self.protocol, setup, self.structures, self.reference, self.warm_start)
+            return setup, derive(self.structures, self.protocol, setup.medium.grid, setup.medium.body)
+        isocenter_mm = isocenter_mm or self.warm_start.isocenter_mm
+        return set_up(self.image, self.structures, self.protocol, self.machine, isocenter_mm, watch)
+
+    def rebuilt(self) -> Case:
+        return Case(self.protocol, self.set_up()[0], self.structures, self.reference, self.warm_start)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from pydantic import BaseModel, Field
 
 from reopt.arrays import Floats
@@ -116,17 +115,7 @@ def _create(workflow: Workflow, asked: Asked) -> BaseModel:
 
 
 def _blend(found: ParetoSet | None, shares: Floats | None = None) -> dict[str, Any]:
-    """Without shares, the first stored plan: the protocol's own, unless another dominates it."""
-    if not found:
-        return {}
-    shares = np.eye(len(found.means_gy))[0] if shares is None else shares
-    now_gy = dict(zip(found.organs, (shares @ found.means_gy).tolist(), strict=True))
-    return {
-        "organs": found.organs,
-        "means_gy": found.means_gy.tolist(),
-        "shares": shares.tolist(),
-        "now_gy": now_gy,
-    }
+    return found.described(found.first if shares is None else shares) if found else {}
 
 
 def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """From the science's outcomes to the answers that callers get."""
 
 from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,12 +82,13 @@ def quality(outcome: Outcome, protocol: Protocol) -> results.Indices:
     return results.Indices(**vars(found))
 
 
-def optimum(outcome: Outcome, solver: Solver) -> results.Optimum:
+def optimum(outcome: Outcome, protocol: Protocol, solver: Solver) -> results.Optimum:
     problem, solution = outcome.optimum.problem, outcome.optimum.solution
     names = [limit.name for limit in problem.limits] + [mean.name for mean in problem.means]
     ranked = sorted(zip(solution.shortfalls.tolist(), names, strict=True))
     return results.Optimum(
-        solver="highs" if solution.solver == "highs" else "interior",
+        model=protocol.objective.model,
+        solver=cast(Any, solution.solver),
         fell_back=solver.failure is not None,
         steps=solver.steps,
         objective=solution.objective,

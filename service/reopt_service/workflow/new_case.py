@@ -50,6 +50,11 @@ def plan_case(request: NewCase, solver: Solver, watch: Stopwatch) -> Planned:
             (scan, names, structures, warnings), imported = read_anatomy(request, catalog, protocol), None
             protocol, machine, given = _beams(request, protocol, catalog, scan)
 
+    teaching = protocol.single_slice or protocol.dose_model != "pencil-beam"
+    if teaching and (imported or given):
+        raise InputError(
+            "A single slice or a teaching dose model cannot take an imported matrix or given segments."
+        )
     if imported:
         setup = imported.setup(structures["body"])
         patient = derive(structures, protocol, imported.grid, setup.medium.body)
@@ -184,9 +189,7 @@ def _with_beams_of(plan: ForeignPlan, protocol: Protocol, scan: Scan) -> Protoco
         key: [getattr(beam, key) for beam in beams] for key in ("gantry_deg", "collimator_deg", "couch_deg")
     }
     changes = {"fractions": plan.fractions, "beams": angles | {"isocenter_mm": beams[0].isocenter_mm}}
-    changed = datafile.validate(
-        Protocol, datafile.merged(protocol.model_dump(exclude_none=True), changes), f"The plan {plan.label!r}"
-    )
+    changed = protocol.changed(changes, f"The plan {plan.label!r}")
     if (
         plan.prescription_gy
         and abs(plan.prescription_gy / protocol.dose_gy - 1) > 0.005

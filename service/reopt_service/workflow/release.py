@@ -63,7 +63,7 @@ def release(
         frame_of_reference_uid=origin.frame_uid,
         isocenter_mm=list(setup.isocenter_mm),
         indices=describe.quality(outcome, protocol),
-        optimum=describe.optimum(outcome, solver),
+        optimum=describe.optimum(outcome, protocol, solver),
         check_difference_percent=difference,
         seconds={},
         roles={},

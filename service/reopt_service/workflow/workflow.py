@@ -213,12 +213,11 @@ class Workflow:
         result, record = self.fraction(case, fraction)
 
         def page() -> bytes:
-            held = self.cache.peek(case.key)
             imaged = self._imaged(case, record.registration_id).record if record.registration_id else None
             return report.render(
                 result,
                 record,
-                held.record if held else unpack(CaseRecord, self.store.read(case, case)),
+                self.record(case),
                 imaged,
             )
 
@@ -257,9 +256,14 @@ class Workflow:
         row = self.store.entry(case, "fraction", str(number))
         return Result.model_validate_json(row.answer), unpack(FractionRecord, self.store.read(case, row))
 
+    def record(self, case: Row) -> CaseRecord:
+        """Without tracing a matrix."""
+        held = self.cache.peek(case.key)
+        return held.record if held else unpack(CaseRecord, self.store.read(case, case))
+
     def loaded(self, case: Row) -> Loaded:
         def load() -> Loaded:
-            record = unpack(CaseRecord, self.store.read(case, case))
+            record = self.record(case)
             return Loaded(case.case_id, record, record.rebuilt())
 
         # By key and not by id: another replica may have deleted the case, and given its id to another

@@ -68,18 +68,18 @@ async function coursePage(id) {
       tradeOff(id, fractions.length > 1))];
 }
 
-// Replays run offline, so their files are opened here in the browser.
+// Replays and studies run offline, so their files are opened here in the browser.
 function comparison() {
   const shown = el("div", { className: "pair" });
   const cell = (value) => (typeof value === "number" && !Number.isInteger(value) ? fixed(value, 2) : String(value ?? ""));
   const input = el("input", { type: "file", multiple: true, accept: ".json", id: "results", onchange: () => into(shown, "Reading…", () =>
     Promise.all([...input.files].map(async (file) => {
       const { summary } = JSON.parse(await file.text());
-      if (!Array.isArray(summary) || !summary.length) throw new Error(`${file.name} is not the result of a replay.`);
-      const rows = Object.keys(summary[0]).map((key) => [key.replaceAll("_", " "), ...summary.map((each) => cell(each[key]))]);
+      if (!Array.isArray(summary) || !summary.length) throw new Error(`${file.name} is not the result of a replay or a study.`);
+      const rows = [...new Set(summary.flatMap(Object.keys))].map((key) => [key.replaceAll("_", " "), ...summary.map((each) => cell(each[key]))]);
       return section(file.name, table(rows[0], rows.slice(1)));
     }))) });
-  return section("Replays, side by side", labelled("Open their JSON files", input), shown);
+  return section("Replays and studies, side by side", labelled("Open their JSON files", input), shown);
 }
 
 const CASE = new URLSearchParams(location.search).get("case");

@@ -5,8 +5,8 @@ function sliders(id, set, treated) {
   let { shares, now_gy: now } = set;
   const outcome = el("div");
   const rows = set.organs.map((organ, index) => {
-    const means = set.means_gy.map((plan) => plan[index]), [min, max] = [Math.min(...means), Math.max(...means)];
-    const slider = el("input", { type: "range", min, max, step: "any", "aria-label": `${organ} mean dose`, style: "width:100%",
+    const means = set.values_gy.map((plan) => plan[index]), [min, max] = [Math.min(...means), Math.max(...means)];
+    const slider = el("input", { type: "range", min, max, step: "any", "aria-label": `${organ} ${set.measure}`, style: "width:100%",
       onchange: () => into(outcome, "", async () => {
         const locked = rows.filter((row) => row.lock.checked).map((row) => row.organ);
         try {
@@ -26,8 +26,8 @@ function sliders(id, set, treated) {
     await api("reference", { case: id }, bundle({ shares }));
     location.href = `/report?${new URLSearchParams({ case: id, fraction: 0 })}`;
   }) }, "Use as reference");
-  return [table(["Organ", "", "Mean Gy", "Range", "Lock"], rows.map((row) => [row.organ, row.slider, row.shown, row.range, row.lock])),
-    el("p", { className: "quiet" }, `Blends of ${set.means_gy.length} stored fluences. Segments will differ a little, and are scored afresh.`),
+  return [table(["Organ", "", `Gy, ${set.measure}`, "Range", "Lock"], rows.map((row) => [row.organ, row.slider, row.shown, row.range, row.lock])),
+    el("p", { className: "quiet" }, `Blends of ${set.values_gy.length} stored fluences. Segments will differ a little, and are scored afresh.`),
     use, treated && " The reference plan is fixed once a day has been adapted.", outcome];
 }
 

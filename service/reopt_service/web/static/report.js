@@ -51,7 +51,7 @@ function registrationFacts(found) {
     el("div", { className: "pair" },
       section("Details", facts([["Conformity", fixed(indices.conformity, 2)], ["Homogeneity", fixed(indices.homogeneity, 3)],
         ["Hottest 1 cc", `${fixed(indices.hot_spot_gy)} Gy`], ["Second dose check", result.check_difference_percent === null ? "none" : `${fixed(result.check_difference_percent, 2)}% off`],
-        ["Isocentre", `${result.isocenter_mm.map((mm) => fixed(mm)).join(", ")} mm`], ["Solver", `${optimum.solver}, ${optimum.steps} steps`],
+        ["Isocentre", `${result.isocenter_mm.map((mm) => fixed(mm)).join(", ")} mm`], ["Solver", `${optimum.model} by ${optimum.solver}, ${optimum.steps} steps`],
         ["Plan UID", result.plan_uid], ["Software", `reopt ${result.software_version}`]])),
       section("Structures", table(["Role", "Drawn as", "cc", "Mean Gy"], result.dvhs.map((dvh) => [dvh.structure,
         Object.hasOwn(result.roles, dvh.structure) ? result.roles[dvh.structure] : "", fixed(dvh.volume_cc), fixed(dvh.mean_gy)])))),

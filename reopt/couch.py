@@ -1,0 +1,56 @@
+"""A patient on the couch: the anatomy on the dose grid, and the protocol's beams traced through it."""
+
+from collections.abc import Sequence
+
+from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image
+from reopt.arrays import Point
+from reopt.dose import teaching
+from reopt.dose.beams import Beam, check_clearance
+from reopt.dose.factored import FactoredMatrix
+from reopt.dose.machine import Machine
+from reopt.dose.medium import Medium, make_medium
+from reopt.dose.setup import Setup
+from reopt.evaluate.patient import Patient, Structures, centre_of, derive
+from reopt.kernels import one_blas_thread
+from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
+
+
+def set_up(
+    image: Image,
+    structures: Structures,
+    protocol: Protocol,
+    machine: Machine,
+    isocenter_mm: Point | None = None,
+    watch: Stopwatch | None = None,
+) -> tuple[Setup, Patient]:
+    """The isocentre is by default the protocol's, or else the centre of the first target."""
+    watch = watch or Stopwatch()
+    if protocol.single_slice or protocol.dose_model != "pencil-beam":
+        machine = teaching.uncalibrated(machine, protocol.dose_model, protocol.single_slice)
+    with one_blas_thread(), watch.stage("anatomy"):
+        centre_mm = as_point(centre_of(structures, protocol).round(1))
+        isocenter_mm = isocenter_mm or protocol.beams.isocenter_mm or centre_mm
+        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
+        medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
+        patient = derive(structures, protocol, medium.grid, medium.body)
+    with one_blas_thread(), watch.stage("matrix"):
+        beams = [
+            Beam(*angles, isocenter_mm, image.position, machine.beam.sad_mm)
+            for angles in protocol.beams.angles
+        ]
+        return trace(machine, medium, beams, patient, protocol), patient
+
+
+def trace(
+    machine: Machine, medium: Medium, beams: Sequence[Beam], patient: Patient, protocol: Protocol
+) -> Setup:
+    check_clearance(beams, machine)
+    motion_mm = protocol.daily_limits.target_shift_mm
+    matrix = FactoredMatrix.build(beams, machine.beam, medium, patient.target_mm, motion_mm)
+    if protocol.dose_model == "geometric":
+        matrix = teaching.geometric(matrix)
+    elif protocol.dose_model == "nizin":
+        matrix = teaching.nizin(matrix, machine, protocol.beams.beamlet_mm)
+    return Setup(machine, medium, tuple(beams), matrix)
