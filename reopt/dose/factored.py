@@ -219,7 +219,7 @@ def _scatter(
     left, right, bottom, top = x.shape[1], 0, y.shape[1], 0
     for row in rows:
         if factors[row, 3]:
-            i, j = np.int64(factors[row, 0]) >> NODE_BITS, np.int64(factors[row, 1]) >> NODE_BITS
+            i, j = int(np.int64(factors[row, 0])) >> NODE_BITS, int(np.int64(factors[row, 1])) >> NODE_BITS
             left, right, bottom, top = min(left, i), max(right, i + 2), min(bottom, j), max(top, j + 2)
     fluence, width = np.zeros((y.shape[2], x.shape[2]), np.float32), right - left
     if width <= 0:

@@ -7,13 +7,14 @@ several times slower. An index counts groups of four in a contiguous array, and 
 from typing import Any
 
 from llvmlite import ir
-from numba import float32, types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, float32, types
+from numba.extending import models, register_model
 
 LANES = 4
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FUSED = ("contract",)
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):

@@ -79,6 +79,7 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
     chosen = np.arange(len(survey.beams))
     fluences: list[Floats] = []  # in MU, of the chosen beams
     steps: list[dict[str, float]] = []
+    last: Start | None = None
 
     def solve(prices: Floats) -> Floats:
         """Warm from the last solve. A beam that falls out of use has the highest price, and is not tried
@@ -98,7 +99,6 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
         steps.append({"beams": len(used), "organ_max_percent": float(solution.dose[task.organ_voxels].max())})
         return z[used]
 
-    last: Start | None = None
     z = solve(np.zeros(len(chosen)))
     alpha, beta = 2 * count / z.sum(), allowance / len(chosen)
     for _ in range(RAISES):

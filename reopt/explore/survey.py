@@ -61,7 +61,7 @@ class Survey:
             machine = machine.model_copy(update={"mlc": mlc})
             protocol = protocol.changed({"beams": {"beamlet_mm": BEAMLET_MM}}, "The survey")
             medium = make_medium(image, case.structures["body"], machine, max(VOXEL_MM, protocol.voxel_mm))
-        patient, beams = derive(case.structures, protocol, medium.grid, medium.body), []
+        patient, beams = derive(case.structures, protocol, medium.grid, medium.body), list[Beam]()
         first = replace(case.setup.beams[0], isocenter_mm=isocenter_mm or case.setup.isocenter_mm)
         for couch, gantry in product(
             dict.fromkeys(couch_deg), np.arange(0.0, 360, step_deg).round(2).tolist()

@@ -54,7 +54,7 @@ def dose_volume_ramp(task: Task) -> Found:
 
 def hard_bounds(task: Task) -> Found:
     """Acosta et al. (2008): mandatory goals are bounds, and the others' squared excess is minimized."""
-    sample, hard, soft = Sample(task), [], []
+    sample, hard, soft = Sample(task), list[Constraint](), list[Constraint]()
     for demand, limit in task.formulation.limits(task.goals.open_dose):
         rule = sample.each(limit) if isinstance(limit, VoxelLimit) else sample.constraint(demand, 0)
         (hard if demand.goal.mandatory else soft).append(rule)

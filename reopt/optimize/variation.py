@@ -60,7 +60,7 @@ class Variation:
         own = np.arange(len(self.weights)) % self.beamlets
         followed = np.zeros(len(own), bool)
         followed[(np.arange(len(own)) - own + self.neighbours)[self.neighbours >= 0]] = True
-        return np.bincount(own, self.weights * ~followed)
+        return np.bincount(own, self.weights * ~followed).astype(float)
 
     @cached_property
     def differences(self) -> sparse.csr_array:
