@@ -71,11 +71,12 @@ def _centring(missing: float, gap: float) -> float:
 def _first_iterate(problem: Problem, a: Constraints, start: Start | None) -> Iterate:
     variation = problem.variation
     fluence: Floats = np.ones(variation.beamlets) if start is None else np.maximum(start.fluence, LEAST)
+    mu = max(FIRST_MU, float(np.abs(problem.cost).mean()))  # the duals will be as large as the costs
     rises = variation.rises(fluence) + 2 * FIRST_MU / variation.weights
-    x = np.concatenate([fluence, 10 * FIRST_MU / problem.prices, rises])
+    x = np.concatenate([fluence, 10 * mu / problem.prices, rises])
     s = np.maximum(-a.residual(x), 0.05)
     s[a.doses] += ROOM
     primal = np.append(x, s)
-    dual = FIRST_MU / primal
+    dual = mu / primal
     dual[: a.size][a.t] = problem.prices
     return Iterate(primal, dual)
