@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.arrays import Point
@@ -30,7 +32,7 @@ def set_up(
     if protocol.single_slice or protocol.dose_model != "pencil-beam":
         machine = teaching.uncalibrated(machine, protocol.dose_model, protocol.single_slice)
     with one_blas_thread(), watch.stage("anatomy"):
-        centre_mm = as_point(centre_of(structures, protocol).round(1))
+        centre_mm = _centre(structures, protocol)
         isocenter_mm = isocenter_mm or protocol.beams.isocenter_mm or centre_mm
         medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
         medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
@@ -54,3 +56,17 @@ def trace(
     elif protocol.dose_model == "nizin":
         matrix = teaching.nizin(matrix, machine, protocol.beams.beamlet_mm)
     return Setup(machine, medium, tuple(beams), matrix)
+
+
+def _centre(structures: Structures, protocol: Protocol) -> Point:
+    """A single slice moves from there to where it cuts the protocol's structures most fully."""
+    centre_mm = centre_of(structures, protocol)
+    if protocol.single_slice:
+        planes = structures[protocol.main_target(structures)].planes_mm
+        planes = planes[np.argsort(np.abs(planes - centre_mm[2]), kind="stable")]
+        shares = [
+            np.interp(planes, each.planes_mm, each.areas_mm2 / each.areas_mm2.max(), left=0, right=0)
+            for each in (structures[role] for role in protocol.roles)
+        ]
+        centre_mm = np.r_[centre_mm[:2], planes[np.min(shares, axis=0).round(2).argmax()]]
+    return as_point(centre_mm.round(1))

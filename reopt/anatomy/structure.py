@@ -12,6 +12,7 @@ from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import InputError
 from reopt.kernels import kernel
 
+LINES = 100  # across a plane, to measure its area
 SAME_PLANE_MM = 0.05
 ON_SLICE_MM = 0.26  # exporters round z, some to half a millimetre
 
@@ -96,26 +97,21 @@ class Structure:
 
     @cached_property
     def _moments(self) -> Floats:
-        """Volume and first moments, counted on a lattice of 128 x 128 points a plane."""
-        if self.is_empty:
-            return np.zeros(4)
-        low, high = self.box_mm
-        pixel = (high - low)[:2] / 128
-        x, y = (low[axis] + pixel[axis] * (np.arange(128) + 0.5) for axis in (0, 1))
-        moments = np.zeros(4)
-        for z, thickness in zip(self.planes_mm, np.diff(self.edges_mm), strict=True):
-            inside = self.section(x, y, z)
-            columns, rows = inside.sum(axis=0), inside.sum(axis=1)
-            moments += thickness * np.array([rows.sum(), columns @ x, rows @ y, rows.sum() * z])
-        return moments * pixel.prod()
+        """Each plane's area and first moments in x and y."""
+        return np.array([_plane_moments(sides) for sides in self.sides]).reshape(-1, 3)
+
+    @property
+    def areas_mm2(self) -> Floats:
+        return self._moments[:, 0]
 
     @property
     def volume_cc(self) -> float:
-        return float(self._moments[0]) / 1000
+        return float(self.areas_mm2 @ np.diff(self.edges_mm)) / 1000
 
     @property
     def centroid_mm(self) -> Floats:
-        return self._moments[1:] / self._moments[0]
+        moments = np.column_stack([self._moments[:, 1:], self.areas_mm2 * self.planes_mm])
+        return np.diff(self.edges_mm) @ moments / (1000 * self.volume_cc)
 
 
 EMPTY = Structure(np.empty(0), np.zeros(1), ())
@@ -185,3 +181,29 @@ def _fill(sides: Floats, x_mm: Floats, y_mm: Floats) -> Mask:
         for i in range(1, len(line)):
             line[i] = line[i] != line[i - 1]
     return inside
+
+
+@kernel
+def _plane_moments(sides: Floats) -> Floats:
+    """Summed along even lines, each of which has the exact length of its runs inside.
+
+    A kernel because the polygons may overlap, and then only the even-odd rule gives their area.
+    """
+    moments = np.zeros(3)
+    low, high = (sides[:, 1].min(), sides[:, 1].max()) if len(sides) else (0.0, 0.0)
+    step = (high - low) / LINES
+    if step <= 0:
+        return moments
+    y_mm = low + step * (np.arange(LINES) + 0.5)
+    crossings = []
+    for x0, y0, x1, y1 in sides:
+        for line in range(np.searchsorted(y_mm, min(y0, y1)), np.searchsorted(y_mm, max(y0, y1))):
+            crossings.append((line, x0 + (y_mm[line] - y0) * (x1 - x0) / (y1 - y0)))
+    crossings.sort()
+    for k in range(0, len(crossings), 2):
+        (line, left), (_, right) = crossings[k], crossings[k + 1]
+        area = step * (right - left)
+        moments[0] += area
+        moments[1] += area * (left + right) / 2
+        moments[2] += area * y_mm[line]
+    return moments

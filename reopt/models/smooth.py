@@ -18,7 +18,7 @@ from reopt.optimize.problem import VoxelLimit
 
 IRRADIATED, HOT, EVERY = 5.0, 60.0, 8  # % of the prescription under open fields, and the thinning
 TARGET_WEIGHT = 100.0  # in least squares, where organs are asked for no dose at all
-RAMPS = (8.0, 4.0, 2.0, 1.0, 1.0, 1.0)  # % of the prescription: a gentle ramp finds the way for a steep one
+RAMPS = (40.0, 15.0, 5.0, 2.0, 1.0, 1.0)  # % of the prescription: a gentle ramp finds the way for a steep one
 ROUNDS, STEPS = 6, 250
 
 # Both take the dose of the sample. A constraint gives values that must not pass 0, and their chain rule.
