@@ -2,7 +2,7 @@
 
 The idea is Hamacher and Küfer's (2002), and under their model the criteria are theirs: each structure's worst
 deviation from its goals. Under any other, they are the organs' mean doses in the l1 programme. Each plan
-weighs one criterion more than the protocol does.
+weighs one criterion more, or less, than the protocol does.
 """
 
 from collections.abc import Collection, Mapping
@@ -22,7 +22,7 @@ from reopt.optimize.formulate import formulate
 from reopt.planning import Case
 from reopt.protocol.schema import Protocol
 
-EMPHASES = (3.0, 10.0)  # on a criterion in its own plans; the others keep the protocol's weight
+EMPHASES = (3.0, 10.0, 0.1)  # on a criterion in its own plans; the others keep the protocol's weight
 NEGLIGIBLE_GY = 0.01
 MEANS, DEVIATIONS = "mean dose", "worst deviation"
 

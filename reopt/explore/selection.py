@@ -18,7 +18,7 @@ from reopt.optimize.problem import Solution, Start
 
 NUDGES_DEG = (20, 10, 5)
 UNUSED = 1e-3  # of the strongest beam. A vertex gives an unused beam exactly 0; an interior point, nearly
-LINEARIZATIONS, RAISES = 25, 6
+LINEARIZATIONS, RAISES = 25, 10
 WEAK = 0.1  # of the strongest beam
 
 
@@ -73,8 +73,7 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
 
     z is each beam's total fluence, and the concave sum is linearized in turn (Mangasarian 1999). By their
     rule, beta is the `allowance` for that dose over the number of beams in use, and 1 / alpha the least
-    strength
-    wanted of a beam. As they advise, beta is raised while too many beams are left.
+    strength wanted of a beam. As they advise, beta is raised while too many beams are left.
     """
     chosen = np.arange(len(survey.beams))
     fluences: list[Floats] = []  # in MU, of the chosen beams
@@ -82,9 +81,7 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
     last: Start | None = None
 
     def solve(prices: Floats) -> Floats:
-        """Warm from the last solve. A beam that falls out of use has the highest price, and is not tried
-        again.
-        """
+        """Warm from the last solve. A beam out of use has the highest price, and is not tried again."""
         nonlocal chosen, fluences, last
         task = survey.task(survey.matrix.of_beams(chosen.tolist()), count)
         problem, unit, firsts = min_max_organ(task), task.formulation.mu_per_unit, task.goals.variation.firsts
@@ -109,6 +106,8 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
             if len(z) == len(before) and np.abs(z - before).max() < 0.02 * z.max():
                 break
         beta *= 3
+    if len(chosen) > count:
+        raise InputError(f"Minimum support keeps {len(chosen)} beams for these goals. Ask for that many.")
     return Selection(tuple(survey.beams[k] for k in chosen), steps)
 
 

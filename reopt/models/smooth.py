@@ -1,8 +1,7 @@
 """Smooth models, by L-BFGS-B, with an augmented Lagrangian for their constraints (Powell 1969).
 
 They see every voxel of the targets and organs, and of the normal tissue that open fields make hot. Of the
-rest
-of the irradiated tissue they see one voxel in eight.
+rest of the irradiated tissue they see one voxel in eight.
 """
 
 from collections.abc import Callable, Sequence
