@@ -18,7 +18,7 @@ from reopt.optimize.problem import Solution, Start
 
 NUDGES_DEG = (20, 10, 5)
 UNUSED = 1e-3  # of the strongest beam. A vertex gives an unused beam exactly 0; an interior point, nearly
-LINEARIZATIONS, RAISES = 25, 10
+LINEARIZATIONS, RAISES = 25, 16
 WEAK = 0.1  # of the strongest beam
 
 
@@ -73,7 +73,8 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
 
     z is each beam's total fluence, and the concave sum is linearized in turn (Mangasarian 1999). By their
     rule, beta is the `allowance` for that dose over the number of beams in use, and 1 / alpha the least
-    strength wanted of a beam. As they advise, beta is raised while too many beams are left.
+    strength wanted of a beam. As they advise, beta is raised while too many beams are left. We raise alpha
+    a little with it, so that the price falls on the weakest beams and does not bend the strong ones.
     """
     chosen = np.arange(len(survey.beams))
     fluences: list[Floats] = []  # in MU, of the chosen beams
@@ -105,7 +106,7 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
             before, z = z, solve(alpha * beta * np.exp(-alpha * z))
             if len(z) == len(before) and np.abs(z - before).max() < 0.02 * z.max():
                 break
-        beta *= 3
+        alpha, beta = 1.25 * alpha, 2 * beta
     if len(chosen) > count:
         raise InputError(f"Minimum support keeps {len(chosen)} beams for these goals. Ask for that many.")
     return Selection(tuple(survey.beams[k] for k in chosen), steps)
