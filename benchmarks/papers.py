@@ -52,7 +52,10 @@ objective = { model = "worst-deviation", weights = { ptv = 1, organ = 1, rest = 
 
 def described(outcome: planning.Outcome) -> str:
     plan, missed = outcome.delivered.plan, outcome.delivered.scorecard.missed
-    return f"{plan.segment_count} segments ({exact_segments(outcome)} exact), {plan.monitor_units:.0f} MU, {len(missed)} goals missed"
+    return (
+        f"{plan.segment_count} segments ({exact_segments(outcome)} exact), {plan.monitor_units:.0f} MU, "
+        f"{len(missed)} goals missed"
+    )
 
 
 def exact_segments(outcome: planning.Outcome, levels: int = 20) -> int:
@@ -95,15 +98,18 @@ def billups() -> None:
         steps = [(step["beams"], round(step["organ_max_percent"], 1)) for step in found.steps]
         _, outcome = planning.plan(image, structures, variant(protocol, beams=as_text(found.beams)), MACHINE)
         solution = outcome.optimum.solution
+        organ = solution.dose[outcome.patient.tissues["organ"].voxels]
         print(
-            f"  {count} of {len(survey.beams)}: {seconds:.0f} s, {len(steps)} LPs {steps}; planned afresh, the "
-            f"organ has {solution.dose[outcome.patient.tissues['organ'].voxels].max():.1f}%, met {solution.met}"
+            f"  {count} of {len(survey.beams)}: {seconds:.0f} s, {len(steps)} LPs {steps}; planned afresh, "
+            f"the organ has {organ.max():.1f}%, met {solution.met}"
         )
 
 
 def shepard() -> None:
     image, structures = water_cylinder("u")
-    trials = [{"model": model} for model in MODELS if model.startswith(("integral", "minimax", "least", "dose"))]
+    trials = [
+        {"model": model} for model in MODELS if model.startswith(("integral", "minimax", "least", "dose"))
+    ]
     for objective in [trials[0] | {"peak_to_mean": 4}, *trials]:
         protocol = load_protocol("cylinder").changed({"voxel_mm": 3, "objective": objective}, "")
         seconds, (_, outcome) = timed(lambda p=protocol: planning.plan(image, structures, p, MACHINE))
@@ -111,7 +117,8 @@ def shepard() -> None:
         ptv, organ = (solution.dose[tissues[name].voxels] for name in ("ptv", "organ"))
         print(
             f"  {objective}: target {ptv.min():.1f}-{ptv.max():.1f}%, organ mean {organ.mean():.0f}%, above "
-            f"30 Gy {100 * np.mean(0.7 * organ > 30):.0f}%, peak {solution.fluence.max() / solution.fluence.mean():.1f}, "
+            f"30 Gy {100 * np.mean(0.7 * organ > 30):.0f}%, "
+            f"peak {solution.fluence.max() / solution.fluence.mean():.1f}, "
             f"objective {solution.objective:.3f}, {seconds:.1f} s {outcome.warnings}"
         )
     seconds, (_, outcome) = timed(

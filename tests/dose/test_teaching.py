@@ -28,7 +28,11 @@ def test_the_geometric_dose_is_the_inverse_square_alone(single_slice):
 
 def test_nizin_s_dose_falls_as_his_formula_says():
     k, depth, radius = load_machine().nizin, (100 + Y_MM) / 10, 1 / np.sqrt(np.pi)
-    primary = k.primary * np.exp(-k.attenuation_per_cm * (depth - 1.5)) * (1 - np.exp(-k.equilibrium_per_cm * radius))
+    primary = (
+        k.primary
+        * np.exp(-k.attenuation_per_cm * (depth - 1.5))
+        * (1 - np.exp(-k.equilibrium_per_cm * radius))
+    )
     scatter = radius * depth * (k.scatter - k.scatter_fall * np.log(depth)) / (radius + 1.5)
     ratio = along_the_axis("nizin") * (1000 + Y_MM) ** 2 / (primary + scatter)
     assert ratio / ratio[0] == pytest.approx(1, abs=0.01)

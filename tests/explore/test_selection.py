@@ -56,7 +56,10 @@ def test_minimum_support_drops_beams_at_a_small_cost_to_the_organ(case, solver):
 
 
 def test_stage_one_keeps_the_strong_beams_of_the_best_isocentre(case):
-    protocol = case.protocol.changed({"goals": [{"structure": "ptv", "goal": "min >= 95%"}, {"structure": "organ", "goal": "max <= 5%"}]}, "")
+    protocol = case.protocol.changed(
+        {"goals": [{"structure": "ptv", "goal": "min >= 95%"}, {"structure": "organ", "goal": "max <= 5%"}]},
+        "",
+    )
     case = replace(case, protocol=protocol)
     found = selection.strong_beams(survey_of(case, 15, isocenter_mm=(x, 0, 0)) for x in (-20, 0, 20))
     best = min(found.steps, key=lambda step: step["objective"])

@@ -63,7 +63,9 @@ class Plain:
             on_extra = np.broadcast_to(on_extra if len(on_extra) else 0, (len(on_fluence), extra))
             blocks.append(np.c_[on_fluence, np.zeros((len(on_fluence), count)), -on_extra])
             limits.append(np.full(len(on_fluence), bound))
-        ranges = [(0, None)] * (self.size + count) + (bounds if isinstance(bounds, list) else [bounds] * extra)
+        ranges = [(0, None)] * (self.size + count) + (
+            bounds if isinstance(bounds, list) else [bounds] * extra
+        )
         objective = np.r_[cost + np.zeros(self.size), variation * np.full(count, 0.5), prices]
         return optimize.linprog(objective, np.vstack(blocks), np.concatenate(limits), bounds=ranges)
 
@@ -73,5 +75,10 @@ class Plain:
         start = np.ones(self.size) if start is None else start
         options = {"maxiter": 2000, "ftol": 1e-9}
         return optimize.minimize(
-            objective, start, method="SLSQP", bounds=optimize.Bounds(0, 50), constraints=limits, options=options
+            objective,
+            start,
+            method="SLSQP",
+            bounds=optimize.Bounds(0, 50),
+            constraints=limits,
+            options=options,
         ).fun

@@ -122,7 +122,9 @@ def test_the_integer_model_finds_the_best_voxels_to_exempt():
     plain = Plain("dose-volume-mip", "D25% <= 50%", voxel_mm=7)
     count = len(plain.organ)
     each = [
-        plain.lp([*plain.target_goals, *deviation(plain), (np.delete(plain.organ, exempt, 0), 50, [])], [1]).fun
+        plain.lp(
+            [*plain.target_goals, *deviation(plain), (np.delete(plain.organ, exempt, 0), 50, [])], [1]
+        ).fun
         for exempt in combinations(range(count), count // 4)
     ]
     ours = plain.ours()

@@ -58,7 +58,10 @@ def test_a_study_resumes_keeps_refusals_and_leaves_the_case_alone(store, tmp_pat
 
 def test_beams_are_a_count_or_angles_with_a_couch():
     assert variant(load_protocol(), beams="4").beams.gantry_deg == (0, 90, 180, 270)
-    assert [each[::2] for each in variant(load_protocol(), beams="0,72/10").beams.angles] == [(0, 0), (72, 10)]
+    assert [each[::2] for each in variant(load_protocol(), beams="0,72/10").beams.angles] == [
+        (0, 0),
+        (72, 10),
+    ]
     with pytest.raises(InputError, match="--beams takes"):
         variant(load_protocol(), beams="0;90")
     with pytest.raises(InputError, match="minimax"):
