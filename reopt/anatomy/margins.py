@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reopt.anatomy.structure import Structure, slab_edges, trace
+from reopt.anatomy.structure import Structure, points_below, slab_edges, trace
 from reopt.arrays import Floats
 from reopt.kernels import kernel
 
@@ -105,10 +105,10 @@ def _squared_distance(sides: Floats, x_mm: Floats, y_mm: Floats, margin_mm: Floa
         pieces = int(np.hypot(x1 - x0, y1 - y0) / pixel) + 1
         for piece in range(pieces):
             x, y = x0 + (x1 - x0) * piece / pieces, y0 + (y1 - y0) * piece / pieces
-            first, end = np.searchsorted(x_mm, x - window), np.searchsorted(x_mm, x + window)
+            first, end = points_below(x_mm, x - window), points_below(x_mm, x + window)
             for i in range(first, end):
                 across[i] = ((x_mm[i] - x) / margin_mm[int(x_mm[i] > x)]) ** 2
-            for j in range(np.searchsorted(y_mm, y - window), np.searchsorted(y_mm, y + window)):
+            for j in range(points_below(y_mm, y - window), points_below(y_mm, y + window)):
                 down = np.float32(((y_mm[j] - y) / margin_mm[2 + int(y_mm[j] > y)]) ** 2)
                 row, part = out[j, first:end], across[first:end]
                 for i in range(len(row)):

@@ -163,6 +163,19 @@ def _own_planes(z_mm: Floats, slices_mm: Floats | None) -> Floats:
 
 
 @kernel
+def points_below(lattice_mm: Floats, mm: float) -> int:
+    """`searchsorted`, for use inside kernels. On an even lattice the first guess is all but right."""
+    size = len(lattice_mm)
+    guess = (mm - lattice_mm[0]) * (size - 1) / (lattice_mm[-1] - lattice_mm[0]) + 1 if size > 1 else 0.0
+    count = int(min(max(guess, 0.0), size))
+    while count < size and lattice_mm[count] < mm:
+        count += 1
+    while count > 0 and lattice_mm[count - 1] >= mm:
+        count -= 1
+    return count
+
+
+@kernel
 def _fill(sides: Floats, x_mm: Floats, y_mm: Floats) -> Mask:
     """Scan-line fill: mark where each side crosses each row, then carry the parity along the row.
 
@@ -170,16 +183,19 @@ def _fill(sides: Floats, x_mm: Floats, y_mm: Floats) -> Mask:
     """
     inside = np.zeros((len(y_mm), len(x_mm)), np.bool_)
     top, bottom = len(y_mm), 0
-    for x0, y0, x1, y1 in sides:
-        first, end = np.searchsorted(y_mm, min(y0, y1)), np.searchsorted(y_mm, max(y0, y1))
-        top, bottom = min(top, int(first)), max(bottom, int(end))
+    for n in range(len(sides)):
+        x0, y0, x1, y1 = sides[n, 0], sides[n, 1], sides[n, 2], sides[n, 3]
+        first, end = points_below(y_mm, min(y0, y1)), points_below(y_mm, max(y0, y1))
+        top, bottom = min(top, first), max(bottom, end)
         for row in range(first, end):
-            column = np.searchsorted(x_mm, x0 + (y_mm[row] - y0) * (x1 - x0) / (y1 - y0))
+            column = points_below(x_mm, x0 + (y_mm[row] - y0) * (x1 - x0) / (y1 - y0))
             if column < len(x_mm):
                 inside[row, column] = not inside[row, column]
     for line in inside[top:bottom]:
-        for i in range(1, len(line)):
-            line[i] = line[i] != line[i - 1]
+        parity = False
+        for i in range(len(line)):
+            parity ^= line[i]
+            line[i] = parity
     return inside
 
 
@@ -197,7 +213,7 @@ def _plane_moments(sides: Floats) -> Floats:
     y_mm = low + step * (np.arange(LINES) + 0.5)
     crossings = []
     for x0, y0, x1, y1 in sides:
-        for line in range(np.searchsorted(y_mm, min(y0, y1)), np.searchsorted(y_mm, max(y0, y1))):
+        for line in range(points_below(y_mm, min(y0, y1)), points_below(y_mm, max(y0, y1))):
             crossings.append((line, x0 + (y_mm[line] - y0) * (x1 - x0) / (y1 - y0)))
     crossings.sort()
     for k in range(0, len(crossings), 2):

@@ -115,11 +115,14 @@ class Aims:
         return Standing(excess, settled & (self.allowed > 0), self.ranks, float(astray))
 
     def press(self, standing: Standing) -> None:
-        """Press harder on the missed goals of the highest priority. Lesser ones have to give way."""
+        """Press harder on the missed goals of the highest priority. Lesser ones have to give way.
+
+        Most of the pressure moves the aim: heavy weights make the descent slow, and it then spares no organ.
+        """
         priorities = self.ranks.clip(1)
         missed = standing.attainable & (priorities <= priorities[standing.attainable].min(initial=3))
-        self.weights[missed] *= 3
-        self.margins[missed] += standing.excess[missed].clip(0, MARGIN / 2)
+        self.weights[missed] *= 1.5
+        self.margins[missed] += (2 * standing.excess[missed]).clip(0, MARGIN)
 
     def now(self, dose: Floats, card: Scorecard) -> tuple[list[VoxelAim], list[MeanAim]]:
         aims, means = list(self.ranges), list(self.sparing)

@@ -88,6 +88,7 @@ def _place(fluence: Floats, open_: Mask, weights: Floats, moving: Integers, colu
     for state, m in np.ndindex(digits.shape):
         digits[state, m] = state // 3**m % 3
         level[state] += weights[moving[m]] * (digits[state, m] == 1)
+    steps = np.array([(s - 3**m, s) for m in range(len(moving)) for s in range(states) if digits[s, m]])
     came_from = np.empty((width, states), np.int64)
     for row in range(len(fluence)):
         rest = fluence[row].copy()
@@ -96,15 +97,13 @@ def _place(fluence: Floats, open_: Mask, weights: Floats, moving: Integers, colu
                 rest[columns[k, row, 0] : columns[k, row, 1]] -= weights[k]
         cost = np.zeros(states)
         for column in range(width):
-            came_from[column] = np.arange(states)
-            for m in range(len(moving)):
-                stride = 3**m
-                for state in range(states):
-                    if digits[state, m] and cost[state - stride] < cost[state]:
-                        cost[state], came_from[column, state] = (
-                            cost[state - stride],
-                            came_from[column, state - stride],
-                        )
+            origin = came_from[column]
+            for state in range(states):
+                origin[state] = state
+            for n in range(len(steps)):
+                before, after = np.uint64(steps[n, 0]), np.uint64(steps[n, 1])
+                origin[after] = origin[before if cost[before] < cost[after] else after]
+                cost[after] = min(cost[before], cost[after])
             for state in range(states):
                 cost[state] += (rest[column] - level[state]) ** 2 * (1 if open_[row, column] else 4)
         state = int(cost.argmin())

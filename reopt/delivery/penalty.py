@@ -8,6 +8,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers, distinct, thinned
 from reopt.dose.matrix import DoseMatrix
 from reopt.evaluate.tissue import Tissue
+from reopt.kernels import kernel
 
 # Voxels this near to their aim, in % of the prescription, are all followed. Of those further off a sample
 # stands guard, or the leaves would be free to put hot and cold spots there.
@@ -25,9 +26,7 @@ class VoxelAim:
     weight: float
     voxels: Integers
     exempt: int
-    shares: Floats | None = (
-        None  # where `voxels` has a row for each sample, and its dose is a blend of theirs
-    )
+    shares: Floats | None = None  # where `voxels` has a row for each sample, whose dose is a blend of theirs
 
 
 @dataclass(frozen=True)
@@ -70,30 +69,43 @@ class Penalty:
         dose = self.matrix.dose(fluence) + self.correction
         total, pull = 0.0, np.zeros(len(dose))
         for aim, places in zip(self.aims, self.places, strict=True):
-            read = (
-                dose[places]
-                if aim.shares is None
-                else np.einsum("ij,ij->i", dose[places].reshape(-1, 8), aim.shares)
-            )
-            excess = aim.sign * (read - aim.level)
-            over = np.flatnonzero(excess > 0)
-            if (count := len(over) - aim.exempt) > 0:
-                over = over[np.argpartition(excess[over], count - 1)[:count]] if aim.exempt else over
-                total += aim.weight * float(excess[over] @ excess[over])
-                slope = 2 * aim.weight * aim.sign * excess[over]
-                if aim.shares is None:
-                    pull[places[over]] += slope
-                else:
-                    np.add.at(
-                        pull, places.reshape(-1, 8)[over].ravel(), (slope[:, None] * aim.shares[over]).ravel()
-                    )
-        pulled = np.flatnonzero(pull)
+            shares = np.empty((0, 0)) if aim.shares is None else aim.shares
+            terms = aim.sign, float(aim.level), aim.exempt, float(aim.weight)
+            total += _squared_excess(dose, places, shares, terms, pull)
+        pulled = np.flatnonzero(pull != 0)
         gradient = self.matrix.mean_row(pulled, pull[pulled])
         for mean in self.means:
             if (over_mean := mean.sign * float(mean.row @ fluence - mean.level)) > 0:
                 total += mean.weight * over_mean**2
                 gradient += 2 * mean.weight * mean.sign * over_mean * mean.row
         return total, gradient
+
+
+@kernel
+def _squared_excess(
+    dose: Floats, places: Integers, shares: Floats, aim: tuple[int, float, int, float], pull: Floats
+) -> float:
+    """One aim's penalty; its slope is added to `pull`. A kernel because numpy needs a dozen passes."""
+    (sign, level, exempt, weight), blended = aim, len(shares) > 0
+    each = shares.shape[1] if blended else 1
+    over, excess, count = np.empty(len(places) // each, np.int64), np.empty(len(places) // each), 0
+    for n in range(len(over)):
+        read = 0.0
+        for k in range(each):
+            read += dose[np.uint64(places[each * n + k])] * (shares[n, k] if blended else 1.0)
+        over[count], excess[count] = n, sign * (read - level)
+        count += excess[count] > 0
+    if count <= exempt:
+        return 0.0
+    total = 0.0
+    for m in (
+        np.argpartition(excess[:count], count - exempt - 1)[: count - exempt] if exempt else np.arange(count)
+    ):
+        total += weight * excess[m] ** 2
+        for k in range(each):
+            share = shares[over[m], k] if blended else 1.0
+            pull[places[each * over[m] + k]] += 2 * weight * sign * excess[m] * share
+    return total
 
 
 def _narrowed(aim: VoxelAim, dose: Floats) -> tuple[VoxelAim, VoxelAim]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -30,7 +31,7 @@ class Beam:
     position: Position = "HFS"
     sad_mm: float = 1000.0
 
-    @property
+    @cached_property
     def axes(self) -> Floats:
         """Rows, in patient coordinates: leaf travel (X), across the leaves (Y), towards the source (Z)."""
         angles = [-self.couch_deg, self.gantry_deg, self.collimator_deg]

@@ -106,7 +106,8 @@ class Collimator(Section):
     @property
     def boundaries_mm(self) -> Floats:
         """The sides of the leaves, from (count, width) runs, centred on the axis."""
-        sides = np.cumsum([0, *(width for count, width in self.leaves for _ in range(count))])
+        counts, widths_mm = zip(*self.leaves, strict=True)
+        sides = np.append(0.0, np.repeat(widths_mm, counts)).cumsum()
         return sides - sides[-1] / 2
 
 

@@ -53,8 +53,9 @@ class Tissue:
         positions = self._positions[samples].clip(0, last)
         low = np.minimum(positions.astype(int), last - 1)
         steps, strides = np.indices((2, 2, 2)).reshape(3, 8), np.cumprod([1, *self.grid.shape[:0:-1]])
-        part = (positions - low)[:, :, None]
-        return (low @ strides)[:, None] + strides @ steps, np.where(steps, part, 1 - part).prod(axis=1)
+        x, y, z = (np.stack([1 - part, part]) for part in (positions - low).T)
+        shares = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
+        return (low @ strides)[:, None] + strides @ steps, np.ascontiguousarray(shares.T)
 
     @cached_property
     def shares(self) -> tuple[Integers, Floats]:
@@ -102,12 +103,26 @@ def _lattice(region: Region) -> tuple[Floats, Floats]:
         layers = int(np.ceil(thickness / step))
         for z in bottom + thickness * (np.arange(layers) + 0.5) / layers:
             dx, dy = step * ((0.5 + len(points) * _DRIFT) % 1)
-            row, column = np.nonzero(region.section(x + dx, y + dy, z))
-            # Scattering the points through their layer keeps a gradient along z from making steps.
-            lift = (row * _DRIFT[0] + column * _DRIFT[1]) % 1 - 0.5
-            points.append(np.column_stack([x[column] + dx, y[row] + dy, z + lift * thickness / layers]))
-            cc.append(np.full(len(row), step**2 * thickness / layers / 1000))
-    return np.concatenate(points), np.concatenate(cc)
+            x_mm, y_mm = x + dx, y + dy
+            points.append(_scattered(region.section(x_mm, y_mm, z), x_mm, y_mm, z, thickness / layers))
+            cc.append(step**2 * thickness / layers / 1000)
+    return np.concatenate(points), np.repeat(cc, [len(layer) for layer in points])
+
+
+@kernel
+def _scattered(inside: Mask, x_mm: Floats, y_mm: Floats, z_mm: float, thickness_mm: float) -> Floats:
+    """The points inside, at all heights in their layer, so that a gradient along z makes no steps.
+
+    A kernel because a day has hundreds of small layers.
+    """
+    points, count = np.empty((np.count_nonzero(inside), 3)), 0
+    for row in range(len(y_mm)):
+        for column in range(len(x_mm)):
+            if inside[row, column]:
+                turns = row * _DRIFT[0] + column * _DRIFT[1]
+                points[count] = x_mm[column], y_mm[row], z_mm + (turns - int(turns) - 0.5) * thickness_mm
+                count += 1
+    return points
 
 
 @kernel

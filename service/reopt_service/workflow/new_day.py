@@ -39,7 +39,7 @@ class Loaded:
     @property
     def nbytes(self) -> int:
         medium = self.case.setup.medium
-        return self.case.setup.matrix.nbytes + self.record.image.hu.nbytes + 2 * medium.density.nbytes
+        return self.case.setup.matrix.nbytes + self.record.image.hu.nbytes + 3 * medium.density.nbytes
 
 
 @dataclass(frozen=True)

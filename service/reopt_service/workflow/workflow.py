@@ -197,7 +197,9 @@ class Workflow:
         return CasePage(cases=summaries, next_page_token=rows[size - 1].case_id if len(rows) > size else "")
 
     def load_case(self, case_id: str) -> int:
-        return self.loaded(self.store.case(case_id)).nbytes
+        loaded = self.loaded(self.store.case(case_id))
+        _ = loaded.case.reference_gy  # kept, so that no day waits for it
+        return loaded.nbytes
 
     def delete_case(self, case_id: str) -> None:
         self.store.delete(case := self.store.case(case_id))
