@@ -22,6 +22,7 @@ CONTOUR_SETS = {
     "MBS": ("Prostate_MBS", "Rectum_MBS", "Bladder_MBS", "FemoralHead (Left)_MBS", "FemoralHead (Right)_MBS"),
 }
 NAMES = ("prostate-a", "prostate-b")
+DAYS = 20
 
 
 def data_folder() -> Path:

@@ -78,8 +78,13 @@ class Closest:
         return warnings
 
 
-def solve_closest(problem: Problem, start: Start | None, solver: Solver, insist: bool = True) -> Closest:
-    """With `insist`, no limit is relaxed merely because meeting it would cost more than its price."""
+def solve_closest(
+    problem: Problem, start: Start | None, solver: Solver, insist: bool = True, confine: bool = True
+) -> Closest:
+    """With `insist`, no limit is relaxed merely because meeting it would cost more than its price.
+
+    With `confine`, a conflict is searched for a few voxels that cause it.
+    """
     whole = problem
     problem = _part_overlaps(_part_unreachable(problem))
     solution = solver.solve(problem, start)
@@ -89,7 +94,8 @@ def solve_closest(problem: Problem, start: Start | None, solver: Solver, insist:
         if attempt.met:
             return Closest(dearer, attempt, {})
         solution = replace(solution, impossible=attempt.impossible)
-    problem, solution = _confine(problem, solution, solver)
+    if confine:
+        problem, solution = _confine(problem, solution, solver)
     strays: dict[str, Integers] = {}
     for limit in problem.limits:
         if limit.price == STRAY_PRICE:

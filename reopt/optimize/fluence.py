@@ -41,12 +41,15 @@ class WarmStart:
 def optimize_fluence(formulation: Formulation, start: Start | None, solver: Solver) -> Closest:
     """Dose-volume goals exempt voxels by the dose expected in them, and choose again while that helps.
 
-    At first that is the dose of open fields, which falls with the distance from the target.
+    At first that is the dose of open fields, which falls with the distance from the target. A conflict may
+    come from that guess alone, so no voxel is given up for it yet.
     """
-    by_volume = {str(demand.goal) for demand in formulation.demands if demand.exempt}
-    best = solve_closest(formulation.problem(formulation.base.open_dose), start, solver, insist=not by_volume)
+    problem = formulation.problem(formulation.base.open_dose)
+    if not any(demand.exempt for demand in formulation.demands):
+        return solve_closest(problem, start, solver)
+    best = solve_closest(problem, start, solver, insist=False, confine=False)
     for _ in range(EXEMPTING_ROUNDS - 1):
-        if not by_volume or best.solution.shortfalls.max(initial=0) <= 10 * TOLERANCE:
+        if best.solution.shortfalls.max(initial=0) <= 10 * TOLERANCE:
             break
         problem, start = formulation.problem(best.solution.dose), best.solution.as_start(best.problem)
         again = solve_closest(problem, start, solver, insist=False)

@@ -1,0 +1,57 @@
+"""The hot kernels on one core, beside what that core can multiply and read."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from benchmarks.clock import matrix_gflops, quickest
+from benchmarks.lp import daily_problems
+from benchmarks.patients import NAMES
+from reopt.dose.beams import as_maps
+from reopt.dose.factored import FactoredMatrix, _blur, _gather
+from reopt.kernels import one_blas_thread
+from reopt.optimize.interior import solve_interior
+from reopt.optimize.newton import Constraints, Newton, _forward_substitute
+from reopt.optimize.rows import VoxelRows
+
+
+def main() -> None:
+    problem, start = next(daily_problems(NAMES[0]))
+    solution, matrix = solve_interior(problem, start, lambda: None), problem.matrix
+    assert isinstance(matrix, FactoredMatrix)
+    dense = VoxelRows(problem).dense(np.arange(len(solution.dual)))
+    a, (rows, beamlets) = Constraints(problem, dense), dense.coefficients.shape
+    band = Newton(a, np.ones(a.size), np.ones(a.fixed + rows)).band.T
+    solved, schur = np.empty((beamlets, rows), np.float32), np.eye(rows) + 1
+    fluence, (x, y) = as_maps(matrix.fields, solution.fluence.astype(np.float32))[0], matrix._profiles[0]
+    planes, factors = _blur(fluence, x, y), matrix.views[0].factors
+    dose, large = np.zeros(len(factors), np.float32), np.ones(100_000_000)
+
+    single, double = matrix_gflops(np.float32), matrix_gflops()
+    reading = large.nbytes / quickest(lambda: large @ large) / 1e9
+    print(f"{single:.0f} GFLOP/s in single precision, {double:.0f} in double; {reading:.0f} GB/s from memory")
+    print(f"{rows} rows of {beamlets} beamlets, a band of {a.band}")
+    kernels = {
+        "substitution, GFLOP/s": (
+            lambda: _forward_substitute(band, dense.coefficients, 0, solved),
+            2 * a.band * solved.size,
+            single,
+        ),
+        "row products, GFLOP/s": (lambda: solved.T @ solved, rows * solved.size, single),
+        "Cholesky, GFLOP/s": (lambda: dpotrf(schur.T, lower=1, clean=0), rows**3 / 3, double),
+        "rows times fluence, GB/s": (lambda: dense.times(solution.fluence), solved.nbytes, reading),
+        "blur, GFLOP/s": (lambda: _blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
+        "gather, GB/s": (
+            lambda: _gather(factors, matrix.depth_weights, planes, dose),
+            factors.nbytes + 2 * dose.nbytes,
+            reading,
+        ),
+    }
+    for name, (work, amount, peak) in kernels.items():
+        seconds = quickest(work, 30)
+        rate = amount / seconds / 1e9
+        print(f"  {name}: {rate:.0f}, {100 * rate / peak:.0f}% of the machine's; {1000 * seconds:.2f} ms")
+
+
+if __name__ == "__main__":
+    with one_blas_thread():
+        main()
