@@ -22,8 +22,18 @@ proto: $(VENV)/installed
 	$(BIN)/python -m grpc_tools.protoc -Ireopt_service/rpc=proto/reopt/v1 \
 		--python_out=$(GENERATED) --pyi_out=$(GENERATED) --grpc_python_out=$(GENERATED) proto/reopt/v1/reopt.proto
 
-bench: $(VENV)/installed
+bench: $(VENV)/installed $(VENV)/pyradplan/installed
+	$(BIN)/python -m pip install --quiet 'highspy[extras]'
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.lp
+	$(BIN)/python -m benchmarks.rates
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.pyradplan $(VENV)/pyradplan/bin/python
+
+$(VENV)/pyradplan/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet pyRadPlan==0.5.0 'pydantic<2.13'
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,33 +1,11 @@
-"""The dose model beside measurements and beside pyRadPlan, and the TG-119 C-shape.
-
-usage: python -m benchmarks.dose [PYRADPLAN_PYTHON [phantom|pelvis]...]
-
-PYRADPLAN_PYTHON is the interpreter of an environment with pyRadPlan 0.5.0 and pydantic below 2.13.
-"""
-
-import json
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+"""The dose model beside measurements in water."""
 
 import numpy as np
-import SimpleITK as sitk
 
-from benchmarks.patients import data_folder, patient
-from reopt import planning
-from reopt.dose.beams import Field
+from benchmarks.patients import data_folder
 from reopt.dose.fitting import BUILD_UP_MM, fit_beam, residuals
-from reopt.dose.machine import load_machine
 from reopt.evaluate.gamma import gamma
-from reopt.evaluate.scorecard import score
 from reopt.formats.beam_data import read_beam_data
-from reopt.formats.sources import read_sources
-from reopt.formats.volumes import read_volume, to_itk
-from reopt.protocol.schema import FOLDER, load_protocol
-from reopt.stopwatch import Stopwatch
-from reopt_service.requests import NewCase
-from reopt_service.workflow.workflow import Workflow
 
 
 def water() -> None:
@@ -73,101 +51,5 @@ def water() -> None:
         )
 
 
-def peer(python: str, part: str, folder: Path) -> None:
-    ran = subprocess.run(
-        [python, "-P", Path(__file__).parent / "peers/pyradplan.py", part, folder],
-        capture_output=True,
-        text=True,
-    )
-    assert not ran.returncode, ran.stderr[-2000:]
-
-
-def phantom(folder: Path) -> None:
-    workflow, easy = Workflow.open(folder / "store"), (FOLDER / "tg119-cshape.toml").read_text()
-    hard = easy.replace("<= 25 Gy", "<= 10 Gy")
-    for name, source, text in (
-        ("easy", "nrrd", easy),
-        ("hard", "nrrd", hard),
-        ("hard, with the institutions' D10", "nrrd", hard.replace("<= 55 Gy", "<= 57 Gy")),
-        ("easy, on its matrix", "workspace.mat", easy),
-    ):
-        request = NewCase(
-            case_id=name,
-            files=read_sources(folder / source),
-            protocol_toml=text,
-            roles={"ptv": "OuterTarget"},
-        )
-        result = workflow.create_case(request)
-        goals = ", ".join(f"{goal.structure} {goal.goal}: {goal.value:.1f}" for goal in result.goals)
-        print(
-            f"C-shape, {name}: {result.status}; {goals}; {result.segments} segments, "
-            f"{result.seconds['total']:.0f} s",
-            flush=True,
-        )
-
-
-def pelvis(python: str, folder: Path) -> None:
-    real, protocol = patient("prostate-b"), load_protocol()
-    planning.plan(real.image, real.structures, protocol, load_machine())  # compiles
-    case, outcome = planning.plan(
-        real.image, real.structures, protocol, load_machine(), watch=(watch := Stopwatch())
-    )
-    ours, grid = watch.seconds(), case.setup.medium.grid
-    (folder / "in").mkdir()
-    masks = {
-        role: each.mask(real.image.grid).astype(np.uint8) for role, each in outcome.patient.structures.items()
-    }
-    for name, values in ({"ct": real.image.hu} | masks).items():
-        sitk.WriteImage(to_itk(values, real.image.grid), folder / f"in/{name}.nrrd")
-    asked = {
-        "gantry_deg": protocol.beams.gantry_deg,
-        "voxel_mm": protocol.voxel_mm,
-        "isocenter_mm": case.setup.isocenter_mm,
-    }
-    (folder / "asked.json").write_text(json.dumps(asked))
-    peer(python, "pelvis", folder)
-    answer, (their_grid, their_dose) = (
-        np.load(folder / "answer.npz"),
-        read_volume(read_sources(folder / "dose.nrrd")[0]),
-    )
-
-    edges, maps = 5 * (np.arange(-12, 14) - 0.5), np.zeros((len(case.setup.beams), 25, 25))
-    beam, column, _, row = np.rint(answer["rays"] / [1, 5, 5, 5]).astype(int).T
-    maps[beam, row + 12, column + 12] = answer["fluence"]
-    same = case.setup.matrix.opened([Field(edges, edges, np.ones((25, 25), bool))] * len(maps)).dose(
-        maps.ravel()
-    )
-    theirs = (
-        their_grid.interpolate(their_dose.astype(np.float32), grid.centres_mm())
-        * case.setup.medium.body.ravel()
-    )
-    same *= np.median(theirs[outcome.patient.target_voxels] / same[outcome.patient.target_voxels])
-    judged = np.random.default_rng(0).choice(
-        np.flatnonzero(theirs > 0.1 * theirs.max()), 20_000, replace=False
-    )
-    found = gamma(
-        grid.centres_mm(judged), theirs[judged], lambda p: grid.interpolate(same, p), 0.03 * theirs.max(), 2
-    )
-    print(f"The same fluence, matched at the target's median: {100 * np.mean(found <= 1):.1f}% pass 3%/2 mm")
-    print(
-        f"pyRadPlan: matrix {answer['seconds'][0]:.0f} s, "
-        f"optimization {answer['seconds'][1]:.0f} s; reopt: {ours}"
-    )
-    cards = (
-        outcome.delivered.scorecard,
-        score(np.float32(protocol.fractions) * theirs, outcome.patient.tissues, protocol),
-    )
-    for our, their in zip(*(card.goals for card in cards), strict=True):
-        print(f"  {our.goal}: reopt's segments {our.value:.1f}, pyRadPlan's fluence {their.value:.1f}")
-
-
 if __name__ == "__main__":
-    if len(sys.argv) <= 2:
-        water()
-    for part in sys.argv[2:] or (["phantom", "pelvis"] if sys.argv[1:] else []):
-        with tempfile.TemporaryDirectory() as temporary:
-            if part == "phantom":
-                peer(sys.argv[1], part, Path(temporary))
-                phantom(Path(temporary))
-            else:
-                pelvis(sys.argv[1], Path(temporary))
+    water()

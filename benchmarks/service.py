@@ -181,6 +181,7 @@ def kills(folder: Path) -> None:
             rng, seen = random.Random(number), set()
             writes = rng.randint(1, 4)
             while len(seen) < writes:
+                assert writer.is_alive(), "the writer ended before the server was killed"
                 seen |= partial_files(server.process.pid)
                 time.sleep(0.002)
             time.sleep(rng.uniform(0, 0.015))

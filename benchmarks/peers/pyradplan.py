@@ -1,9 +1,7 @@
 """pyRadPlan's side of benchmarks/pyradplan.py, in an environment of its own.
 
-usage: pyradplan.py phantom FOLDER    writes its TG-119 phantom as NRRD, and a matRad workspace with its
-matrix
-       pyradplan.py pelvis FOLDER     plans the NRRD files in FOLDER/in, and writes its fluence, dose and
-       times
+usage: pyradplan.py phantom FOLDER   writes its TG-119 phantom as NRRD, and as a workspace with its matrix
+       pyradplan.py pelvis FOLDER    plans the NRRD files in FOLDER/in, and writes its fluence, dose and times
 """
 
 import json

@@ -20,6 +20,7 @@ SolverName = Literal["interior", "highs"]
 
 STRAY_PRICE = 0.1  # too low to bend the plan
 CONFINING_ROUNDS = 4
+RELIEF = 0.05  # of the objective: a ceiling that gains less from a round is not held up by a few voxels
 INSISTENCE = 1000  # on the prices, to tell goals that are costly from goals that are impossible
 
 
@@ -152,9 +153,11 @@ def _confine(problem: Problem, solution: Solution, solver: Solver) -> tuple[Prob
         for index in np.unique(attempt.limit[forcing]):
             voxels = attempt.voxel[forcing & (attempt.limit == index)]
             trial = _part(trial, index, np.isin(trial.limits[index].voxels, voxels), STRAY_PRICE)
-        attempt = solver.solve(trial, start)
-        if all(limit.price < price for limit in _relaxed(trial, attempt)):
+        before, attempt = attempt, solver.solve(trial, start)
+        if not (still := [limit for limit in _relaxed(trial, attempt) if limit.price >= price]):
             return trial, attempt
+        if all(limit.sign > 0 for limit in still) and attempt.objective > (1 - RELIEF) * before.objective:
+            break
     return problem, solution
 
 
