@@ -21,7 +21,7 @@ from reopt.optimize.interior import solve_interior
 from reopt.optimize.problem import Problem, Start
 from reopt.protocol.schema import load_protocol
 
-HEATS = 2  # days on which every peer runs. After them only the fastest does
+HEATS = 1  # days on which every peer runs. After that only the fastest does
 PATIENCE_SECONDS = 90
 
 

@@ -147,7 +147,7 @@ def _confine(problem: Problem, solution: Solution, solver: Solver) -> tuple[Prob
     for _ in range(CONFINING_ROUNDS):
         floors = np.array([k.sign < 0 and k.price >= price for k in trial.limits])[attempt.limit]
         duals = np.where(floors, attempt.dual, 0)
-        if duals.max(initial=0) < 0.2 * price:  # the conflict is spread over many voxels
+        if duals.max(initial=0) < 0.2 * max(price, duals.sum()):  # the conflict is spread over many voxels
             break
         start, forcing = attempt.as_start(trial), duals > 0.3 * duals.max()
         for index in np.unique(attempt.limit[forcing]):
