@@ -21,9 +21,8 @@ class Deformation:
 
     rigid: Floats = field(default_factory=lambda: np.eye(4))
     grid: Grid = _NOWHERE
-    displacement_mm: Floats = field(
-        default_factory=lambda: np.zeros((2, 2, 2, 3), np.float32)
-    )  # (z, y, x, 3)
+    # Its axes are z, y, x and the component.
+    displacement_mm: Floats = field(default_factory=lambda: np.zeros((2, 2, 2, 3), np.float32))
 
     @cached_property
     def _components(self) -> Floats:

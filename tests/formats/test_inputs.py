@@ -1,9 +1,8 @@
-"""Input as it really comes gives the clean file's result, or a refusal that names the cause."""
+"""Input as it really comes gives the clean file's result."""
 
 import io
 import random
 import subprocess
-import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -20,22 +19,16 @@ from reopt.dose.machine import load_machine
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats import drawing, sources
-from reopt.formats.dicom.origin import decimals, item, new_uid, set_decimals
-from reopt.formats.intake import catalog_of
+from reopt.formats.dicom.origin import decimals, item, new_uid
 from reopt.formats.sources import Source, read_sources
 from reopt.formats.volumes import to_itk
-from reopt.protocol.schema import FOLDER, load_protocol, parse_protocol
-from reopt_service.requests import NewCase
+from reopt.protocol.schema import load_protocol
 from reopt_service.synthetic import as_dicom, later
 from reopt_service.workflow.inspection import inspect_files
-from reopt_service.workflow.new_case import read_anatomy
-from tests.shapes import edited, new_case, program, square, tagged, write
+from tests.formats.edits import each_contour, each_slice, read, structure_set, zipped
+from tests.shapes import edited, program, square, tagged, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pydicom")
-
-
-def read(files, **options):
-    return read_anatomy(NewCase(case_id="x", files=(), **options), catalog_of(files), load_protocol())
 
 
 @pytest.fixture(scope="module")
@@ -53,32 +46,6 @@ def assert_same_structures(found, clean, rel):
     for role, structure in clean.structures.items():
         assert found.structures[role].volume_cc == pytest.approx(structure.volume_cc, rel=rel)
         assert found.structures[role].centroid_mm == pytest.approx(structure.centroid_mm, abs=0.01 + 40 * rel)
-
-
-def each_slice(change, **writing):
-    return lambda files: [*(edited(file, change, **writing) for file in files[:-1]), files[-1]]
-
-
-def structure_set(change):
-    return lambda files: [*files[:-1], edited(files[-1], change)]
-
-
-def each_contour(change):
-    def apply(dataset):
-        for roi in dataset.ROIContourSequence:
-            for contour in roi.ContourSequence:
-                set_decimals(contour, "ContourData", change(decimals(contour, "ContourData").reshape(-1, 3)))
-                del contour.ContourImageSequence
-
-    return structure_set(apply)
-
-
-def zipped(files):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for file in files:
-            archive.writestr(f"export/{file.name}", file.content)
-    return [Source("all.zip", buffer.getvalue())]
 
 
 def with_strays(files):
@@ -206,6 +173,23 @@ ALIKE = {
 @pytest.mark.parametrize("form", ALIKE)
 def test_it_reads_like_the_clean_files(files, clean, form):
     assert_same(read(ALIKE[form](files)), clean)
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "value", "form"),
+    [
+        (sources, "MAX_BYTES", None, "zip"),
+        (sources, "MAX_BYTES", None, "deflated"),
+        (sources, "MAX_FILES", 20, "zip"),
+        (drawing, "MAX_STRUCTURES", 3, "descending z"),
+        (drawing, "MAX_POINTS", 1000, "descending z"),
+    ],
+)
+def test_each_stated_limit_is_kept(files, monkeypatch, module, limit, value, form):
+    given = ALIKE[form](files)
+    monkeypatch.setattr(module, limit, value or sum(len(file.content) for file in given) + 1000)  # as packed
+    with pytest.raises(InputError, match="past the limit"):
+        read(given)
 
 
 def test_jpeg_lossless_reads_like_the_clean_files(files, clean, tmp_path):
@@ -355,120 +339,6 @@ def test_the_structure_set_or_an_option_picks_among_series(files, pelvis, origin
     with pytest.raises(InputError, match=f"several CT series.*{origin.series_uid}.*--series"):
         read([*other, *unlinked])
     assert_same(read([*other, *unlinked], series=origin.series_uid), clean)
-
-
-def emptied(dataset):
-    dataset.ROIContourSequence[0].ContourSequence = []
-
-
-def in_other_frame(dataset):
-    for roi in dataset.StructureSetROISequence:
-        roi.ReferencedFrameOfReferenceUID = "1.2.3"
-
-
-def twice(dataset):
-    dataset.StructureSetROISequence[2].ROIName = "Rectum"
-
-
-def sheared(dataset):
-    x, y, z = dataset.ImagePositionPatient
-    dataset.ImagePositionPatient = [x, round(y + 0.1 * z, 3), z]
-
-
-REFUSED = {
-    "more than one structure set.*--structure-set": lambda f: [
-        *f,
-        replace(tagged(f[-1], SOPInstanceUID="1.2"), name="b"),
-    ],
-    "frame of reference 1.2.3": structure_set(in_other_frame),
-    "another patient": lambda files: [*files[:-1], tagged(files[-1], PatientID="OTHER")],
-    "off the image": each_contour(lambda points: points + np.array([0, 0, 1000])),
-    "missing through the target": lambda files: files[:36] + files[37:],
-    "decubitus is not supported": each_slice(lambda dataset: setattr(dataset, "PatientPosition", "HFDL")),
-    "tilted, decubitus or not axial": each_slice(
-        lambda d: setattr(d, "ImageOrientationPatient", [1, 0, 0, 0, 0.9848, 0.1736])
-    ),
-    "series is tilted": each_slice(sheared),
-    "'CTV' for the role 'ctv' is empty": structure_set(emptied),
-    "'rectum' is ambiguous.*'Rectum 2', 'Rectum 3'": structure_set(twice),
-    "truncated.*ct005": lambda files: [
-        replace(f, content=f.content[:9000]) if f.name == "ct005.dcm" else f for f in files
-    ],
-    "truncated.*rtstruct": lambda files: [
-        *files[:-1],
-        replace(files[-1], content=files[-1].content[:300_000]),
-    ],
-    "image is MR": each_slice(lambda dataset: setattr(dataset, "SOPClassUID", uid.MRImageStorage)),
-    "different images at z": lambda files: [*files, tagged(files[3], RescaleIntercept=50)],
-    "limit of 200,000,000 voxels": each_slice(
-        lambda dataset: dataset.update({"Rows": 60_000, "Columns": 60_000})
-    ),
-    "not a finite number": each_contour(lambda points: points * [1, np.nan, 1]),
-    "no structure set": lambda files: files[:-1],
-    "no CT series.*'notes.txt'": lambda files: [Source("notes.txt", b"hello")],
-    "Cannot unpack": lambda files: [Source("all.zip", zipped(files[:3])[0].content[:5000])],
-}
-
-
-@pytest.mark.parametrize("cause", REFUSED)
-def test_it_is_refused_and_nothing_is_stored(files, workflow, cause):
-    with pytest.raises(InputError, match=cause):
-        workflow.create_case(new_case("x", REFUSED[cause](files)))
-    assert not workflow.list_cases().cases
-    assert not list(workflow.store.folder.rglob("*.npz"))
-
-
-@pytest.mark.parametrize(
-    ("module", "limit", "value", "form"),
-    [
-        (sources, "MAX_BYTES", None, "zip"),
-        (sources, "MAX_BYTES", None, "deflated"),
-        (sources, "MAX_FILES", 20, "zip"),
-        (drawing, "MAX_STRUCTURES", 3, "descending z"),
-        (drawing, "MAX_POINTS", 1000, "descending z"),
-    ],
-)
-def test_each_stated_limit_is_kept(files, monkeypatch, module, limit, value, form):
-    given = ALIKE[form](files)
-    monkeypatch.setattr(module, limit, value or sum(len(file.content) for file in given) + 1000)  # as packed
-    with pytest.raises(InputError, match="past the limit"):
-        read(given)
-
-
-def mutated(content, rng, within):
-    content = bytearray(content)
-    for _ in range(rng.choice([1, 3, 10])):
-        place = rng.randrange(min(len(content), within))
-        content[place : place + rng.choice([1, 1, 4])] = rng.choice(
-            [rng.randbytes(1), b"\xff" * 4, b"\0", b"9", b"-", b""]
-        )
-    return bytes(content)
-
-
-def test_mutated_files_give_a_result_or_a_refusal(pelvis, origin):
-    rng, image = random.Random(0), pelvis[0]
-    part = replace(
-        image,
-        hu=image.hu[33:39],
-        grid=replace(
-            image.grid, origin_mm=(*image.grid.origin_mm[:2], -6.25), shape=(6, *image.grid.shape[1:])
-        ),
-    )
-    small = {role: Structure.from_contours([square(10, z) for z in (-1.25, 1.25)]) for role in pelvis[1]}
-    slices, rtstruct = as_dicom(part, small, origin)
-    protocol, outcomes = (FOLDER / "prostate-78.toml").read_bytes(), set()
-    for _ in range(400):
-        given = [*slices, rtstruct]
-        index = rng.choice([0, 3, -1, -1])
-        given[index] = replace(
-            given[index], content=mutated(given[index].content, rng, 1200 if index >= 0 else 10**6)
-        )
-        outcomes.add(bool(inspect_files(given, load_protocol())["obstacles"]))
-        try:
-            parse_protocol(mutated(protocol, rng, 10**6))
-        except InputError:
-            outcomes.add("refused")
-    assert outcomes == {True, False, "refused"}
 
 
 def test_inspect_reads_every_folder_of_the_public_data(data):

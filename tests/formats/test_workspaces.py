@@ -14,7 +14,7 @@ from reopt.formats.sources import Source, read_sources
 from reopt.formats.workspace import read_workspace
 from reopt_service.client import Client
 from reopt_service.requests import Day
-from tests.formats.test_inputs import mutated
+from tests.formats.edits import mutated
 from tests.shapes import circle, new_case
 
 GRID = Grid((-55, -50, -20), (5, 5, 5), (9, 21, 23))

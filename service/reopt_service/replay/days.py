@@ -45,9 +45,8 @@ class Replayed:
     margin: str
     row: dict[str, Any]  # numbers and text only
     seconds: float | None = None
-    doses_gy: Mapping[str, Mapping[str, Floats]] = field(
-        default_factory=dict
-    )  # of one fraction, at the followed points
+    # Of one fraction, at the followed points.
+    doses_gy: Mapping[str, Mapping[str, Floats]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

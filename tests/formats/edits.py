@@ -1,0 +1,52 @@
+"""Ways to change a set of files, and to read the result."""
+
+import io
+import zipfile
+
+from reopt.formats.dicom.origin import decimals, set_decimals
+from reopt.formats.intake import catalog_of
+from reopt.formats.sources import Source
+from reopt.protocol.schema import load_protocol
+from reopt_service.requests import NewCase
+from reopt_service.workflow.new_case import read_anatomy
+from tests.shapes import edited
+
+
+def read(files, **options):
+    return read_anatomy(NewCase(case_id="x", files=(), **options), catalog_of(files), load_protocol())
+
+
+def each_slice(change, **writing):
+    return lambda files: [*(edited(file, change, **writing) for file in files[:-1]), files[-1]]
+
+
+def structure_set(change):
+    return lambda files: [*files[:-1], edited(files[-1], change)]
+
+
+def each_contour(change):
+    def apply(dataset):
+        for roi in dataset.ROIContourSequence:
+            for contour in roi.ContourSequence:
+                set_decimals(contour, "ContourData", change(decimals(contour, "ContourData").reshape(-1, 3)))
+                del contour.ContourImageSequence
+
+    return structure_set(apply)
+
+
+def zipped(files):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for file in files:
+            archive.writestr(f"export/{file.name}", file.content)
+    return [Source("all.zip", buffer.getvalue())]
+
+
+def mutated(content, rng, within):
+    content = bytearray(content)
+    for _ in range(rng.choice([1, 3, 10])):
+        place = rng.randrange(min(len(content), within))
+        content[place : place + rng.choice([1, 1, 4])] = rng.choice(
+            [rng.randbytes(1), b"\xff" * 4, b"\0", b"9", b"-", b""]
+        )
+    return bytes(content)
