@@ -21,6 +21,13 @@ ADD_PER_ROUND = 150
 VIOLATED = 2e-4  # % of the prescription: just above the rounding of a dose in single precision
 
 
+class _SilentHighs(highspy.Highs):
+    def enableCallbacks(self) -> None:
+        """The constructor calls this, and it would print a banner into the JSON on standard output."""
+        self.setOptionValue("output_flag", False)
+        super().enableCallbacks()
+
+
 def solve_highs(
     problem: Problem, start: Start | None, checkpoint: Callable[[], None], until_impossible: bool = False
 ) -> Solution:
@@ -60,8 +67,8 @@ def solve_highs(
 def model_of(problem: Problem) -> Any:
     """The columns (w, t, e), and the rows that do not depend on dose."""
     variation = problem.variation
-    model = highspy.Highs()
-    for option, value in ("output_flag", False), ("solver", "simplex"), ("small_matrix_value", 1e-12):
+    model = _SilentHighs()
+    for option, value in ("solver", "simplex"), ("small_matrix_value", 1e-12):
         model.setOptionValue(option, value)
     cost = np.concatenate([problem.cost, problem.prices, variation.weights])
     model.addVars(len(cost), np.zeros(len(cost)), np.full(len(cost), np.inf))

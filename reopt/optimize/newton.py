@@ -76,6 +76,13 @@ class Newton:
         )
         self.band, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
 
+        if failed or not ((rough and self._factor(theta, True)) or self._factor(theta, False)):
+            raise SolverError("the Newton matrix is not positive definite")
+
+    def _factor(self, theta: Floats, rough: bool) -> bool:
+        """The dose rows' Schur complement, if it is definite. With many alike, a rough one may not be."""
+        a = self.a
+
         def products(half: tuple[int, int]) -> Floats:
             solved = np.empty((half[1] - half[0], len(a.dense.bound)), np.float32 if rough else np.float64)
             _forward_substitute(self.band.T, a.dense.coefficients, half[0], solved)
@@ -84,8 +91,7 @@ class Newton:
         first, second = on_all_cores(products, a.halves)
         schur = _schur(first, second, a.dense.slack, self.inverse_t, theta[a.doses], 2e-6 if rough else 1e-13)
         self.schur, singular = dpotrf(schur.T, lower=1, overwrite_a=1, clean=0)
-        if failed or singular:
-            raise SolverError("the Newton matrix is not positive definite")
+        return not singular
 
     def solve(self, g: Floats, h: Floats) -> tuple[Floats, Floats]:
         a, rows = self.a, self.a.dense

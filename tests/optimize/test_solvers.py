@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +62,26 @@ def test_the_newton_factors_solve_the_dense_system():
     expected = np.linalg.solve(np.diag(diagonal) + dense.T * theta @ dense, g - dense.T @ (theta * h))
     assert Newton(a, diagonal, theta).solve(g, h)[0] == pytest.approx(expected, abs=1e-7)
     assert a.transposed(h) == pytest.approx(h @ dense)
+
+
+def test_rows_too_alike_for_single_precision_are_factored_in_double():
+    problem = clinical_problem(0)
+    rows = VoxelRows(problem)
+    a = Constraints(problem, rows.dense(np.arange(1200)))  # neighbouring voxels
+    diagonal, theta = np.full(a.size, 1e-3), np.r_[np.ones(a.fixed), np.full(1200, 1e9)]
+    rough, exact = (
+        Newton(a, diagonal, theta, rough).solve(diagonal, 1 / theta)[0] for rough in (True, False)
+    )
+    assert rough == pytest.approx(exact)
+
+
+def test_highs_prints_nothing():
+    program = (
+        "from benchmarks.problems import small_problem; from reopt.optimize.closest import Solver; "
+        "Solver('highs').solve(small_problem(0), None)"
+    )
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True)
+    assert (ran.returncode, ran.stdout) == (0, b"")
 
 
 def test_highs_takes_over_when_the_interior_point_gives_up(monkeypatch):
