@@ -28,7 +28,7 @@ DAYS = 20
 def data_folder() -> Path:
     if not os.environ.get("REOPT_TEST_DATA"):
         raise SystemExit(
-            "Set REOPT_TEST_DATA to the folder of public test data. docs/benchmarks.md lists it."
+            "Set REOPT_TEST_DATA to the folder of public test data. docs/validation.md lists it."
         )
     return Path(os.environ["REOPT_TEST_DATA"])
 

@@ -99,8 +99,7 @@ def plan(
 ) -> tuple[Case, Outcome]:
     """Make the reference plan. `structures` are by role, and include the body.
 
-    A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares later
-    days.
+    A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares the days.
     """
     solver, watch = solver or Solver(), watch or Stopwatch()
     setup, patient = set_up(image, structures, protocol, machine, watch=watch)

@@ -37,8 +37,7 @@ def phantom(folder: Path) -> None:
         name: part.to_matrad()
         for name, part in {"ct": ct, "cst": structures, "pln": plan, "dij": matrix}.items()
     }
-    # Its own export of the steering fails with current numpydantic, so the fields that matter are written
-    # here.
+    # Its own export of the steering fails with current numpydantic, so we write the fields that matter.
     parts["stf"] = [
         {
             "gantryAngle": beam.gantry_angle,

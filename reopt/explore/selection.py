@@ -113,8 +113,7 @@ def minimum_support(survey: Survey, count: int, allowance: float) -> Selection:
 
 
 def strong_beams(surveys: Iterable[Survey]) -> Selection:
-    """Stage one of Hamacher and Küfer (2002): at each isocentre, drop the weak beams; keep the best
-    isocentre.
+    """Stage one of Hamacher and Küfer (2002): drop the weak beams at each isocentre, and keep the best.
 
     A beam has only two intensities: one where it meets an organ at risk, and one where it does not.
     """

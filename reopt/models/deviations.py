@@ -26,9 +26,7 @@ def worst_deviation(task: Task) -> Solution:
 
 
 def relax(task: Task) -> Solution:
-    """The budget says that the mean dose of any set of voxels is bounded. The worst set is cut off in
-    turn.
-    """
+    """The budget bounds the mean dose of any set of voxels. The worst set is cut off in turn."""
     by_volume = {str(demand.goal): demand for demand in _by_volume(task)}
     problem = rounded(task, task.goals.open_dose)
     problem = replace(problem, limits=tuple(k for k in problem.limits if k.name not in by_volume))

@@ -26,9 +26,7 @@ Constraint = Callable[[Floats], tuple[Floats, Callable[[Floats], tuple[Integers,
 
 
 def least_squares(task: Task) -> Found:
-    """Shepard et al. (1999): sum over regions of weight mean((dose - prescribed)^2), with 0 outside
-    targets.
-    """
+    """Shepard et al. (1999): the sum of each region's weight mean((dose - prescribed)^2)."""
     sample = Sample(task)
     regions = [
         (voxels, dose, task.weight(name, TARGET_WEIGHT)) for name, (voxels, dose) in task.targets.items()

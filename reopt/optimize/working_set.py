@@ -10,6 +10,7 @@ from reopt.optimize.step import Iterate
 ADD_PER_STEP, KEEP = 110, 220  # rows
 IDLE = 0.7  # % of the prescription from its bound
 WATCH_WITHIN = 3.0  # likewise
+MOST_DROPS = 2  # of one row, so that none cycles
 SETTLED_GAP = 0.05  # from here on the dose moves little, and fewer rows need watching
 
 
@@ -50,9 +51,7 @@ class WorkingSet:
         first = len(now.primal) - len(self.rows)
         s, y = now.primal[first:], now.dual[first:]
         idle = np.argsort(y / s)[: np.clip(len(self.rows) - KEEP, 0, ADD_PER_STEP)]
-        idle = idle[
-            (s[idle] > IDLE) & (self.drops[self.rows[idle]] < 2)
-        ]  # the count stops a row from cycling
+        idle = idle[(s[idle] > IDLE) & (self.drops[self.rows[idle]] < MOST_DROPS)]
         self.drops[self.rows[idle]] += 1
 
         kept = np.delete(np.arange(len(a.dense.bound)), len(self.every.problem.means) + idle)

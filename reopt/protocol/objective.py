@@ -1,4 +1,4 @@
-"""What a protocol minimizes. docs/models.md describes the models."""
+"""What a protocol minimizes. docs/methods.md describes the models."""
 
 from typing import Annotated, Literal, Self
 

@@ -37,7 +37,7 @@ class Method(StrEnum):
 @app.command()
 def beams(
     case: CaseId,
-    method: Annotated[Method, Option(help="docs/models.md describes them.")] = Method.informed,
+    method: Annotated[Method, Option(help="docs/methods.md describes them.")] = Method.informed,
     count: Annotated[int, Option(min=1, max=30, help="Beams wanted; `strong` finds its own number.")] = 7,
     step: Annotated[
         float | None, Option(min=1, max=90, help="Degrees between candidates [5; strong: 15].")

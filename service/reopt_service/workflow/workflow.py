@@ -268,8 +268,7 @@ class Workflow:
             record = self.record(case)
             return Loaded(case.case_id, record, record.rebuilt())
 
-        # By key and not by id: another replica may have deleted the case, and given its id to another
-        # patient.
+        # By key, not by id: another replica may have deleted the case and given its id to another patient.
         return self.cache.get(case.key, load, self.call.checkpoint)
 
     def _imaged(self, case: Row, registration_id: str) -> Imaged:
