@@ -13,10 +13,13 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.clock import timed
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.errors import InputError
@@ -88,27 +91,28 @@ def refusals(folder: Path) -> None:
         Client(server.address) as client,
     ):
         client.create_case(case("x", 'based_on = "prostate-78"'))
-        for solver, patience in ("highs", 3), ("interior", 0.5), ("interior", 0.8):
-            with Client(server.address, timeout_seconds=patience) as hurried, ThreadPoolExecutor() as pool:
-                request, began, waits = day("x", 1, solver=solver), time.perf_counter(), []
-                slow = pool.submit(hurried.reoptimize, request)
+        for solver, ending in product(("highs", "interior"), ("expired", "cancelled")):
+            patience = 1.5 if solver == "highs" else 0.3  # well before either has a plan
+            request, timeout = day("x", 1, solver=solver), patience if ending == "expired" else 60
+            with ThreadPoolExecutor() as pool, Client(server.address, timeout_seconds=timeout) as hurried:
+                end, slow = time.perf_counter() + patience, pool.submit(hurried.reoptimize, request)
                 while not metric(server, "reopt_queue_running"):
                     time.sleep(0.01)
-                for _ in range(20 * (solver == "highs")):
-                    asked = time.perf_counter()
-                    with suppress(Busy):
-                        client.reoptimize(request)
-                        raise AssertionError("it was not refused")
-                    waits.append(time.perf_counter() - asked)
-                expired = isinstance(slow.exception(), OutOfTime)
-                while metric(server, "reopt_queue_running"):
-                    time.sleep(0.01)
-            print(
-                f"{solver}, expired {expired}: its worker is free "
-                f"{time.perf_counter() - began - patience:+.2f} s from the deadline"
-            )
-            if waits:
-                print(f"  past the queue's limit, refusal takes at most {1000 * max(waits):.0f} ms")
+                if solver == "highs":
+                    waits = [timed(partial(refused, client, request))[0] for _ in range(20)]
+                    print(f"past the queue's limit, refusal takes at most {1000 * max(waits):.0f} ms")
+                time.sleep(max(0, end - time.perf_counter()))
+                assert ending == "cancelled" or isinstance(slow.exception(), OutOfTime)
+            assert slow.exception(), "it had a plan before its channel closed"
+            while metric(server, "reopt_queue_running"):
+                time.sleep(0.01)
+            print(f"{solver}, {ending}: its worker is free within {time.perf_counter() - end:.2f} s")
+
+
+def refused(client: Client, request: Day) -> None:
+    with suppress(Busy):
+        client.reoptimize(request)
+        raise AssertionError("it was not refused")
 
 
 def limits(folder: Path) -> None:
