@@ -26,7 +26,10 @@ Constraint = Callable[[Floats], tuple[Floats, Callable[[Floats], tuple[Integers,
 
 
 def least_squares(task: Task) -> Found:
-    """Shepard et al. (1999): the sum of each region's weight mean((dose - prescribed)^2)."""
+    """Shepard et al. (1999): the sum of each region's weight mean((dose - prescribed)^2).
+
+    Outside the targets, the prescribed dose is 0.
+    """
     sample = Sample(task)
     regions = [
         (voxels, dose, task.weight(name, TARGET_WEIGHT)) for name, (voxels, dose) in task.targets.items()
