@@ -113,3 +113,8 @@ def eventually(condition, seconds=120):
         assert time.monotonic() < end, "it never happened"
         time.sleep(0.05)
     return found
+
+
+def reviews(result):
+    """The texts of the findings that hold a plan back."""
+    return " ".join(finding.text for finding in result.findings if finding.severity == "review")

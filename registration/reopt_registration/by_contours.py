@@ -1,12 +1,16 @@
 """A deformation for a day without an image: the one that maps its contours onto the planning ones."""
 
 import numpy as np
+import SimpleITK as sitk
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
+from reopt.arrays import Floats
 from reopt.evaluate.patient import Structures
-from reopt_registration.deformable import RIM_MM, demons
+from reopt.formats.volumes import to_itk
 from reopt_registration.deformation import Deformation, faded
+
+RIM_MM = 20.0
 
 
 def match_contours(planned: Structures, today: Structures) -> Deformation:
@@ -21,5 +25,19 @@ def match_contours(planned: Structures, today: Structures) -> Deformation:
             for index, role in reversed(list(enumerate(roles))):
                 picture[structures[role].mask(grid)] = -100 * (1 + index / 4) if index else 200
         fixed, moving = (ndimage.gaussian_filter(picture, blur) for picture in pictures)
-        found = Deformation(grid=grid, displacement_mm=demons(fixed, moving, grid, found, 50, 1.2))
+        found = Deformation(grid=grid, displacement_mm=_demons(fixed, moving, grid, found, 50, 1.2))
     return Deformation(grid=grid, displacement_mm=faded(found.displacement_mm, grid, RIM_MM))
+
+
+def _demons(
+    fixed: Floats, moving: Floats, grid: Grid, start: Deformation, iterations: int, sigma: float
+) -> Floats:
+    """The displacement that takes each point of `fixed` to its match in `moving` (Thirion 1998)."""
+    method = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+    method.SetNumberOfIterations(iterations)
+    method.SetStandardDeviations(sigma)
+    method.SetMaximumRMSError(0)
+    method.SetMaximumUpdateStepLength(1.0)
+    initial = start.displacement(grid.centres_mm()).reshape(*grid.shape, 3).astype(float)
+    images = (to_itk(image.astype(np.float32), grid) for image in (fixed, moving))
+    return sitk.GetArrayFromImage(method.Execute(*images, to_itk(initial, grid))).astype(np.float32)

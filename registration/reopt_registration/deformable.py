@@ -1,115 +1,156 @@
-"""Deformable registration by symmetric Demons (Thirion 1998; Vercauteren et al. 2007), coarse to fine."""
+"""Soft tissue around the target: a smooth field for the organs, and the target as one piece within it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import SimpleITK as sitk
 from scipy import ndimage
 
-from reopt.anatomy.grid import Grid, corners
-from reopt.anatomy.image import Image
-from reopt.anatomy.resample import average, average_hu
+from reopt.anatomy.grid import Grid, as_point, corners
+from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Mask
-from reopt.formats.volumes import to_itk
-from reopt_registration.deformation import Deformation, faded
-from reopt_registration.intensity import WINDOW_HU, shading, tissue_in_view, without_gas
+from reopt.kernels import on_all_cores
+from reopt_registration.deformation import Deformation, faded, jacobians, translation
+from reopt_registration.picture import SOFT_HU, Picture, Viewed
+from reopt_registration.piece import match_piece
 from reopt_registration.rigid import correlation
+from reopt_registration.search import composed, polish, pulled, search, smoothed
 
-RIM_MM = 20.0
 VOXEL_MM = 2.5
-UNFOLDING_PASSES = 4
-DENSEST_HU = 1000
-LEVELS = ((6.0, 60, 1.0), (4.0, 40, 1.1), (2.5, 10, 1.3))  # voxel in mm, iterations, smoothing in voxels
+RIM_MM = 20.0  # around the box, in which the field fades out
+SURROUNDINGS_MM = 25.0
+QUIET_HU = 10.0
+LEAST_JACOBIAN, UNFOLDING_PASSES = 0.08, 25
+PULLS, PULL_REACH = 4, 1.6  # steps that draw the field along with the target, and how many voxels around it
 
 
 @dataclass(frozen=True)
 class Deformed:
     deformation: Deformation
-    similarity_before: float  # the correlation of soft tissue under the rigid match
-    similarity: float
-    inconsistency_mm: float  # the mean miss in the target, there and back by a second registration
-    shading_hu: float  # by how much today's CT numbers are off, root mean square
+    followed: bool  # or else the field is the match on bone, drawn along with the target
+    target: Deformation  # the piece's own map
+    similarity_before: float  # the correlation of the target and its rim, under the match on bone
+    similarity: float  # and under the piece's
+    surroundings: float  # of the tissue around it, under the field
+    lead: float
+    dissent_mm: float
+    inconsistency_mm: float  # the mean miss in the target, there and back by a second match
 
 
 def register_soft_tissue(
-    planning: Image,
-    today: Image,
+    planning: Viewed,
+    today: Viewed,
     rigid: Floats,
     box_mm: tuple[Floats, Floats],
-    target_mm: Floats,
+    target: Structure,
     checkpoint: Callable[[], None],
 ) -> Deformed:
     """Within a box of today's frame."""
-    grid = Grid.covering(box_mm[0] - RIM_MM, box_mm[1] + RIM_MM, VOXEL_MM)
-    box = corners(*grid.box_mm) @ rigid[:3, :3].T + rigid[:3, 3]
-    source = Grid.covering(box.min(axis=0), box.max(axis=0), VOXEL_MM)
-    fixed, moving = (
-        average_hu(today, grid, DENSEST_HU),
-        Deformation(rigid).pull(average_hu(planning, source, DENSEST_HU), source, grid, -1000),
+    grid = _in_whole_cells(Grid.covering(box_mm[0] - RIM_MM, box_mm[1] + RIM_MM, VOXEL_MM))
+    theirs, ours = on_all_cores(
+        lambda make: make(), [lambda: _moved_rigidly(planning, rigid, grid), lambda: Picture.of(*today, grid)]
     )
-    seen, known = tissue_in_view(fixed), tissue_in_view(moving)
-    moving, _ = without_gas(moving, known)
-    both, warped = seen & known, moving
+    if (noise_hu := max(ours.noise_hu, theirs.noise_hu)) > QUIET_HU:  # or else noise is what gets described
+        sigma = min(noise_hu / QUIET_HU * 0.4, 0.8)
+        theirs, ours = on_all_cores(lambda each: each.blurred(sigma), (theirs, ours))
+    planned = Deformation(rigid).carry(target, grid.axes_mm[2]).mask(grid)
+    planned[
+        *np.rint(grid.position(Deformation(rigid).to_today(target.centroid_mm[None])[0]))[::-1].astype(int)
+    ] = True
 
-    field, before, off_hu, level_grid = np.zeros((*grid.shape, 3), np.float32), 0.0, 0.0, grid
-    backward = Deformation()
-    for index, (voxel_mm, iterations, sigma) in enumerate(LEVELS):
-        checkpoint()
-        if index < 2:  # the second estimate no longer mistakes motion for shading
-            gain, offset = shading(fixed, warped, both & (fixed > -400) & (warped < 400))
-            corrected, gas = without_gas((fixed - offset) / gain, seen)
-            soft = both & ~gas & (warped < 150)
-            off_hu = float(np.sqrt(np.mean((offset + (gain - 1) * warped)[soft] ** 2))) if soft.any() else 0.0
-        # Where either image is blind, let them agree.
-        pair = np.where(both, corrected, warped).clip(*WINDOW_HU), moving.clip(*WINDOW_HU)
-        before = before or _similarity(*pair, soft)
-        earlier, level_grid = (
-            Deformation(grid=level_grid, displacement_mm=field),
-            Grid.covering(*grid.box_mm, voxel_mm),
-        )
-        ours, theirs = (average(image, grid, level_grid) for image in pair)
-        field = demons(ours, theirs, level_grid, earlier, iterations, sigma)
-        warped = Deformation(grid=level_grid, displacement_mm=field).pull(moving, grid, grid, 0)
-        if index < 2:
-            back = demons(theirs, ours, level_grid, backward, iterations // 2, sigma)
-            backward = Deformation(grid=level_grid, displacement_mm=back)
+    field = search(theirs, ours, checkpoint)
+    roughly = pulled(planned, field) > 0.25
+    piece = match_piece(
+        theirs, ours, planned, -field[:, roughly].mean(axis=1) if roughly.any() else np.zeros(3)
+    )
+    checkpoint()
+    wanted = _as_field(np.linalg.inv(piece.matrix), grid)
+    found = pulled(planned, wanted) > 0.5
+    found = found if found.any() else planned
+    back = match_piece(ours, theirs, found, wanted[:, found].mean(axis=1))
 
-    forward = Deformation(grid=level_grid, displacement_mm=field)
-    miss_mm = np.linalg.norm(backward.to_planning(forward.to_planning(target_mm)) - target_mm, axis=1)
-    deformation = _unfolded(Deformation(rigid, level_grid, faded(field, level_grid, RIM_MM)))
+    field = polish(theirs, ours, _drawn_along(field, wanted, found))
+    field = _unfolded(_faded(_drawn_along(field, wanted, found), grid))
+    if not (followed := bool(jacobians(field).min() > 0)):
+        field = _unfolded(_faded(_drawn_along(np.zeros_like(field), wanted, found), grid))
+
+    places = np.c_[np.argwhere(planned)[:, ::-1], np.ones(planned.sum())]
+    miss = np.linalg.norm(places @ (back.matrix @ piece.matrix - np.eye(4)).T, axis=1)
+    to_mm = translation(np.array(grid.origin_mm)) @ np.diag([VOXEL_MM] * 3 + [1])
     return Deformed(
-        deformation,
-        before,
-        _similarity(pair[0], warped.clip(*WINDOW_HU), soft),
-        float(miss_mm.mean()),
-        off_hu,
+        Deformation(rigid, grid, VOXEL_MM * np.ascontiguousarray(np.moveaxis(field, 0, -1))),
+        followed,
+        Deformation(rigid @ to_mm @ np.linalg.inv(to_mm @ piece.matrix)),
+        _similarity(ours.relief, theirs.relief, found),
+        _similarity(ours.relief, pulled(theirs.relief, wanted), found),
+        _similarity(ours.relief, pulled(theirs.relief, field), _shell(found) & ours.tissue & theirs.tissue),
+        piece.lead,
+        VOXEL_MM * piece.dissent_voxels,
+        VOXEL_MM * float(miss.mean()),
     )
 
 
-def demons(
-    fixed: Floats, moving: Floats, grid: Grid, start: Deformation, iterations: int, sigma: float
-) -> Floats:
-    """The displacement that takes each point of `fixed` to its match in `moving`."""
-    method = sitk.FastSymmetricForcesDemonsRegistrationFilter()
-    method.SetNumberOfIterations(iterations)
-    method.SetStandardDeviations(sigma)
-    method.SetMaximumRMSError(0)
-    method.SetMaximumUpdateStepLength(1.0)
-    initial = start.displacement(grid.centres_mm()).reshape(*grid.shape, 3).astype(float)
-    images = (to_itk(image.astype(np.float32), grid) for image in (fixed, moving))
-    return sitk.GetArrayFromImage(method.Execute(*images, to_itk(initial, grid))).astype(np.float32)
+def _in_whole_cells(grid: Grid) -> Grid:
+    """The search pools two and three voxels."""
+    nz, ny, nx = (-(-size // 6) * 6 for size in grid.shape)
+    more = np.subtract((nz, ny, nx), grid.shape)[::-1]
+    return replace(grid, origin_mm=as_point(grid.origin_mm - VOXEL_MM * more / 2), shape=(nz, ny, nx))
 
 
-def _unfolded(deformation: Deformation) -> Deformation:
-    """A fold is usually a few voxels wide, and a little more smoothing undoes it."""
+def _moved_rigidly(planning: Viewed, rigid: Floats, grid: Grid) -> Picture:
+    moved = Deformation(rigid)
+    box = moved.to_planning(corners(*grid.box_mm))
+    picture = Picture.of(*planning, Grid.covering(box.min(axis=0), box.max(axis=0), VOXEL_MM))
+    relief, tissue = (
+        moved.pull(each.astype(np.float32), picture.grid, grid, 0)
+        for each in (picture.relief, picture.tissue)
+    )
+    return Picture(grid, relief, tissue > 0.5)
+
+
+def _as_field(matrix: Floats, grid: Grid) -> Floats:
+    z, y, x = np.indices(grid.shape, np.float32, sparse=True)
+    return np.array([a * x + b * y + c * z + d for a, b, c, d in (matrix - np.eye(4))[:3].astype(np.float32)])
+
+
+def _drawn_along(field: Floats, wanted: Floats, organ: Mask) -> Floats:
+    """Brought to the wanted field within an organ, by small smooth steps, none of which folds."""
+    inside, field = np.argwhere(organ), field.copy()
+    room = int(4 * PULL_REACH) + 2 * PULLS
+    box = (slice(None), *map(slice, np.maximum(inside.min(axis=0) - room, 0), inside.max(axis=0) + room + 1))
+    mask = organ[box[1:]].astype(np.float32)
+    share = np.maximum(smoothed(mask[None], PULL_REACH), 0.3)
+    for _ in range(PULLS):
+        step = smoothed((wanted[box] - field[box]).clip(-1.5, 1.5) * mask, PULL_REACH) / share
+        field[box] = composed(field[box], step)
+    return field
+
+
+def _faded(field: Floats, grid: Grid) -> Floats:
+    return np.ascontiguousarray(np.moveaxis(faded(np.moveaxis(field, 0, -1), grid, RIM_MM), -1, 0))
+
+
+def _unfolded(field: Floats) -> Floats:
+    """A fold is a few voxels wide, and smoothing just there undoes it."""
     for _ in range(UNFOLDING_PASSES):
-        if deformation.least_jacobian() > 0.05:
+        if not (crushed := jacobians(field) < LEAST_JACOBIAN).any():
             break
-        smoother = ndimage.gaussian_filter(deformation.displacement_mm, (1.2, 1.2, 1.2, 0))
-        deformation = replace(deformation, displacement_mm=faded(smoother, deformation.grid, VOXEL_MM))
-    return deformation
+        places = np.argwhere(crushed)
+        box = (slice(None), *map(slice, np.maximum(places.min(axis=0) - 8, 0), places.max(axis=0) + 9))
+        near = ndimage.maximum_filter(crushed[box[1:]], 5).astype(np.float32)
+        field[box] += ndimage.gaussian_filter(near, 1) * (smoothed(field[box], 1.5) - field[box])
+    return field
 
 
-def _similarity(a: Floats, b: Floats, where: Mask) -> float:
-    return correlation(ndimage.uniform_filter(a, 3)[where], ndimage.uniform_filter(b, 3)[where])
+def _shell(organ: Mask) -> Mask:
+    return ndimage.maximum_filter(organ, 2 * round(SURROUNDINGS_MM / VOXEL_MM) + 1) & ~organ
+
+
+def _similarity(ours: Floats, theirs: Floats, organ: Mask) -> float:
+    if not len(inside := np.argwhere(organ)):
+        return 0.0
+    box = tuple(map(slice, np.maximum(inside.min(axis=0) - 4, 0), inside.max(axis=0) + 5))
+    pair = ours[box], theirs[box]
+    gas = ndimage.maximum_filter(np.minimum(*pair) < -2 * SOFT_HU, 3)
+    near = ndimage.binary_dilation(organ[box], iterations=2) & ~gas
+    return correlation(*(ndimage.uniform_filter(each.clip(-SOFT_HU, SOFT_HU), 3)[near] for each in pair))

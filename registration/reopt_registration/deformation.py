@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Point
 from reopt.formats.volumes import to_itk
 
 _NOWHERE = Grid((0, 0, 0), (1, 1, 1), (2, 2, 2))
@@ -38,7 +38,7 @@ class Deformation:
 
     def to_today(self, points_mm: Floats) -> Floats:
         """The inverse, by damped fixed-point iteration on the points that have not settled."""
-        wanted = (points_mm - self.rigid[:3, 3]) @ self.rigid[:3, :3]
+        wanted = (points_mm - self.rigid[:3, 3]) @ np.linalg.inv(self.rigid[:3, :3]).T
         points, moving = wanted.copy(), np.arange(len(wanted))
         for _ in range(60):
             error = wanted[moving] - points[moving] - self.displacement(points[moving])
@@ -49,11 +49,7 @@ class Deformation:
 
     def least_jacobian(self) -> float:
         """Zero or less means that tissue is folded over itself."""
-        (a, b, c), (d, e, f), (g, h, i) = (
-            np.gradient(u, *self.grid.spacing_mm[::-1])[::-1] for u in self._components
-        )
-        a, e, i = a + 1, e + 1, i + 1
-        return float((a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)).min())
+        return float(jacobians(self._components, self.grid.spacing_mm).min())
 
     def carry(self, structure: Structure, slices_mm: Floats) -> Structure:
         """A planning structure, drawn on today's slices."""
@@ -81,6 +77,13 @@ class Deformation:
             sitk.sitkFloat32,
         )
         return sitk.GetArrayFromImage(pulled)
+
+
+def jacobians(field: Floats, spacing: Point = (1, 1, 1)) -> Floats:
+    """By how much a field of (x, y, z) by (z, y, x) swells each voxel."""
+    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(u, *spacing[::-1])[::-1] for u in field)
+    a, e, i = a + 1, e + 1, i + 1
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
 def translation(shift_mm: Floats) -> Floats:

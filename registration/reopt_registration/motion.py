@@ -4,7 +4,7 @@ Each organ drives a velocity field, which bone stops; the deformation is that fi
 fold. The registration knows nothing of this model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +22,7 @@ from reopt_registration.deformation import Deformation, translation
 SYSTEMATIC_MM, RANDOM_MM = np.array([2.0, 2.6, 2.7]), np.array([2.9, 4.3, 3.9])
 PROSTATE_TURN_DEG = np.array([6.1, 2.0, 2.8])  # PMID 15337537
 SETUP_TURN_DEG, PROSTATE_STRAIN = 0.8, 0.04  # these, and the organs' filling below, are our own guesses
+SLIDE_MM, FULL_BLADDER_SHARE = np.array([0.3, 1.2, 1.5]), 0.1  # and so are these
 VOXEL_MM = 4.0
 
 
@@ -35,6 +36,7 @@ class Motion:
     rectum_area: float = 1.0
     target_strain: Point = (0, 0, 0)  # relative lengthening along each axis
     fat_mm: float = 0.0  # gained under the skin
+    target_slide_mm: Point = (0, 0, 0)  # against its neighbours, which only make room
 
 
 def draw_motion(seed: int, day: int) -> Motion:
@@ -46,7 +48,7 @@ def draw_motion(seed: int, day: int) -> Motion:
 
     setup, target = ((normal(course, SYSTEMATIC_MM) + normal(rng, RANDOM_MM)) / np.sqrt(2) for _ in range(2))
     bladder, rectum, fat = normal(rng, np.array([0.3, 0.2, 0.7]))
-    return Motion(
+    motion = Motion(
         setup_shift_mm=as_point(setup),
         setup_turn_deg=as_point(normal(rng, SETUP_TURN_DEG)),
         target_shift_mm=as_point(target),
@@ -55,7 +57,9 @@ def draw_motion(seed: int, day: int) -> Motion:
         rectum_area=float(np.exp(rectum)),
         target_strain=as_point(normal(rng, PROSTATE_STRAIN)),
         fat_mm=float(fat + course.normal(-1.5, 2) * min(day / 39, 1)),
+        target_slide_mm=as_point(normal(rng, SLIDE_MM)),
     )
+    return replace(motion, bladder_volume=2.0) if rng.random() < FULL_BLADDER_SHARE else motion
 
 
 def deform(image: Image, structures: Structures, motion: Motion, target: str = "ctv") -> Deformation:
@@ -116,6 +120,10 @@ def _velocity(image: Image, structures: Structures, motion: Motion, target: str,
         + offset * motion.target_strain
         + np.cross(np.radians(motion.target_turn_deg), offset)
     )
+    if any(motion.target_slide_mm):
+        way = (structures[target].moved(share * np.array(motion.target_slide_mm)) for share in (0.5, 1))
+        swept = np.logical_or.reduce([gland, *(each.mask(grid) for each in way)])
+        velocity += reach(swept, 8) * motion.target_slide_mm
     if motion.fat_mm:
         outwards = offset * [1, 1, 0] / np.linalg.norm(offset[:, :2], axis=1, keepdims=True).clip(30)
         skin = ~structures["body"].mask(grid)

@@ -1,83 +1,111 @@
 """Rigid registration on bone, which is the one thing in a pelvis that keeps its shape."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import SimpleITK as sitk
 from scipy import fft, ndimage
 
-from reopt.anatomy.grid import Grid
-from reopt.anatomy.image import Image
-from reopt.anatomy.resample import average_hu
-from reopt.arrays import Floats
+from reopt.anatomy.grid import Grid, as_point
+from reopt.anatomy.view import View
+from reopt.arrays import Floats, Mask
 from reopt.formats.volumes import to_itk
+from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation, translation
-from reopt_registration.intensity import tissue_in_view
+from reopt_registration.picture import Picture, Viewed
 
 REACH_MM = np.array([140.0, 100, 70])  # around the target: both hips, the pubis and the sacrum
 SEARCH_MM, REFINE_MM = 7.0, 3.0
+LEVER_MM = 80.0  # a radian moves the hips this far: in this unit, a step can be a turn or a shift alike
+BONE_HU, BRIGHT_RIM_MM = 90, 12.0
+DENSE_HU = (
+    60  # above that: only such bone tells patients apart, for vessels with contrast are as bright as the rest
+)
+
+_Masked = tuple[Floats, Mask, Grid]
 
 
-def register_bones(
-    planning: Image, today: Image, centre_mm: Floats, guess: Floats | None
-) -> tuple[Floats, float]:
-    """The matrix from today to planning, and the correlation of the bones under it."""
+@dataclass(frozen=True)
+class BoneMatch:
+    matrix: Floats  # from today to planning
+    correlation: float  # of the bones under it
+    unevenness_hu: float  # of today's soft tissue
+    noise_hu: float  # in it, between neighbouring voxels of 3 mm
+
+
+def register_bones(planning: Viewed, today: Viewed, centre_mm: Floats, guess: Floats | None) -> BoneMatch:
     grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, REFINE_MM)
     guess = translation(_search(planning, today, centre_mm)) if guess is None else guess
     middle_mm = np.linalg.solve(guess, np.r_[centre_mm, 1])[:3]
     todays_grid = Grid.covering(middle_mm - REACH_MM, middle_mm + REACH_MM, REFINE_MM)
-    (moving, known), (fixed, seen) = _bones(planning, grid), _bones(today, todays_grid)
+    theirs, ours = on_all_cores(
+        lambda each: Picture.of(*each[0], each[1]), [(planning, grid), (today, todays_grid)]
+    )
+    (moving, known), (fixed, seen) = _bones(theirs, planning[1]), _bones(ours, today[1])
+    unmatched = BoneMatch(guess, 0.0, ours.unevenness_hu, ours.noise_hu)
 
-    transform = sitk.Euler3DTransform()
-    transform.SetMatrix(guess[:3, :3].ravel(), 1e-3)
-    transform.SetCenter(middle_mm)
-    transform.SetTranslation(centre_mm - middle_mm)
     near_bone = seen & ndimage.maximum_filter(fixed > 0.15 * fixed.max(), 3)
     if np.count_nonzero(near_bone) < 500:
-        return guess, 0.0
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsCorrelation()
-    method.SetMetricFixedMask(to_itk(near_bone.astype(np.uint8), todays_grid))
-    method.SetMetricMovingMask(to_itk(known.astype(np.uint8), grid))
-    method.SetMetricSamplingStrategy(method.REGULAR)
-    method.SetMetricSamplingPercentage(min(1.0, 12_000 / np.count_nonzero(near_bone)), seed=1)
-    method.SetInterpolator(sitk.sitkLinear)
-    method.MetricUseFixedImageGradientFilterOff()
-    method.SetOptimizerAsRegularStepGradientDescent(2.0, 0.02, 80, 0.6, 1e-12)
-    method.SetOptimizerScales([80.0**2] * 3 + [1] * 3)  # a radian moves the hips by some 80 mm
-    method.SetInitialTransform(transform, inPlace=True)
-    method.SetNumberOfWorkUnits(1)  # sums in one order give one answer
+        return unmatched
     try:
-        method.Execute(to_itk(fixed, todays_grid), to_itk(moving, grid))
+        matrix = _refined((fixed, near_bone, todays_grid), (moving, known, grid), guess, middle_mm)
     except RuntimeError:  # the images have drifted apart
-        return guess, 0.0
-
-    matrix = translation(np.array(transform.TransformPoint((0, 0, 0))))
-    matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
+        return unmatched
     moved = Deformation(matrix).pull(np.where(known, moving, np.nan), grid, todays_grid, np.nan)
     both = seen & np.isfinite(moved)
-    return matrix, correlation(fixed[both], moved[both])
+    dense = [(each[both] - DENSE_HU).clip(0) for each in (fixed, moved)]
+    return replace(unmatched, matrix=matrix, correlation=correlation(*dense))
+
+
+def _refined(today: _Masked, planning: _Masked, guess: Floats, middle_mm: Floats) -> Floats:
+    def in_levers(values: Floats, mask: Mask, grid: Grid) -> tuple[sitk.Image, sitk.Image]:
+        origin, spacing = (as_point(np.divide(mm, LEVER_MM)) for mm in (grid.origin_mm, grid.spacing_mm))
+        small = Grid(origin, spacing, grid.shape)
+        return to_itk(values, small), to_itk(mask.astype(np.uint8), small)
+
+    (fixed, fixed_mask), (moving, moving_mask) = in_levers(*today), in_levers(*planning)
+    transform = sitk.Euler3DTransform()
+    transform.SetMatrix(guess[:3, :3].ravel(), 1e-3)
+    transform.SetCenter(middle_mm / LEVER_MM)
+    transform.SetTranslation((guess[:3] @ np.r_[middle_mm, 1] - middle_mm) / LEVER_MM)
+    method = sitk.ImageRegistrationMethod()
+    method.SetMetricAsCorrelation()
+    method.SetMetricFixedMask(fixed_mask)
+    method.SetMetricMovingMask(moving_mask)
+    method.SetMetricSamplingStrategy(method.REGULAR)
+    method.SetMetricSamplingPercentage(min(1.0, 12_000 / np.count_nonzero(today[1])), seed=1)
+    method.SetInterpolator(sitk.sitkLinear)
+    method.MetricUseFixedImageGradientFilterOff()
+    method.SetOptimizerAsRegularStepGradientDescent(2 / LEVER_MM, 0.03 / LEVER_MM, 80, 0.55, 1e-12)
+    method.SetInitialTransform(transform, inPlace=True)
+    method.SetNumberOfWorkUnits(1)  # sums in one order give one answer
+    method.Execute(fixed, moving)
+    matrix = translation(LEVER_MM * np.array(transform.TransformPoint((0, 0, 0))))
+    matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
+    return matrix
 
 
 def correlation(a: Floats, b: Floats) -> float:
     return float(np.corrcoef(a, b)[0, 1]) if len(a) > 100 and a.std() > 0 and b.std() > 0 else 0.0
 
 
-def _bones(image: Image, grid: Grid) -> tuple[Floats, np.ndarray]:
-    """How far each voxel stands above its surroundings, whatever the shading; and where that is known."""
-    hu = average_hu(image, grid, 900)
-    seen = tissue_in_view(hu)
-    hu = np.where(seen, hu.clip(-150), 0).astype(np.float32)
-    sigma = 20 / grid.spacing_mm[0]
-    around = ndimage.gaussian_filter(hu.clip(None, 150), sigma, truncate=2) / ndimage.gaussian_filter(
-        seen * np.float32(1), sigma, truncate=2
-    ).clip(0.05)
-    return ndimage.gaussian_filter((hu - around - 60).clip(0) * seen, 0.7), seen
+def _bones(picture: Picture, view: View) -> tuple[Floats, np.ndarray]:
+    """How far each voxel stands above soft tissue, and where that is known.
+
+    Where a view cuts the patient, a cone-beam CT has a rim as bright as bone.
+    """
+    seen = picture.tissue & view.mask(picture.grid, BRIGHT_RIM_MM)
+    return ndimage.gaussian_filter((picture.relief - BONE_HU).clip(0, 800) * seen, 0.7), seen
 
 
-def _search(planning: Image, today: Image, centre_mm: Floats) -> Floats:
+def _search(planning: Viewed, today: Viewed, centre_mm: Floats) -> Floats:
     """The best of all translations, by normalized cross-correlation: today may be in any frame."""
     patch_grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, SEARCH_MM)
-    grid = Grid.covering(*today.grid.box_mm, SEARCH_MM)
-    (patch, known), (image, _) = _bones(planning, patch_grid), _bones(today, grid)
+    grid = Grid.covering(*today[0].grid.box_mm, SEARCH_MM)
+    (patch, known), (image, _) = on_all_cores(
+        lambda each: _bones(Picture.of(*each[0], each[1]), each[0][1]),
+        [(planning, patch_grid), (today, grid)],
+    )
     flipped, window = patch[::-1, ::-1, ::-1], known[::-1, ::-1, ::-1].astype(np.float32)
     energy = _convolved(image**2, window).clip(0)
     match = _convolved(image, flipped) / np.sqrt(energy + 0.1 * energy.max() + 1e-6)

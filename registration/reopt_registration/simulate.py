@@ -10,12 +10,16 @@ from reopt.anatomy.image import AIR_HU, Image
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats
 from reopt.evaluate.patient import Structures
+from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation, translation
 from reopt_registration.motion import Motion, deform, draw_motion
+from reopt_registration.picture import enlarged, local_mean
 
 SCAN_REACH_MM = 105  # a daily scan is shorter than a planning one
 CT_NOISE_HU, CONE_BEAM_NOISE_HU = 12, 30
 CONE_BEAM_RADIUS_MM, CONE_BEAM_REACH_MM = 130, 80
+GRAIN_MM, GRAIN_HU = 2.0, 6  # the mottle of soft tissue, which is new each day
+KINDS_HU = ((-200, -35), (-35, 130))  # fat, and all other soft tissue
 
 
 @dataclass(frozen=True)
@@ -42,15 +46,14 @@ def simulate_day(
     slices_mm = z[scanned]
     todays_grid = Grid((*grid.origin_mm[:2], slices_mm[0]), grid.spacing_mm, (len(scanned), *grid.shape[1:]))
 
-    # The planning CT's noise would travel with the tissue, and give the registration a texture to hold on to.
     around = np.arange(scanned[0] - 10, scanned[-1] + 11)
     hu = planning.hu[around.clip(0, len(z) - 1)].astype(np.float32)
     source = Grid((*grid.origin_mm[:2], z[0] + around[0] * grid.spacing_mm[2]), grid.spacing_mm, hu.shape)
     if "rectum" in structures and rng.random() < 0.5:
         lumen = ndimage.maximum_filter(structures["rectum"].mask(source), (1, 3, 3))
         hu[lumen & ndimage.maximum_filter(hu < -200, (1, 5, 5))] = 25
-    hu = ndimage.gaussian_filter(hu, (0, 1.1 / grid.spacing_mm[1], 1.1 / grid.spacing_mm[0]), truncate=2.5)
-    hu = deformation.pull(hu, source, todays_grid, AIR_HU)
+    hu = deformation.pull(_without_texture(hu, source), source, todays_grid, AIR_HU)
+    hu += (hu > KINDS_HU[0][0]) * _mottle(todays_grid, rng)
 
     truth = {role: deformation.carry(structure, slices_mm) for role, structure in structures.items()}
     if "rectum" in truth and not truth["rectum"].is_empty and rng.random() < 0.5:
@@ -94,6 +97,21 @@ def as_cone_beam(day: Day, centre_mm: Floats, seed: int = 0) -> Day:
     return Day(
         image, {role: each.moved(-centre_mm) for role, each in day.structures.items()}, moved, day.motion
     )
+
+
+def _without_texture(hu: Floats, grid: Grid) -> Floats:
+    """Texture that travelled with the tissue would give the motion away. Borders with fat stay sharp."""
+    sigma = 1 / np.array(grid.spacing_mm[::-1])
+    hu = ndimage.gaussian_filter(hu, sigma * [0, 1, 1], truncate=2.5)
+    kinds = [(hu > low) & (hu <= high) for low, high in KINDS_HU]
+    means = on_all_cores(lambda kind: local_mean(hu, kind, GRAIN_MM * sigma), kinds)
+    return np.select(kinds, means, hu)
+
+
+def _mottle(grid: Grid, rng: np.random.Generator) -> Floats:
+    step = max(1, round(2 * GRAIN_MM / grid.spacing_mm[0]))
+    coarse = rng.standard_normal([size // step + 2 for size in grid.shape], np.float32)
+    return GRAIN_HU * enlarged(coarse, step, grid.shape)
 
 
 def _gas_pocket(rectum: Structure, grid: Grid, rng: np.random.Generator) -> np.ndarray:

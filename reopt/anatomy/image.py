@@ -1,6 +1,6 @@
 """A CT image, and the outline of the patient in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,6 +18,9 @@ MAX_VOXELS = 200_000_000
 AIR_HU = -1000
 SKIN_HU = -450  # half way from air to fat
 
+IN_PLANE = np.zeros((3, 3, 3), bool)
+IN_PLANE[1] = ndimage.generate_binary_structure(2, 1)
+
 
 @dataclass(frozen=True)
 class Image:
@@ -25,6 +28,19 @@ class Image:
     grid: Grid
     slices_mm: Floats  # where the scanner's slices lie; the grid's own, unless they were uneven
     position: Position = "HFS"
+
+    def thinned(self, pixel_mm: float) -> "Image":
+        """Every few pixels, so that they lie about this far apart. Nothing is averaged."""
+        dx, dy, dz = self.grid.spacing_mm
+        step_x, step_y = (max(1, round(pixel_mm / mm)) for mm in (dx, dy))
+        hu = np.ascontiguousarray(self.hu[:, ::step_y, ::step_x])
+        return replace(self, hu=hu, grid=Grid(self.grid.origin_mm, (step_x * dx, step_y * dy, dz), hu.shape))
+
+
+def filled(mask: Mask) -> Mask:
+    """With the holes of each slice filled."""
+    outside, _ = ndimage.label(np.pad(~mask, ((0, 0), (1, 1), (1, 1)), constant_values=True), IN_PLANE)
+    return (outside != outside[:, :1, :1])[:, 1:-1, 1:-1]
 
 
 def largest_part(mask: Mask) -> Mask:
@@ -34,16 +50,23 @@ def largest_part(mask: Mask) -> Mask:
 
 def outline_body(image: Image) -> Structure:
     """The skin: the largest piece of tissue, with its cavities filled and the couch cut away."""
-    step = max(1, round(2.0 / image.grid.spacing_mm[0]))
+    image = image.thinned(2.0)
     x, y, z = image.grid.axes_mm
-    nearest = np.abs(z[None] - image.slices_mm[:, None]).argmin(axis=1)
-    hu = image.hu[nearest, ::step, ::step]
+    hu = image.hu[np.abs(z[None] - image.slices_mm[:, None]).argmin(axis=1)]
     # An opening removes couch tops, which are thin shells that touch the patient.
-    in_plane = np.ones((1, 3, 3), bool)
-    tissue = largest_part(ndimage.binary_opening(hu > SKIN_HU, in_plane))
+    tissue = _with_neighbours(_with_neighbours(hu > SKIN_HU, np.logical_and), np.logical_or)
     if not tissue.any():
         raise InputError("The image is blank: it holds no tissue. Send the patient's CT series.")
-    filled = np.array([ndimage.binary_fill_holes(plane) for plane in tissue])
+    rows, columns = (np.flatnonzero(tissue.any(axis=axes))[[0, -1]] for axes in ((0, 2), (0, 1)))
+    box = slice(None), *(slice(max(first - 1, 0), last + 2) for first, last in (rows, columns))
+    inside, above = filled(largest_part(tissue[box])), hu[box] - np.float32(SKIN_HU)
     # Next to the mask's edge the CT numbers place the skin between pixels.
-    level = np.where(filled, -np.maximum(hu - SKIN_HU, 50), np.maximum(SKIN_HU - hu, 50))
-    return trace(level.astype(np.float32), x[::step], y[::step], image.slices_mm)
+    level = np.where(inside, -np.maximum(above, 50), np.maximum(-above, 50))
+    return trace(level, x[box[2]], y[box[1]], image.slices_mm)
+
+
+def _with_neighbours(mask: Mask, combine: np.ufunc) -> Mask:
+    """An erosion or dilation by 3 x 3 pixels, which scipy's general ones take ten times as long for."""
+    padded = np.pad(mask, ((0, 0), (1, 1), (1, 1)))
+    rows = combine(combine(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
+    return combine(combine(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:])

@@ -2,17 +2,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.margins import Margin, shrink
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.errors import InputError
 from reopt.evaluate.overlap import agreement
 from reopt_registration import deformable, register, simulate_day
 from reopt_registration.by_contours import match_contours
-from reopt_registration.deformation import Deformation
+from reopt_registration.deformation import Deformation, jacobians
 from reopt_registration.motion import Motion
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_registration.simulate import as_cone_beam
+from tests.shapes import reviews
 
 MOTION = Motion((4, -3, 5), (1, 0, -1), (1, -6, 3), (8, 0, 0), bladder_volume=1.5, rectum_area=1.3, fat_mm=-3)
 SOFT = ("ctv", "rectum", "bladder")
@@ -50,7 +52,7 @@ def test_contours_are_carried_better_than_bone_alone_can(pelvis, day, cone_beam,
         role: Deformation(found.deformation.rigid).carry(pelvis[1][role], day.image.slices_mm)
         for role in SOFT
     }
-    assert (found.method, found.density, found.warnings) == ("deformable", density, ())
+    assert (found.method, found.density, reviews(found)) == ("deformable", density, "")
     assert dice(rigid, day.structures).max() < 0.88 < dice(found.structures, day.structures).min()
     assert found.structures["body"].volume_cc > 0.8 * day.structures["body"].volume_cc
 
@@ -92,32 +94,68 @@ def test_the_wrong_image_is_refused(pelvis, spoil, cause):
         register(*pelvis, spoil(pelvis[0]))
 
 
-def test_a_field_that_folds_gives_way_to_the_rigid_match(pelvis, day, monkeypatch):
-    monkeypatch.setattr(deformable, "LEVELS", ((6.0, 20, 0.1), (4.0, 20, 0.1), (2.5, 10, 0.1)))
+def test_where_the_field_folds_the_target_is_still_matched_on_itself(pelvis, day, monkeypatch):
+    def crumpled(theirs, ours, field):
+        return field + 40 * np.sin(np.arange(field.shape[-1], dtype=np.float32) / 4)
+
+    monkeypatch.setattr(deformable, "polish", crumpled)
     found = register(*pelvis, day.image)
-    assert found.method == "rigid"
-    assert "folds tissue" in found.warnings[0]
-    assert found.structures["bladder"].volume_cc == pytest.approx(pelvis[1]["bladder"].volume_cc, rel=0.02)
+    assert (found.method, "folds tissue" in reviews(found)) == ("rigid", True)
+    assert found.checks.least_jacobian > 0
+    assert found.structures["ctv"].centroid_mm == pytest.approx(day.structures["ctv"].centroid_mm, abs=1)
 
 
 def test_a_small_fold_is_smoothed_away():
-    grid, field = Grid((0, 0, 0), (2.5, 2.5, 2.5), (11, 11, 11)), np.zeros((11, 11, 11, 3), np.float32)
-    field[5, 5, 5, 0] = 8
-    folded = Deformation(grid=grid, displacement_mm=field)
-    assert folded.least_jacobian() < 0 < deformable._unfolded(folded).least_jacobian()
+    field = np.zeros((3, 11, 11, 11), np.float32)
+    field[0, 5, 5, 5] = 3
+    assert jacobians(field).min() < 0 < jacobians(deformable._unfolded(field)).min()
 
 
-def test_an_organ_partly_out_of_view_is_a_warning(pelvis):
-    assert any(
-        "of 'bladder' is out of today's view" in w for w in register(*pelvis, cut(pelvis[0], 0, 57)).warnings
-    )
+def test_only_what_is_out_of_view_is_said_to_be(pelvis):
+    found = register(*pelvis, cut(pelvis[0], 0, 57))
+    assert [f.structure for f in found.findings if "out of today's view" in f.text] == ["bladder"]
 
 
 def test_soft_tissue_that_is_not_the_planned_one_is_doubted(pelvis):
     image = pelvis[0]
     soft = (image.hu < 150) & (image.hu > -300)
     mirrored = np.where(soft & soft[::-1, ::-1], image.hu[::-1, ::-1], image.hu)
-    assert register(*pelvis, replace(image, hu=mirrored)).warnings
+    assert "unlike the planning CT's" in reviews(register(*pelvis, replace(image, hu=mirrored)))
+
+
+@pytest.mark.parametrize(
+    "motion",
+    [Motion(target_slide_mm=(0, 0, 10)), Motion(target_shift_mm=(0, -15, 0), rectum_area=2)],
+    ids=["slides up", "pushed forward"],
+)
+def test_a_gland_that_moves_against_its_neighbours_is_followed(pelvis, motion):
+    day = simulate_day(*pelvis, motion=motion)
+    truth = day.structures["ctv"].centroid_mm
+    assert np.linalg.norm(truth - pelvis[1]["ctv"].centroid_mm) > 8
+    assert np.linalg.norm(register(*pelvis, day.image).structures["ctv"].centroid_mm - truth) < 2.5
+
+
+def test_a_doubled_bladder_is_followed(pelvis):
+    day = simulate_day(*pelvis, motion=Motion(bladder_volume=2))
+    assert day.structures["bladder"].volume_cc > 1.75 * pelvis[1]["bladder"].volume_cc
+    assert dice(register(*pelvis, day.image).structures, day.structures).min() > 0.88
+
+
+def test_simulated_days_share_no_texture_with_the_planning_ct(pelvis):
+    image, bladder = pelvis[0], pelvis[1]["bladder"]
+    urine = shrink(bladder, Margin.uniform(9)).mask(image.grid)
+    today = simulate_day(*pelvis, motion=Motion()).image
+    grain = [(hu - ndimage.gaussian_filter(hu, 1))[urine] for hu in (1.0 * image.hu, 1.0 * today.hu)]
+    assert abs(np.corrcoef(*grain)[0, 1]) < 0.15
+
+
+def test_a_poor_image_of_the_right_patient_is_not_called_another(pelvis):
+    image, x = pelvis[0], pelvis[0].grid.axes_mm[0]
+    noise = 60 * np.random.default_rng(0).standard_normal(image.hu.shape)
+    shaded = np.where(image.hu > -500, 0.7 * image.hu + 1.8 * x - 100 + noise, image.hu).astype(np.int16)
+    found = register(*pelvis, replace(image, hu=shaded))
+    assert (found.density, "another patient" in reviews(found)) == ("deformed planning CT", False)
+    assert np.linalg.norm(found.structures["ctv"].centroid_mm - pelvis[1]["ctv"].centroid_mm) < 2.5
 
 
 def test_contours_alone_give_a_deformation_that_maps_them(pelvis, day):

@@ -1,0 +1,137 @@
+"""An image as registration looks at it: on a working grid, and with no trust in its CT numbers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import Image, filled
+from reopt.anatomy.resample import average_hu
+from reopt.anatomy.view import MATTER_HU, View
+from reopt.arrays import Floats, Mask
+from reopt.kernels import kernel, on_all_cores
+
+DENSEST_HU = 1000
+LEVEL_VOXEL_MM, LEVEL_REACH_MM = 7.5, 18.0
+SOFT_HU = 170  # fat and muscle both lie within this of the level
+FLAT_HU2 = 30.0  # squared differences that are smaller than this are noise
+
+Viewed = tuple[Image, View]
+
+_AROUND = [sign * axis for axis in np.eye(3, dtype=int) for sign in (1, -1)]
+_PAIRS = [(a, b) for a, b in combinations(_AROUND, 2) if not a @ b]
+
+
+@dataclass(frozen=True)
+class Picture:
+    grid: Grid
+    relief: Floats  # CT numbers above those of the soft tissue around, which takes out any shading
+    tissue: Mask  # in view and inside the skin, clear of both
+    unevenness_hu: float = 0.0  # of that soft tissue from place to place: about 40 in a true CT
+
+    @classmethod
+    def of(cls, image: Image, view: View, grid: Grid) -> "Picture":
+        hu, voxel_mm = average_hu(image, grid, DENSEST_HU), grid.spacing_mm[0]
+        seen = view.mask(grid, voxel_mm)
+        level = soft_tissue_level(hu, seen, voxel_mm)
+        tissue = ndimage.minimum_filter(filled(seen & (hu > MATTER_HU)) & seen, 3, mode="nearest")
+        return cls(grid, hu - level, tissue, float(level[tissue].std()) if tissue.any() else 0.0)
+
+    @cached_property
+    def noise_hu(self) -> float:
+        """The usual step between neighbouring voxels of tissue."""
+        steps = np.abs(np.diff(self.relief[::3]))[self.tissue[::3, :, 1:]]
+        return float(np.median(steps)) if len(steps) else 0.0
+
+    def blurred(self, sigma: float) -> "Picture":
+        """Gas is kept from spreading into the tissue around it."""
+        return replace(
+            self, relief=ndimage.gaussian_filter(self.relief.clip(-2.5 * SOFT_HU), sigma, radius=1)
+        )
+
+    @cached_property
+    def descriptors(self) -> Floats:
+        return describe(self.relief)
+
+
+def soft_tissue_level(hu: Floats, seen: Mask, voxel_mm: float) -> Floats:
+    """A local mean that leaves out ever more of what is far from it: gas, lung and bone."""
+    step = max(1, round(LEVEL_VOXEL_MM / voxel_mm))
+    few = hu[::step, ::step, ::step]
+    usable = seen[::step, ::step, ::step] & (few > MATTER_HU)
+    sigma = LEVEL_REACH_MM / (step * voxel_mm)
+    level = np.full_like(few, np.median(few[usable]) if usable.any() else 0)
+    for within in 3 * SOFT_HU, 1.5 * SOFT_HU, SOFT_HU:
+        level += local_mean(few - level, usable & (np.abs(few - level) < within), sigma)
+    return enlarged(level, step, hu.shape)
+
+
+def local_mean(values: Floats, where: Mask, sigma: float | Floats) -> Floats:
+    """Of the values in a mask; it falls to zero far from the mask."""
+    total, weight = (
+        ndimage.gaussian_filter(each.astype(np.float32), sigma, truncate=2.5)
+        for each in (values * where, where)
+    )
+    return total / (weight + 1e-3)
+
+
+def enlarged(values: Floats, step: int, shape: tuple[int, ...], first: float = 0.0) -> Floats:
+    """Linear, along the last three axes, from values at every `step`th voxel starting from `first`."""
+    for axis, size in zip((-1, -2, -3), shape[::-1], strict=False):
+        places = ((np.arange(size) - first) / step).clip(0, values.shape[axis] - 1)
+        below = places.astype(int)
+        share = (places - below).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+        lower = values.take(below, axis)
+        values = lower + share * (values.take(below + 1, axis, mode="clip") - lower)
+    return values
+
+
+def describe(relief: Floats) -> Floats:
+    """Twelve numbers a voxel: how alike its six neighbours are, pair by pair (Heinrich et al. 2013).
+
+    Gas comes and goes, and its edges would drown all others, so it counts as fat.
+    """
+    padded = np.pad(np.maximum(relief, -SOFT_HU), 1, mode="edge")
+    apart = np.empty((len(_PAIRS), *relief.shape), np.float32)
+
+    def beside(offset: np.ndarray) -> Floats:
+        return padded[tuple(slice(1 + o, 1 + o + n) for o, n in zip(offset, relief.shape, strict=True))]
+
+    def compare(pair: int) -> None:
+        apart[pair] = box_sum(np.square(beside(_PAIRS[pair][0]) - beside(_PAIRS[pair][1])))
+
+    def normalize(plane: int) -> None:
+        part = apart[:, plane]
+        part -= part.min(axis=0)
+        part /= -(part.mean(axis=0) + 27 * FLAT_HU2)
+        np.exp(part, out=part)
+
+    on_all_cores(compare, range(len(_PAIRS)))
+    on_all_cores(normalize, range(len(relief)))
+    return apart
+
+
+@kernel
+def box_sum(values: Floats) -> Floats:
+    """Over the 27 voxels around each. A kernel because the search needs a thousand of these."""
+    nz, ny, nx = values.shape
+    along, across, total = np.empty_like(values), np.empty_like(values), np.empty_like(values)
+    for k, j in np.ndindex(nz, ny):
+        row, sums = values[k, j], along[k, j]
+        sums[0], sums[nx - 1] = row[0] + row[1], row[nx - 2] + row[nx - 1]
+        for i in range(nx - 2):
+            sums[i + 1] = row[i] + row[i + 1] + row[i + 2]
+    for k, j in np.ndindex(nz, ny):
+        _add(along[k, max(j - 1, 0)], along[k, j], along[k, min(j + 1, ny - 1)], across[k, j])
+    for k, j in np.ndindex(nz, ny):
+        _add(across[max(k - 1, 0), j], across[k, j], across[min(k + 1, nz - 1), j], total[k, j])
+    return total
+
+
+@kernel
+def _add(first: Floats, second: Floats, third: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = first[i] + second[i] + third[i]

@@ -1,0 +1,124 @@
+"""A firm organ, matched as one piece on itself and its rim.
+
+A smooth field stops short of a gland that has moved against its neighbours, and a score over the whole
+picture cannot see that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from reopt.arrays import Floats, Integers, Mask, thinned
+from reopt.kernels import kernel, on_all_cores
+from reopt_registration.deformation import translation
+from reopt_registration.picture import Picture
+
+POINTS = 6000
+SEARCH_VOXELS = 4  # each way around the guess
+RIVAL_VOXELS = 2  # a shift this far from the best one is another answer
+STEPS = 12
+TURN_STIFFNESS, STRAIN_STIFFNESS = 0.02, 0.2
+ROBUST = 0.3  # of the median misfit, at which a point has half its say
+
+
+@dataclass(frozen=True)
+class Piece:
+    matrix: Floats  # 4 x 4, of (x, y, z) in voxels: from the first picture to the second
+    lead: float  # the misfit of the best rival over that of the best shift: 1 means a tie
+    dissent_voxels: float  # how far the organ's halves, each matched alone, end from the whole
+
+
+def match_piece(first: Picture, second: Picture, organ: Mask, guess: Floats) -> Piece:
+    """Where an organ of the first picture lies in the second. Its descriptors reach 5 mm past its surface."""
+    voxels = np.argwhere(organ if organ.sum() > POINTS / 20 else ndimage.binary_dilation(organ, iterations=2))
+    centre, voxels = voxels.mean(axis=0)[::-1], voxels[thinned(np.arange(len(voxels)), POINTS / len(voxels))]
+    low = np.maximum(voxels.min(axis=0) + np.rint(guess[::-1]).astype(int) - 2 * SEARCH_VOXELS, 0)
+    high = np.maximum(low + np.ptp(voxels, axis=0) + 4 * SEARCH_VOXELS + 1, 4)
+    low = np.minimum(low, np.subtract(organ.shape, 4))
+    planned = np.ascontiguousarray(first.descriptors[:, *voxels.T].T)
+    near = np.ascontiguousarray(np.moveaxis(second.descriptors[:, *map(slice, low, high)], 0, -1))
+
+    shifts = (
+        np.indices((2 * SEARCH_VOXELS + 1,) * 3).reshape(3, -1).T + np.rint(guess).astype(int) - SEARCH_VOXELS
+    )
+    misfits = np.array(on_all_cores(lambda shift: _unlike(planned, near, voxels - low + shift[::-1]), shifts))
+    whole, offsets = misfits.mean(axis=1), voxels[:, ::-1] - centre
+    shape, shift = _fitted(planned, near, offsets, centre - low[::-1], shifts[whole.argmin()])
+
+    matrix = translation(centre + shift - shape @ centre)
+    matrix[:3, :3] = shape
+    halves = np.hstack([offsets >= 0, offsets <= 0]).astype(np.float32)
+    expected = shift + (halves.T @ offsets / halves.sum(axis=0)[:, None]) @ (shape - np.eye(3)).T
+    dissent = np.linalg.norm(shifts[(misfits @ halves).argmin(axis=0)] - expected, axis=1)
+    rivals = np.linalg.norm(shifts - shift, axis=1) > RIVAL_VOXELS
+    return Piece(matrix, float(whole[rivals].min() / max(whole.min(), 1e-6)), float(np.sort(dissent)[-2]))
+
+
+def _fitted(
+    planned: Floats, todays: Floats, offsets: Floats, centre: Floats, shift: Floats
+) -> tuple[Floats, Floats]:
+    """Gauss-Newton steps on an affine map that resists turning a little, and stretching more."""
+    radius = float(np.sqrt(np.mean(offsets**2)))
+    basis = np.column_stack([offsets / radius, np.ones(len(offsets))])
+    terms = np.column_stack([np.zeros((3, 3)), shift])
+    swap = np.eye(12)[np.arange(12).reshape(3, 4)[:, :3].T.ravel()]
+    keep = np.eye(12)[np.arange(12).reshape(3, 4)[:, :3].ravel()]
+    turn, strain = (keep - swap) / 2, (keep + swap) / 2
+    stiffness = TURN_STIFFNESS * turn.T @ turn + STRAIN_STIFFNESS * strain.T @ strain
+    for _ in range(STEPS):
+        slopes, pulls, unlike = _linearized(planned, todays, centre + offsets + basis @ terms.T)
+        weights = 1 / (1 + unlike / (ROBUST * np.median(unlike) + 1e-6))
+        squares = (basis[:, :, None] * basis[:, None] * weights[:, None, None]).reshape(-1, 16)
+        normal = (slopes.reshape(-1, 9).T @ squares).reshape(3, 3, 4, 4).transpose(0, 2, 1, 3).reshape(12, 12)
+        held = stiffness * weights.sum() * np.median(unlike)
+        wanted = (pulls.T @ (basis * weights[:, None])).ravel() - held @ terms.ravel()
+        terms += np.linalg.solve(normal + held + 1e-6 * np.eye(12), wanted).reshape(3, 4).clip(-0.5, 0.5)
+    return np.eye(3) + terms[:, :3] / radius, terms[:, 3]
+
+
+@kernel
+def _unlike(planned: Floats, todays: Floats, voxels: Integers) -> Floats:
+    """The squared distance of each point's descriptors. A kernel because hundreds of shifts are tried."""
+    nz, ny, nx, channels = todays.shape
+    unlike = np.empty(len(voxels), np.float32)
+    for n in range(len(voxels)):
+        k, j, i = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        there = todays[min(max(k, 0), nz - 1), min(max(j, 0), ny - 1), min(max(i, 0), nx - 1)]
+        total = np.float32(0)
+        for c in range(channels):
+            total += (there[c] - planned[n, c]) ** 2
+        unlike[n] = total
+    return unlike
+
+
+@kernel
+def _linearized(planned: Floats, todays: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each point, the products of today's slopes, their pull towards the planned, and the misfit."""
+    nz, ny, nx, channels = todays.shape
+    slopes, pulls, unlike = np.zeros((len(places), 3, 3)), np.zeros((len(places), 3)), np.zeros(len(places))
+    read = np.empty((4, channels))  # the value, and its slopes along x, y and z
+    for n in range(len(places)):
+        x, y, z = (
+            min(max(places[n, 0], 1.0), nx - 2.001),
+            min(max(places[n, 1], 1.0), ny - 2.001),
+            min(max(places[n, 2], 1.0), nz - 2.001),
+        )
+        read[:] = 0
+        for k in range(int(z), int(z) + 2):
+            for j in range(int(y), int(y) + 2):
+                for i in range(int(x), int(x) + 2):
+                    share = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
+                    for c in range(channels):
+                        read[0, c] += share * todays[k, j, i, c]
+                        read[1, c] += share * (todays[k, j, i + 1, c] - todays[k, j, i - 1, c]) / 2
+                        read[2, c] += share * (todays[k, j + 1, i, c] - todays[k, j - 1, i, c]) / 2
+                        read[3, c] += share * (todays[k + 1, j, i, c] - todays[k - 1, j, i, c]) / 2
+        for c in range(channels):
+            residual = planned[n, c] - read[0, c]
+            unlike[n] += residual**2
+            for a in range(3):
+                pulls[n, a] += read[1 + a, c] * residual
+                for b in range(3):
+                    slopes[n, a, b] += read[1 + a, c] * read[1 + b, c]
+    return slopes, pulls, unlike

@@ -1,0 +1,55 @@
+"""Each kernel beside plain numpy."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from reopt_registration import piece, search
+from reopt_registration.picture import box_sum
+
+RNG = np.random.default_rng(0)
+OURS, THEIRS = RNG.random((2, 4, 8, 10, 12), np.float32)
+
+
+def test_a_box_sum_is_a_uniform_filter():
+    inner = np.s_[1:-1, 1:-1, 1:-1]
+    assert box_sum(OURS[0])[inner] == pytest.approx(27 * ndimage.uniform_filter(OURS[0], 3)[inner], rel=1e-5)
+
+
+def test_pulling_is_linear_interpolation():
+    field = RNG.normal(0, 2, (3, 8, 10, 12)).astype(np.float32)
+    places = np.indices(OURS[0].shape) + field[::-1]
+    expected = ndimage.map_coordinates(OURS[0], places, order=1, mode="nearest")
+    assert search.pulled(OURS[0], field) == pytest.approx(expected, abs=3e-3)
+
+
+def test_the_cost_of_a_move_is_the_squared_distance_of_descriptors():
+    padded = np.pad(THEIRS, [(0, 0), (0, 3), (0, 2), (0, 1)])
+    expected = ((OURS - padded[:, 3:, 2:, 1:]) ** 2).sum(axis=0)
+    assert search._unlike(OURS, padded, 1, 2, 3) == pytest.approx(expected, rel=1e-5)
+
+
+def test_each_cell_takes_its_cheapest_move():
+    costs, moves, near = (RNG.random(shape, np.float32) for shape in ((20, 50), (20, 3), (3, 50)))
+    expected = (costs + 0.7 * ((moves[:, :, None] - near) ** 2).sum(axis=1)).argmin(axis=0)
+    assert np.array_equal(search._cheapest(costs, moves, near, 0.7), expected)
+
+
+def test_the_polishing_step_solves_the_local_least_squares():
+    weight = np.pad(np.ones((6, 8, 10), np.float32), 1)
+    slopes = np.array(np.gradient((OURS + THEIRS) / 2, axis=(3, 2, 1)))[..., 2:4, 2:4, 2:4].reshape(3, -1)
+    expected = np.linalg.lstsq(slopes.T, (OURS - THEIRS)[:, 2:4, 2:4, 2:4].ravel())[0]
+    found = search._solved(search._normal_equations(OURS, THEIRS, weight), 1e-6)
+    assert found[:, 1, 1, 1] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_piece_reads_descriptors_and_their_slopes_at_its_points():
+    todays, planned = np.ascontiguousarray(np.moveaxis(THEIRS, 0, -1)), RNG.random((5, 4), np.float32)
+    voxels = RNG.integers(1, 6, (5, 3))
+    residuals = planned - todays[*voxels.T]
+    slopes = np.stack(np.gradient(todays, axis=(2, 1, 0)), axis=-2)[*voxels.T]
+    products, pulls, unlike = piece._linearized(planned, todays, 1.0 * voxels[:, ::-1])
+    assert piece._unlike(planned, todays, voxels) == pytest.approx((residuals**2).sum(axis=1), rel=1e-5)
+    assert unlike == pytest.approx((residuals**2).sum(axis=1), rel=1e-4)
+    assert products == pytest.approx(slopes @ slopes.transpose(0, 2, 1), abs=1e-5)
+    assert pulls == pytest.approx(np.einsum("nac,nc->na", slopes, residuals), abs=1e-5)
