@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.patients import data_folder
+from reopt.formats.histograms import histograms
 from reopt.formats.sources import read_sources
-from reopt_service.workflow.histograms import histograms
 
 
 def nelms_errors(folder: Path) -> list[float]:

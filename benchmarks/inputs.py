@@ -8,9 +8,9 @@ import numpy as np
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structure
+from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
+from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import load_protocol
-from reopt_service.synthetic import as_dicom, synthetic_origin
-from reopt_service.workflow.inspection import inspect_files
 
 USUAL = {"slices": 60, "points": 100, "structures": 5}
 

@@ -17,12 +17,12 @@ from reopt.dose.machine import load_machine
 from reopt.explore import selection
 from reopt.explore.pareto import pareto_set
 from reopt.explore.survey import Survey
+from reopt.explore.variants import as_text, variant
 from reopt.kernels import one_blas_thread
 from reopt.models.catalogue import MODELS
 from reopt.optimize.closest import Solver
 from reopt.protocol.schema import Protocol, load_protocol, parse_protocol
 from reopt_registration.organ_shifts import organ_shifts
-from reopt_service.workflow.replan import as_text, variant
 
 MACHINE = load_machine()
 BILLUPS = """

@@ -6,14 +6,14 @@ from functools import cache
 from pathlib import Path
 
 from reopt.anatomy.image import Image
-from reopt.evaluate.patient import Structures
+from reopt.anatomy.structure import Structures
 from reopt.formats.dicom.origin import Origin
-from reopt.formats.intake import catalog_of
 from reopt.formats.sources import Source, read_sources
+from reopt.library.anatomy import read
+from reopt.library.cast import cast
 from reopt.protocol.schema import load_protocol
 from reopt_registration.motion import deform, draw_motion
-from reopt_service.requests import NewCase
-from reopt_service.workflow.new_case import read_anatomy
+from reopt_service.contract.requests import NewCase
 
 ROLES = ("ctv", "rectum", "bladder", "femur_left", "femur_right")
 CONTOUR_SETS = {
@@ -59,10 +59,8 @@ class RealPatient:
 @cache
 def patient(name: str) -> RealPatient:
     files = read_sources(data_folder() / name)
-    found = read_anatomy(
-        NewCase(case_id=name, files=(), roles=roles_of(name)), catalog_of(files), load_protocol()
-    )
-    return RealPatient(name, files, found.scan.image, found.scan.origin, found.structures)
+    found = cast(read(files, roles_of(name)), load_protocol())
+    return RealPatient(name, files, found.image, found.origin, found.structures)
 
 
 @cache

@@ -25,7 +25,7 @@ from reopt.formats.sources import read_sources
 from reopt.formats.volumes import read_volume, to_itk
 from reopt.protocol.schema import FOLDER, load_protocol
 from reopt.stopwatch import Stopwatch
-from reopt_service.requests import NewCase
+from reopt_service.contract.requests import NewCase
 from reopt_service.workflow.workflow import Workflow
 
 

@@ -89,10 +89,11 @@ def main(days: int = 20, python: str = "", peer_days: int = 0) -> None:
                             ]
                         )
                     worse = any(np.less(rows[kind, "reopt"][-1][:3], rows[kind, "rigid"][-1][:3]))
+                    doubted = any(finding.severity == "review" for finding in found.findings)
                     notes[kind].append(
                         [
-                            worse and not found.warnings,
-                            bool(found.warnings),
+                            worse and not doubted,
+                            doubted,
                             found.checks.least_jacobian <= 0,
                             found.method == "rigid",
                         ]
@@ -106,7 +107,7 @@ def main(days: int = 20, python: str = "", peer_days: int = 0) -> None:
                 )
             for kind, values in notes.items():
                 print(
-                    f"{name}, {kind}: silently below rigid, warned, folded, fell back: "
+                    f"{name}, {kind}: silently below rigid, for review, folded, fell back: "
                     f"{np.sum(values, axis=0)}",
                     flush=True,
                 )

@@ -23,14 +23,14 @@ from benchmarks.clock import timed
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.errors import InputError
+from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
 from reopt.formats.sources import Source
 from reopt_service.client import Client
-from reopt_service.errors import Busy, OutOfTime, ServiceError
-from reopt_service.requests import Day, NewCase
-from reopt_service.spawn import Spawned, spawn
+from reopt_service.contract.errors import Busy, OutOfTime, ServiceError
+from reopt_service.contract.requests import Day, NewCase
+from reopt_service.serve.spawn import Spawned, spawn
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import CaseRecord
-from reopt_service.synthetic import as_dicom, synthetic_origin
 from reopt_service.workflow.workflow import Workflow
 
 CALLS, KILLS = 500, 50

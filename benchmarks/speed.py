@@ -14,12 +14,12 @@ from playwright.sync_api import sync_playwright
 
 from benchmarks.clock import pace, timed
 from benchmarks.patients import DAYS, NAMES, contours_of_day, data_folder, patient, roles_of
+from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.protocol.schema import FOLDER
 from reopt_registration import simulate_day
 from reopt_service.client import Client
-from reopt_service.requests import DailyImage, Day
-from reopt_service.spawn import spawn
-from reopt_service.synthetic import as_dicom, later
+from reopt_service.contract.requests import DailyImage, Day
+from reopt_service.serve.spawn import spawn
 
 TO_FLUENCE = ("anatomy", "formulate", "optimize")
 USUAL = (FOLDER / "prostate-78.toml").read_text()

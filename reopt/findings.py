@@ -1,6 +1,6 @@
 """What a person should know about a result, and whether they must look at it first."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypedDict
 
@@ -43,3 +43,8 @@ def reported(findings: Iterable[Finding]) -> Reported:
     """The two fields in which every result carries them: each once, and those for review first."""
     ordered = tuple(sorted(dict.fromkeys(findings), key=lambda finding: finding.severity != "review"))
     return Reported(findings=ordered, warnings=tuple(finding.text for finding in ordered))
+
+
+def stored(findings: Sequence[Finding], warnings: Iterable[str]) -> list[Finding]:
+    """A record of format 1 holds only texts. Nothing says that they are harmless, so they are for review."""
+    return list(findings) or [review("input", text) for text in warnings]

@@ -9,7 +9,10 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from threadpoolctl import ThreadpoolController
+
+from reopt.heartbeat import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -27,6 +30,24 @@ def kernel(function: Function) -> Function:
         return cast(Function, compile_(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable: compile in each process instead
         return cast(Function, compile_(**options)(function))
+
+
+class _Compilations(event.Listener):
+    """They nest, and numba runs them on one thread at a time."""
+
+    depth = 0
+
+    def on_start(self, _: Any) -> None:
+        self.depth += 1
+        compiling.set()
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        if not self.depth:
+            compiling.clear()
+
+
+event.register("numba:compile", _Compilations())
 
 
 def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:

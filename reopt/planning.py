@@ -8,18 +8,24 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
-from reopt.couch import set_up
-from reopt.delivery.limits import violations
+from reopt.checks import outline
+from reopt.checks import plan as plan_checks
+from reopt.checks.contours import Expected, Match, contour_findings, oddities
+from reopt.checks.margins import with_margins
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequence import Delivered, deliver, sequence
 from reopt.dose.machine import Machine
+from reopt.dose.positioning import set_up
 from reopt.dose.setup import Setup
-from reopt.evaluate.patient import Patient, Structures, centre_of, derive
+from reopt.errors import InputError
 from reopt.evaluate.scorecard import score, shortfalls
-from reopt.evaluate.surprises import target_surprises
+from reopt.findings import Finding, note, reported, stored
 from reopt.kernels import one_blas_thread
 from reopt.models.catalogue import MODELS
 from reopt.models.task import Task
@@ -27,12 +33,11 @@ from reopt.optimize.closest import Closest, Solver
 from reopt.optimize.fluence import WarmStart
 from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
+from reopt.protocol.patient import Patient, centre_of, derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
 __all__ = ["Adaptation", "Case", "Outcome", "Today", "adapt", "meet", "plan"]
-
-MU_SURPRISE = 0.3  # a day's MU, relative to the reference plan's
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,10 @@ class Case:
         return derive(self.structures, self.protocol, self.setup.medium.grid, self.setup.medium.body)
 
     @cached_property
+    def expected(self) -> Expected:
+        return Expected(self.structures, self.protocol)
+
+    @cached_property
     def reference_gy(self) -> Floats:
         """Without a daily image, the scheduled plan gives this dose on every day."""
         with one_blas_thread():
@@ -65,8 +74,9 @@ class Outcome:
     optimum: Closest
     mu_per_unit: float  # in one fraction, for a fluence of 1 in the LP
     delivered: Delivered
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...]  # the findings' texts
     own_segments: bool = True  # or those of a plan that was given
+    findings: tuple[Finding, ...] = ()
 
     @property
     def status(self) -> Literal["met", "relaxed"]:
@@ -79,6 +89,8 @@ class Today:
     patient: Patient
     scheduled: Delivered  # the reference plan on today's anatomy
     warnings: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    depth_changes_mm: tuple[float, ...] = ()  # by beam; none without an image
 
 
 @dataclass(frozen=True)
@@ -118,16 +130,14 @@ def plan_on(
 ) -> tuple[Case, Outcome]:
     """The rest of `plan`, on a matrix that exists. A `fluence` is sequenced in place of the LP's."""
     outcome = _optimize(protocol, setup, patient, None, solver, watch, fluence)
+    findings = outcome.findings
     if given:
-        breaches = [
-            f"The given plan breaks a limit at {b}."
-            for each in given.beams
-            for b in violations(each, setup.machine)
-        ]
         delivered = deliver(given.on(setup), setup, patient, protocol)
-        outcome = replace(
-            outcome, delivered=delivered, warnings=(*patient.warnings, *breaches), own_segments=False
-        )
+        outcome = replace(outcome, delivered=delivered, own_segments=False)
+        findings = tuple(plan_checks.breaches(given, setup.machine))
+    odd = list(oddities(structures, setup.medium.grid))
+    patient = replace(patient, warnings=reported(odd)["warnings"])
+    outcome = replace(outcome, patient=patient, **reported([*odd, *findings]))
     optimum = outcome.optimum
     warm_start = WarmStart(
         optimum.problem.matrix.fields,
@@ -139,28 +149,47 @@ def plan_on(
 
 
 def meet(
-    case: Case, structures: Structures, image: Image | None = None, watch: Stopwatch | None = None
+    case: Case,
+    structures: Structures,
+    image: Image | None = None,
+    watch: Stopwatch | None = None,
+    match: Match | None = None,
 ) -> Today:
-    """Take in today's anatomy, and score the reference plan on it.
+    """Take in today's anatomy, check it, and score the reference plan on it.
 
     With contours alone, they are in the planning frame, and the cached matrix serves. With an image, they are
     in its frame; the isocentre follows the target, and the matrix is traced through that image.
     """
     protocol, setup, watch = case.protocol, case.setup, watch or Stopwatch()
+    structures = structures if image else {**structures, "body": case.structures["body"]}
+    rigid = match.rigid if match else None if image else np.eye(4)
+    changes: Floats = np.empty(0)
+    with one_blas_thread(), watch.stage("anatomy"):
+        centre_of(structures, protocol)  # refuses what is missing or empty
+        carried = match.carried if match else case.structures
+        structures, findings = with_margins(case.structures, carried, structures, protocol)
+        findings += contour_findings(case.expected, structures, rigid, carried if match else {})
+        centre_mm = centre_of(structures, protocol)
     if image:
-        moved_mm = centre_of(structures, protocol) - case.warm_start.centre_mm
-        isocenter_mm = as_point((setup.isocenter_mm + moved_mm).round(1))
+        if not match:
+            _require_in_view(image, structures, protocol)
+        isocenter_mm = as_point((setup.isocenter_mm + centre_mm - case.warm_start.centre_mm).round(1))
         setup, patient = set_up(image, structures, protocol, setup.machine, isocenter_mm, watch)
+        moved_mm = (
+            np.zeros(3) if rigid is None else rigid[:3] @ np.r_[centre_mm, 1] - case.warm_start.centre_mm
+        )
+        changes, deeper = outline.depth_changes(case.setup, setup, patient.target_mm, moved_mm)
+        findings += deeper
     else:
         with one_blas_thread(), watch.stage("anatomy"):
-            structures = {**structures, "body": case.structures["body"]}
             patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
-    surprises = target_surprises(case.structures, structures, protocol, same_frame=image is None)
+    findings += (odd := list(oddities(structures, setup.medium.grid, case.structures)))
+    patient = replace(patient, warnings=reported(odd)["warnings"])
     with one_blas_thread(), watch.stage("score"):
         reference = case.reference.on(setup)
         dose_gy = reference.course_dose(setup, protocol.fractions) if image else case.reference_gy
         scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol))
-    return Today(setup, patient, scheduled, tuple(surprises))
+    return Today(setup, patient, scheduled, depth_changes_mm=tuple(changes.tolist()), **reported(findings))
 
 
 def adapt(
@@ -168,19 +197,26 @@ def adapt(
 ) -> Adaptation:
     """Re-optimize the reference plan for today's anatomy."""
     adapted = _optimize(
-        case.protocol, today.setup, today.patient, case.warm_start, solver or Solver(), watch or Stopwatch()
+        case.protocol, today.setup, today.patient, case, solver or Solver(), watch or Stopwatch()
     )
-    heavier = _mu_surprises(adapted.delivered.plan, case.reference) if case.setup.is_calibrated else []
-    warnings = (*today.warnings, *adapted.warnings, *heavier)
     recommended = _recommend(adapted.delivered, today.scheduled, case.protocol)
-    return Adaptation(replace(adapted, warnings=warnings), today.scheduled, recommended)
+    return Adaptation(
+        replace(adapted, **reported([*stored(today.findings, today.warnings), *adapted.findings])),
+        today.scheduled,
+        recommended,
+    )
+
+
+def _require_in_view(image: Image, structures: Structures, protocol: Protocol) -> None:
+    if cut := outline.cut_by_view(image, structures["body"], structures[protocol.main_target(structures)]):
+        raise InputError(f"{cut}. Register the image, which fills in the rest: `reopt_registration.follow`.")
 
 
 def _optimize(
     protocol: Protocol,
     setup: Setup,
     patient: Patient,
-    warm: WarmStart | None,
+    case: Case | None,
     solver: Solver,
     watch: Stopwatch,
     fluence: Floats | None = None,
@@ -191,7 +227,7 @@ def _optimize(
             near_setup, near = focused(setup, patient, protocol)
             matrix = replace(near_setup.matrix, fields=fields)
             formulation = formulate(protocol, near, matrix)
-            start = warm.carried(setup.beams, matrix.fields, patient.centre_mm) if warm else None
+            start = case.warm_start.carried(setup.beams, matrix.fields, patient.centre_mm) if case else None
         with watch.stage("optimize"):
             optimum = MODELS[protocol.objective.model](Task(formulation, near, protocol, start, solver))
             optimum = optimum if fluence is None else optimum.at(fluence)
@@ -200,24 +236,13 @@ def _optimize(
             if near is not patient:
                 delivered = deliver(delivered.plan, setup, patient, protocol)
 
-    warnings = [*patient.warnings, *optimum.warnings]
+    findings = [*optimum.findings, *plan_checks.empty_beams(delivered.plan)]
     if solver.failure:
-        warnings.append(f"HiGHS took over, because {solver.failure}.")
-    mu_per_gy, most = (
-        delivered.plan.monitor_units * protocol.fractions / protocol.dose_gy,
-        protocol.delivery.max_mu_per_gy,
-    )
-    if most and mu_per_gy > most and setup.is_calibrated:
-        warnings.append(f"The plan takes {mu_per_gy:.0f} MU/Gy, and the protocol allows {most:g}.")
-    return Outcome(
-        setup, patient, optimum, formulation.mu_per_unit / protocol.fractions, delivered, tuple(warnings)
-    )
-
-
-def _mu_surprises(adapted: Plan, reference: Plan) -> list[str]:
-    today, planned = adapted.monitor_units, reference.monitor_units
-    far = abs(today / planned - 1) > MU_SURPRISE
-    return [f"The plan has {today:.0f} MU, far from the reference plan's {planned:.0f}."] if far else []
+        findings.append(note("plan", f"HiGHS took over, because {solver.failure}."))
+    if setup.is_calibrated:
+        findings += plan_checks.monitor_units(delivered.plan, protocol, case.reference if case else None)
+    mu_per_unit = formulation.mu_per_unit / protocol.fractions
+    return Outcome(setup, patient, optimum, mu_per_unit, delivered, **reported(findings))
 
 
 def _recommend(

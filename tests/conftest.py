@@ -7,10 +7,10 @@ from hypothesis import settings
 from reopt import planning
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.dose.machine import load_machine
+from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
 from reopt.protocol.schema import load_protocol
+from reopt_service.serve.spawn import spawn
 from reopt_service.serve.warm_up import warm_up
-from reopt_service.spawn import spawn
-from reopt_service.synthetic import as_dicom, synthetic_origin
 from reopt_service.workflow.workflow import Workflow
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)

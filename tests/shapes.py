@@ -16,7 +16,7 @@ from reopt.anatomy.structure import Structure
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
 from reopt.formats.sources import Source
-from reopt_service.requests import Day, NewCase
+from reopt_service.contract.requests import Day, NewCase
 
 QUICK = 'based_on = "prostate-78"\nvoxel_mm = 4\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\n'
 COARSE = """

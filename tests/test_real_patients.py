@@ -8,12 +8,16 @@ from functools import cache
 import pytest
 
 from benchmarks.patients import NAMES, patient, roles_of
+from reopt.anatomy.structure import Structure
 from reopt.errors import InputError
+from reopt.evaluate.overlap import agreement
+from reopt.formats.dicom.synthetic import as_dicom, later
+from reopt.formats.histograms import histograms
+from reopt.formats.intake import catalog_of, find_drawing
+from reopt.formats.sources import read_sources
 from reopt_registration import register, simulate_day
 from reopt_service.client import Client
-from reopt_service.requests import DailyImage, Day
-from reopt_service.synthetic import as_dicom, later
-from reopt_service.workflow.histograms import histograms
+from reopt_service.contract.requests import DailyImage, Day, NewCase
 from tests.shapes import write
 
 
@@ -86,3 +90,19 @@ def test_one_patients_image_under_the_others_id_is_refused(data):
     for planned, today in (a, b), (b, a):
         with pytest.raises(InputError, match="another patient"):
             register(planned.image, planned.structures, today.image)
+
+
+def test_a_real_cone_beam_ct_ends_in_a_checked_plan(client, data):
+    folder, roles = data / "pancreas", {"stomach": "Stomach_duo_planCT"}
+    protocol = (folder / "abdomen.toml").read_text()
+    client.create_case(
+        NewCase(case_id="p", files=read_sources(folder / "planning"), protocol_toml=protocol, roles=roles)
+    )
+    found = client.register_image(DailyImage(case_id="p", files=read_sources(folder / "cone-beam")))
+    result = client.reoptimize(Day(case_id="p", registration_id=found.registration.registration_id))
+
+    drawing = find_drawing(catalog_of(read_sources(folder / "cone-beam-contours.dcm")))
+    truth = drawing.structure(next(name for name in drawing.contours if name.startswith("Stomach_duo")), None)
+    assert agreement(Structure.from_contours(found.contours["stomach"]), truth, 1.5)[0] >= 0.7
+    assert (found.registration.method, found.registration.least_jacobian > 0) == ("deformable", True)
+    assert result.check_difference_percent < 1

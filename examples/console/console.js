@@ -24,7 +24,7 @@ async function main(address, caseId, rtstruct) {
     requestId: randomUUID(), // send the same id again to retry safely
   });
 
-  for (const warning of result.warnings) console.log(`Warning: ${warning}`);
+  for (const { severity, text } of result.findings) console.log(`${severity}: ${text}`);
   result.goals.forEach((goal, index) => {
     const values = [result.scheduled.goals[index], goal].map((g) => `${g.value.toFixed(1)}${g.met ? "" : " MISSED"}`);
     console.log(`${goal.structure} ${goal.goal}: scheduled ${values[0]}, adapted ${values[1]}`);

@@ -9,10 +9,9 @@ from scipy import ndimage
 from reopt.anatomy.grid import Grid, corners
 from reopt.anatomy.image import AIR_HU, IN_PLANE, SKIN_HU, Image, filled, largest_part, outline_body
 from reopt.anatomy.resample import average_hu
-from reopt.anatomy.structure import Structure
+from reopt.anatomy.structure import Structure, Structures
 from reopt.anatomy.view import MATTER_HU, View
 from reopt.arrays import Floats, Mask
-from reopt.evaluate.patient import Structures
 from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation
 from reopt_registration.picture import Viewed, local_mean

@@ -5,8 +5,8 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
+from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
-from reopt.evaluate.patient import Structures
 from reopt.formats.volumes import to_itk
 from reopt_registration.deformation import Deformation, faded
 

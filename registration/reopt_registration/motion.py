@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 from reopt.anatomy.grid import Grid, as_point
 from reopt.anatomy.image import Image
 from reopt.anatomy.resample import average
+from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
-from reopt.evaluate.patient import Structures
 from reopt_registration.deformation import Deformation, translation
 
 # Standard deviations along x, y and z, setup included (doi 10.1186/1748-717X-4-13). We give half of each

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from reopt.anatomy.structure import Structure
+from reopt.anatomy.structure import Structure, Structures
 from reopt.errors import InputError
-from reopt.evaluate.patient import Structures
 
 STEP_MM = 5.0
 _DIRECTIONS = {"posterior": (0, 1, 0), "anterior": (0, -1, 0), "left": (1, 0, 0), "right": (-1, 0, 0)}

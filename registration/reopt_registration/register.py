@@ -9,11 +9,10 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import AIR_HU, SKIN_HU, Image
-from reopt.anatomy.structure import Structure
+from reopt.anatomy.structure import Structure, Structures
 from reopt.anatomy.view import View, find_view
 from reopt.arrays import Floats
 from reopt.errors import InputError
-from reopt.evaluate.patient import Structures
 from reopt.findings import Finding, reported, review
 from reopt.kernels import on_all_cores, one_blas_thread
 from reopt_registration import doubts

@@ -7,9 +7,8 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid, as_point
 from reopt.anatomy.image import AIR_HU, Image
-from reopt.anatomy.structure import Structure
+from reopt.anatomy.structure import Structure, Structures
 from reopt.arrays import Floats
-from reopt.evaluate.patient import Structures
 from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation, translation
 from reopt_registration.motion import Motion, deform, draw_motion

@@ -54,7 +54,7 @@ def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen
         found, hollow = candidates(role, drawn), candidates(role, empty)
     else:
         found, hollow = _named(chosen, drawn), _named(chosen, empty)
-    remedy = f"Choose one with --roi {role}=NAME."
+    remedy = f"Choose one with `roles={{'{role}': NAME}}`."
     if len(found) == 1:
         return found[0]
     if found:
@@ -62,7 +62,7 @@ def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen
     if hollow:
         raise InputError(
             f"The structure {_listed(hollow)} for the role '{role}' is empty. Draw it, or name another "
-            f"with --roi {role}=NAME."
+            f"with `roles={{'{role}': NAME}}`."
         )
     cause = f"The role '{role}' is missing"
     if chosen is not None:
@@ -89,6 +89,12 @@ def match_roles(
     if problems:
         raise InputError("\n".join(problems))
     return matched
+
+
+def lenient(drawn: Collection[str], chosen: Mapping[str, str]) -> dict[str, str]:
+    """The roles that are settled without a protocol: those chosen, and the usual ones with one candidate."""
+    usual = {role: found[0] for role in SPELLINGS if len(found := candidates(role, drawn)) == 1}
+    return usual | {role: match_role(role, drawn, (), name) for role, name in chosen.items()}
 
 
 def _named(wanted: str, names: Collection[str]) -> list[str]:

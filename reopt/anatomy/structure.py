@@ -1,6 +1,6 @@
 """A structure is a stack of slabs, each cut out by polygons under the even-odd rule."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -114,6 +114,7 @@ class Structure:
         return np.diff(self.edges_mm) @ moments / (1000 * self.volume_cc)
 
 
+Structures = Mapping[str, Structure]  # by role
 EMPTY = Structure(np.empty(0), np.zeros(1), ())
 
 

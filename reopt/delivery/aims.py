@@ -7,11 +7,11 @@ import numpy as np
 from reopt.arrays import Floats, Integers, Mask
 from reopt.delivery.penalty import MeanAim, VoxelAim, on_samples
 from reopt.dose.matrix import DoseMatrix
-from reopt.evaluate.patient import Patient
 from reopt.evaluate.scorecard import Scorecard
 from reopt.optimize.closest import STRAY_PRICE, Closest
 from reopt.optimize.demands import Demand
 from reopt.optimize.problem import TOLERANCE
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 MARGIN = 0.3  # % of the prescription: a squared penalty never quite reaches its aim

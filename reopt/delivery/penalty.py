@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats, Integers, distinct, thinned
 from reopt.dose.matrix import DoseMatrix
-from reopt.evaluate.tissue import Tissue
 from reopt.kernels import kernel
 
 # Voxels this near to their aim, in % of the prescription, are all followed. Of those further off a sample

@@ -16,11 +16,11 @@ from reopt.dose.beams import Field, as_maps
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
-from reopt.evaluate.patient import Patient
 from reopt.evaluate.scorecard import Scorecard, score
 from reopt.kernels import on_all_cores
 from reopt.optimize.closest import Closest
 from reopt.optimize.formulate import Formulation
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 FIRST_SEGMENTS = 4  # a beam

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reopt.anatomy.grid import Grid
+from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats, thinned
 from reopt.evaluate.dvh import Dvh
-from reopt.evaluate.tissue import Tissue
 
 POINTS = 15_000  # followed in each structure
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats
-from reopt.evaluate.tissue import Tissue
 from reopt.kernels import kernel
 
 BINS = 8192

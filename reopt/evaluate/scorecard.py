@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.anatomy.grid import as_point
+from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats, Point
 from reopt.evaluate.dvh import Dvh
-from reopt.evaluate.tissue import Tissue
 from reopt.kernels import on_all_cores
 from reopt.protocol.schema import Goal, Protocol
 
@@ -27,6 +27,12 @@ class GoalScore:
     def shortfall(self) -> float:
         criterion = self.goal.criterion
         return max(0.0, criterion.sign * (self.value - criterion.limit.value))
+
+    def __str__(self) -> str:
+        verdict = (
+            "met" if self.met else f"MISSED by {self.shortfall:.2g}{', mandatory' * self.goal.mandatory}"
+        )
+        return f"{self.goal!s:36}{self.value:7.1f} {self.goal.criterion.limit.unit:3}{verdict}"
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ import numpy as np
 
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats, Point
-from reopt.couch import trace
 from reopt.dose.beams import Beam, check_clearance, open_field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import DoseMatrix
 from reopt.dose.medium import make_medium
+from reopt.dose.positioning import trace
 from reopt.errors import InputError
-from reopt.evaluate.patient import Patient, derive
 from reopt.models.task import Task
 from reopt.optimize.closest import Solver
 from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
 from reopt.optimize.problem import Solution
 from reopt.planning import Case
+from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import Protocol
 
 VOXEL_MM, BEAMLET_MM = 5.0, 10.0  # a single slice keeps its own

@@ -35,8 +35,32 @@ class Drawing:
         except InputError as error:
             raise InputError(f"The structure {name!r} cannot be used: {error}.") from None
 
+    def structures(self, names: Mapping[str, str], slices_mm: Floats | None) -> dict[str, Structure]:
+        """By role."""
+        structures = {role: self.structure(name, slices_mm) for role, name in names.items()}
+        for role, structure in structures.items():
+            if structure.volume_cc <= 0:
+                raise InputError(
+                    f"The structure {names[role]!r} for the role '{role}' is empty. Draw it, or name another."
+                )
+        return structures
+
+    def other_frame(self, names: Mapping[str, str], frame_uid: str) -> str | None:
+        frames = {self.frames.get(name) or frame_uid for name in names.values()}
+        if len(frames) > 1:
+            raise InputError("The structures lie in several frames of reference. Export those of one image.")
+        return next(iter(frames - {frame_uid}), None)
+
     def has(self, role: str) -> bool:
         return bool(candidates(role, [*self.contours, *(self.empty if role != "body" else ())]))
+
+    def skins(self, named: str | None = None) -> list[str]:
+        """The structures that may be the patient's outline, the likeliest first."""
+        return [
+            name
+            for name in (named, *self.external, *candidates("body", self.contours))
+            if name and name in self.contours
+        ]
 
     def match(self, roles: Collection[str], chosen: Mapping[str, str], body: bool = True) -> dict[str, str]:
         """A name for each role, and for the body if it is wanted and was drawn."""

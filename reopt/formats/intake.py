@@ -9,6 +9,7 @@ from reopt.anatomy.image import Image
 from reopt.anatomy.structure import ON_SLICE_MM, Structure
 from reopt.arrays import Floats
 from reopt.errors import InputError
+from reopt.findings import Finding, note, review
 from reopt.formats import masks
 from reopt.formats.dicom.catalog import Catalog, DicomFile, listed, text
 from reopt.formats.dicom.ct import Scan, read_ct
@@ -33,7 +34,7 @@ def find_scan(catalog: Catalog, wanted: str = "", drawn_on: str = "") -> Scan:
             if len(volumes) > 1:
                 raise InputError(
                     f"The image could be {listed([s.name for s in volumes])}. "
-                    "Name it ct.nii.gz or ct.nrrd, or choose with --series."
+                    "Name it ct.nii.gz or ct.nrrd, or choose with `series`."
                 )
             return masks.read_image(volumes[0])
         raise no_image(catalog)
@@ -51,7 +52,7 @@ def find_scan(catalog: Catalog, wanted: str = "", drawn_on: str = "") -> Scan:
         for uid, f in list(series.items())[:20]
     )
     cause = f"No single CT series is {wanted!r}" if wanted else "There are several CT series"
-    raise InputError(f"{cause}: {choices}. Choose one with --series UID.")
+    raise InputError(f"{cause}: {choices}. Choose one with `series`, by its UID.")
 
 
 def no_image(catalog: Catalog) -> InputError:
@@ -66,7 +67,7 @@ def find_drawing(catalog: Catalog, wanted: str = "", series_uid: str = "") -> Dr
         return masks.read_masks(volumes)
     if len(files) > 1 and series_uid and not wanted:
         files = [file for file in files if read_rtstruct(file).series_uid == series_uid] or files
-    return read_rtstruct(choose(catalog, files, wanted, "structure set", "--structure-set"))
+    return read_rtstruct(choose(catalog, files, wanted, "structure set", "`structure_set`"))
 
 
 def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str]:
@@ -75,7 +76,7 @@ def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str]:
     if len(volumes) == 1 and not catalog.of_kind("RTDOSE"):
         grid, values = read_volume(volumes[0])
         return grid, values.astype(np.float32), ""
-    file = choose(catalog, catalog.of_kind("RTDOSE"), "", "dose", "its path:")
+    file = choose(catalog, catalog.of_kind("RTDOSE"), "", "dose", "its path")
     return *read_rtdose(file), text(file.dataset, "FrameOfReferenceUID")
 
 
@@ -85,16 +86,14 @@ def choose(catalog: Catalog, files: Sequence[DicomFile], wanted: str, kind: str,
     named = [file for file in files if wanted in ("", file.name, file.name.rpartition("/")[2], file.uid)]
     if len(named) != 1:
         cause = f"No single {kind} is {wanted!r}. There are" if wanted else f"There is more than one {kind}:"
-        raise InputError(
-            f"{cause} {listed([file.name for file in files], 20)}. Choose one with {option} FILE."
-        )
+        raise InputError(f"{cause} {listed([file.name for file in files], 20)}. Choose one with {option}.")
     return named[0]
 
 
-def missing_slices(image: Image, target: Structure) -> list[str]:
+def missing_slices(image: Image, target: Structure) -> list[Finding]:
     """A gap that stands alone, or that the target is drawn in, is a lost slice and not a thick one."""
     z = image.slices_mm
-    gaps, warnings = np.diff(z), []
+    gaps, findings = np.diff(z), []
     beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
     for low, high, gap, neighbour in zip(z[:-1], z[1:], gaps, beside, strict=True):
         drawn_within = (
@@ -106,5 +105,7 @@ def missing_slices(image: Image, target: Structure) -> list[str]:
                 raise InputError(
                     f"CT slices are missing through the target, {where}. Export the whole series."
                 )
-            warnings.append(f"CT slices are missing {where}, away from the target. The gap is interpolated.")
-    return warnings
+            words = f"CT slices are missing {where}, away from the target. The gap is interpolated."
+            near = high > target.edges_mm[0] - 25 and low < target.edges_mm[-1] + 25
+            findings.append((review if near else note)("input", words))
+    return findings

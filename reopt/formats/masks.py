@@ -10,6 +10,7 @@ from reopt.anatomy.image import Image
 from reopt.anatomy.structure import trace
 from reopt.arrays import Floats, Mask
 from reopt.errors import InputError
+from reopt.findings import note
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.drawing import Drawing
@@ -43,8 +44,10 @@ def read_image(source: Source) -> Scan:
         if values.dtype != np.int16
         else values.clip(-1024)
     )
-    warning = f"{source.name!r} names no patient and no position. Head first supine is assumed."
-    return Scan(Image(hu, grid, grid.axes_mm[2]), Origin(), (warning,), anonymous=True)
+    assumed = note(
+        "input", f"{source.name!r} names no patient and no position. Head first supine is assumed."
+    )
+    return Scan(Image(hu, grid, grid.axes_mm[2]), Origin(), (assumed,), anonymous=True)
 
 
 def read_masks(sources: Sequence[Source]) -> Drawing:

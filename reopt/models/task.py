@@ -7,11 +7,11 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import InputError
-from reopt.evaluate.patient import Patient
 from reopt.optimize.closest import Closest, Solver
 from reopt.optimize.demands import Demand
 from reopt.optimize.formulate import PRICES, Formulation
 from reopt.optimize.problem import MeanLimit, Problem, Solution, Start, VoxelLimit
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 PREFERENCE = {1: 10.0, 2: 3.0, 3: 1.0}  # by priority, where a model weighs one goal against another

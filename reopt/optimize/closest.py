@@ -12,6 +12,7 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import SolverError
+from reopt.findings import Finding, note, review
 from reopt.optimize.highs import solve_highs
 from reopt.optimize.interior import solve_interior
 from reopt.optimize.problem import TOLERANCE, Problem, Solution, Start, VoxelLimit
@@ -66,17 +67,18 @@ class Closest:
         )
 
     @property
-    def warnings(self) -> list[str]:
-        warnings = list(self.notes)
+    def findings(self) -> list[Finding]:
+        findings = [note("plan", text) for text in self.notes]
         for name, voxels in self.strays.items():
             places = ", ".join(
                 f"({x:.1f}, {y:.1f}, {z:.1f})" for x, y, z in self.problem.grid.centres_mm(voxels[:5])
             )
-            warnings.append(
+            text = (
                 f"{len(voxels)} voxel(s) cannot be brought to '{name}', and were given up so that the others "
                 f"are: at {places}{' and elsewhere' if len(voxels) > 5 else ''} mm. Look for a stray contour."
             )
-        return warnings
+            findings.append(review("contour", text, name.partition(" ")[0]))
+        return findings
 
 
 def solve_closest(

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from reopt.evaluate.patient import Patient
-from reopt.evaluate.tissue import Tissue
+from reopt.anatomy.tissue import Tissue
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Goal, Protocol
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
-from reopt.evaluate.patient import Patient
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 BEYOND_FIELDS_MM = 30.0

@@ -7,10 +7,10 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.dose.matrix import DoseMatrix
 from reopt.errors import InputError
-from reopt.evaluate.patient import Patient
 from reopt.optimize.demands import Demand, demands_of
 from reopt.optimize.problem import TOLERANCE, MeanLimit, Problem, VoxelLimit
 from reopt.optimize.variation import Variation
+from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 # The price of missing a goal by 1% of the prescription, by priority. Opening one leaf row costs about 1.

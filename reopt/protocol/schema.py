@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from reopt import datafile
 from reopt.datafile import Section
+from reopt.errors import InputError
 from reopt.protocol.derived import Derived, Role
 from reopt.protocol.goals import Criterion, parse_criterion
 from reopt.protocol.objective import Objective
@@ -131,6 +132,15 @@ class Protocol(Section):
         return [
             n for n in dict.fromkeys([*named, *self.objective.sparing]) if n not in {*self.structures, "body"}
         ]
+
+    def wanted_roles(self, chosen: Collection[str]) -> list[str]:
+        """Those that must be drawn, and those for which the user names a structure in place of a recipe."""
+        known = [*self.roles, "body", *self.structures]
+        if unknown := [role for role in chosen if role not in known]:
+            raise InputError(
+                f"The protocol {self.name!r} has no role {unknown[0]!r}. Its roles are {', '.join(known)}."
+            )
+        return list(dict.fromkeys([*self.roles, *(role for role in chosen if role != "body")]))
 
     @model_validator(mode="after")
     def _derives_in_order(self) -> Self:

@@ -13,9 +13,9 @@ from grpc_status import rpc_status
 
 from reopt.errors import InputError
 from reopt.formats.sources import Source
-from reopt_service.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
-from reopt_service.requests import DailyImage, Day, NewCase, Registered
-from reopt_service.results import CaseDetails, CasePage, Choice, Course, Registration, Result, Score
+from reopt_service.contract.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
+from reopt_service.contract.requests import DailyImage, Day, NewCase, Registered
+from reopt_service.contract.results import CaseDetails, CasePage, Choice, Course, Registration, Result, Score
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_name, from_wire

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from reopt.checks.second import check_plan
 from reopt.delivery.apertures import Apertures, fit_apertures
-from reopt.delivery.check import check_plan
 from reopt.delivery.exact import sweep
 from reopt.delivery.limits import legalize, violations
 from reopt.delivery.plan import Plan

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from reopt.couch import set_up
 from reopt.dose.machine import load_machine
+from reopt.dose.positioning import set_up
 from reopt.errors import InputError
 from reopt.protocol.schema import load_protocol
 from tests.models.plain import cylinder

@@ -4,12 +4,12 @@ import pytest
 from benchmarks.histograms import eclipse_errors, nelms_errors
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
+from reopt.anatomy.tissue import sample
 from reopt.evaluate.accumulate import Accumulation
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.gamma import gamma
 from reopt.evaluate.overlap import agreement
 from reopt.evaluate.scorecard import indices, score
-from reopt.evaluate.tissue import sample
 from reopt.protocol.schema import parse_protocol
 from tests.shapes import sphere
 

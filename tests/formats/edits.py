@@ -4,16 +4,15 @@ import io
 import zipfile
 
 from reopt.formats.dicom.origin import decimals, set_decimals
-from reopt.formats.intake import catalog_of
 from reopt.formats.sources import Source
+from reopt.library import anatomy
+from reopt.library.cast import cast
 from reopt.protocol.schema import load_protocol
-from reopt_service.requests import NewCase
-from reopt_service.workflow.new_case import read_anatomy
 from tests.shapes import edited
 
 
 def read(files, **options):
-    return read_anatomy(NewCase(case_id="x", files=(), **options), catalog_of(files), load_protocol())
+    return cast(anatomy.read(files, **options), load_protocol())
 
 
 def each_slice(change, **writing):

@@ -18,9 +18,9 @@ from reopt.formats.dicom.origin import item
 from reopt.formats.dicom.rtdose import write_rtdose
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtstruct import write_rtstruct
+from reopt.formats.dicom.synthetic import as_dicom
+from reopt.formats.histograms import histograms
 from reopt.formats.sources import Source
-from reopt_service.synthetic import as_dicom
-from reopt_service.workflow.histograms import histograms
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import edited, moved_day, new_case, program, sphere, write
 

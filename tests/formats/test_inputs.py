@@ -20,11 +20,11 @@ from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats import drawing, sources
 from reopt.formats.dicom.origin import decimals, item, new_uid
+from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source, read_sources
 from reopt.formats.volumes import to_itk
+from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import load_protocol
-from reopt_service.synthetic import as_dicom, later
-from reopt_service.workflow.inspection import inspect_files
 from tests.formats.edits import each_contour, each_slice, read, structure_set, zipped
 from tests.shapes import edited, program, square, tagged, write
 
@@ -37,8 +37,8 @@ def clean(files):
 
 
 def assert_same(found, clean, rel=1e-4):
-    assert np.array_equal(found.scan.image.hu, clean.scan.image.hu)
-    assert found.scan.image.grid.origin_mm == pytest.approx(clean.scan.image.grid.origin_mm)
+    assert np.array_equal(found.image.hu, clean.image.hu)
+    assert found.image.grid.origin_mm == pytest.approx(clean.image.grid.origin_mm)
     assert_same_structures(found, clean, rel)
 
 
@@ -229,7 +229,7 @@ def test_names_keep_their_letters(files, charset):
             dataset.StructureSetROISequence[3].ROIName = "Hüftkopf links"
 
     found = read([edited(file, rename) for file in files])
-    assert (found.names["femur_left"], found.scan.origin.tags["PatientName"]) == (
+    assert (found.roles["femur_left"], found.origin.tags["PatientName"]) == (
         "Hüftkopf links",
         "Müller^Jörg",
     )
@@ -242,13 +242,13 @@ def test_pixels_need_not_be_square(files, clean):
         )
         dataset.PixelSpacing = [6, 3]
 
-    image = read(each_slice(halve)(files)).scan.image
+    image = read(each_slice(halve)(files)).image
     assert image.grid.spacing_mm == (3, 6, 2.5)
-    assert np.array_equal(image.hu, clean.scan.image.hu[:, ::2])
+    assert np.array_equal(image.hu, clean.image.hu[:, ::2])
 
 
 def test_uneven_slices_give_the_same_volumes_and_tissue(files, clean):
-    heights = clean.scan.image.slices_mm
+    heights = clean.image.slices_mm
     kept = (np.abs(heights) < 12) | (np.abs(heights) > 44) | (np.arange(len(heights)) % 2 == 1)
     lifted = {z: z + 0.1 * (z > 5) for z in heights[kept]}  # one gap of 2.6 mm
 
@@ -261,7 +261,7 @@ def test_uneven_slices_give_the_same_volumes_and_tissue(files, clean):
                 if p[0, 2] in lifted
             ]
 
-    corner = list(clean.scan.image.grid.origin_mm[:2])
+    corner = list(clean.image.grid.origin_mm[:2])
     slices = [
         tagged(file, ImagePositionPatient=[*corner, lifted[z]])
         for file, z in zip(files, heights, strict=False)
@@ -270,10 +270,9 @@ def test_uneven_slices_give_the_same_volumes_and_tissue(files, clean):
     found = read([*slices, edited(files[-1], thin)])
     assert_same_structures(found, clean, rel=0.02)
     bone = [
-        each.scan.image.hu[each.structures["femur_left"].mask(each.scan.image.grid)].mean()
-        for each in (found, clean)
+        each.image.hu[each.structures["femur_left"].mask(each.image.grid)].mean() for each in (found, clean)
     ]
-    assert (bone[0], found.warnings) == (pytest.approx(bone[1], rel=0.05), [])
+    assert (bone[0], found.findings) == (pytest.approx(bone[1], rel=0.05), ())
 
 
 @pytest.mark.parametrize("form", ["nested", "keyhole", "xor", "island"])
@@ -302,7 +301,7 @@ def test_a_missing_body_is_outlined_and_couch_rails_are_left_out(pelvis, origin,
     slices, rtstruct = as_dicom(image, {role: s for role, s in structures.items() if role != "body"}, origin)
     found = read([*slices, rtstruct])
     assert_same_structures(found, clean, rel=0.01)
-    assert "skin was outlined" in found.warnings[0]
+    assert "skin was outlined" in found.findings[0].text
     railed = Structure.from_contours(
         [*structures["body"].contours(), *(square(6, z, (190, 125)) for z in image.slices_mm)]
     )
@@ -336,7 +335,7 @@ def test_the_structure_set_or_an_option_picks_among_series(files, pelvis, origin
     other, _ = as_dicom(replace(pelvis[0], hu=pelvis[0].hu + 1), {}, later(origin))
     assert_same(read([*other, *files]), clean)
     unlinked = structure_set(lambda d: delattr(d, "ReferencedFrameOfReferenceSequence"))(files)
-    with pytest.raises(InputError, match=f"several CT series.*{origin.series_uid}.*--series"):
+    with pytest.raises(InputError, match=f"several CT series.*{origin.series_uid}.*`series`"):
         read([*other, *unlinked])
     assert_same(read([*other, *unlinked], series=origin.series_uid), clean)
 

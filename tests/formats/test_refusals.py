@@ -9,10 +9,10 @@ from pydicom import uid
 
 from reopt.anatomy.structure import Structure
 from reopt.errors import InputError
+from reopt.formats.dicom.synthetic import as_dicom
 from reopt.formats.sources import Source
+from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import FOLDER, load_protocol, parse_protocol
-from reopt_service.synthetic import as_dicom
-from reopt_service.workflow.inspection import inspect_files
 from tests.formats.edits import each_contour, each_slice, mutated, structure_set, zipped
 from tests.shapes import new_case, square, tagged
 

@@ -13,7 +13,7 @@ from reopt.formats.matlab import read_matlab
 from reopt.formats.sources import Source, read_sources
 from reopt.formats.workspace import read_workspace
 from reopt_service.client import Client
-from reopt_service.requests import Day
+from reopt_service.contract.requests import Day
 from tests.formats.edits import mutated
 from tests.shapes import circle, new_case
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from reopt.anatomy.cylinder import water_cylinder
-from reopt.couch import set_up
 from reopt.dose.machine import load_machine
+from reopt.dose.positioning import set_up
 from reopt.models.catalogue import MODELS
 from reopt.models.task import Task
 from reopt.optimize.closest import Solver

@@ -9,23 +9,23 @@ import pytest
 from pydicom import uid
 
 from reopt.anatomy.region import Region
-from reopt.delivery.check import point_doses
+from reopt.anatomy.tissue import sample
+from reopt.checks.second import point_doses
 from reopt.dose.machine import load_machine
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
-from reopt.evaluate.tissue import sample
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import item, new_object, to_bytes
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtstruct import write_rtstruct
+from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
 from reopt.formats.sources import Source
 from reopt_registration import simulate_day
 from reopt_registration.deformation import translation
 from reopt_registration.motion import Motion
 from reopt_registration.simulate import as_cone_beam
-from reopt_service.errors import AlreadyExists
-from reopt_service.requests import DailyImage, Day
-from reopt_service.synthetic import as_dicom, later, synthetic_origin
+from reopt_service.contract.errors import AlreadyExists
+from reopt_service.contract.requests import DailyImage, Day
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import moved_day, new_case, same_plan
 

@@ -4,8 +4,8 @@ import json
 import pytest
 
 from reopt.errors import InputError
+from reopt.explore.variants import variant
 from reopt.protocol.schema import load_protocol
-from reopt_service.workflow.replan import variant
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import COARSE, moved_day, new_case, reopt
 
@@ -62,7 +62,7 @@ def test_beams_are_a_count_or_angles_with_a_couch():
         (0, 0),
         (72, 10),
     ]
-    with pytest.raises(InputError, match="--beams takes"):
+    with pytest.raises(InputError, match="`beams` takes"):
         variant(load_protocol(), beams="0;90")
     with pytest.raises(InputError, match="minimax"):
         variant(load_protocol(), model="minmax")

@@ -6,9 +6,9 @@ import numpy as np
 import pydicom
 import pytest
 
+from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_service.client import Client
-from reopt_service.spawn import spawn
-from reopt_service.synthetic import as_dicom, later
+from reopt_service.serve.spawn import spawn
 from tests.shapes import eventually, free_port, new_case, program, tagged, write
 
 

@@ -16,8 +16,8 @@ import pytest
 import trustme
 
 from reopt_service.client import Client
-from reopt_service.errors import Busy, NotAllowed, Unauthenticated, Unavailable
-from reopt_service.spawn import spawn
+from reopt_service.contract.errors import Busy, NotAllowed, Unauthenticated, Unavailable
+from reopt_service.serve.spawn import spawn
 from tests.shapes import eventually, free_port, moved_day, new_case, program, reopt, same_plan, write
 
 ROOT = Path(__file__).parents[2]

@@ -11,15 +11,15 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.errors import InputError
+from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
 from reopt.formats.sources import Source
 from reopt_service.client import Client
-from reopt_service.errors import AlreadyExists, NotFound, OutOfTime, ServiceError
-from reopt_service.requests import Day
-from reopt_service.results import Result
+from reopt_service.contract.errors import AlreadyExists, NotFound, OutOfTime, ServiceError
+from reopt_service.contract.requests import Day
+from reopt_service.contract.results import Result
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.rpc.convert import chunks
-from reopt_service.synthetic import as_dicom, synthetic_origin
 from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, same_plan, tagged
 
 SLOW = 'based_on = "prostate-78"\n[beams]\nbeamlet_mm = 2.5'  # HiGHS needs minutes for it

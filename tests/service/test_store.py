@@ -16,11 +16,11 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from reopt.errors import InputError
-from reopt_service.cache import Cache
-from reopt_service.errors import Busy, Damaged, StoreFull
-from reopt_service.serve.gate import Gate
+from reopt_service.contract.errors import Busy, Damaged, StoreFull
+from reopt_service.desk.gate import Gate
 from reopt_service.store.schema import metadata
 from reopt_service.store.store import Store
+from reopt_service.workflow.cache import Cache
 from reopt_service.workflow.trade_off import stored_set
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import eventually, moved_day, new_case, same_plan

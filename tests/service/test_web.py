@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from reopt.formats.dicom.synthetic import as_dicom
 from reopt_service.client import Client
-from reopt_service.synthetic import as_dicom
 from tests.shapes import QUICK, edited, moved_day, new_case, program, write
 
 MARKUP = "<script>alert(1)</script>"

@@ -14,6 +14,7 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import MAX_VOXELS, Image, Position
 from reopt.arrays import Floats, Integers
 from reopt.errors import InputError
+from reopt.findings import Finding
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.origin import Origin, decimals, item, new_object, new_uid, to_bytes
 from reopt.formats.sources import Source
@@ -25,8 +26,9 @@ SAME_MM = 0.02
 class Scan:
     image: Image
     origin: Origin
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     anonymous: bool = False  # it names no patient, and no frame of reference
+    registrations: tuple[DicomFile, ...] = ()  # the registration objects that came with it
 
 
 def read_ct(files: Sequence[DicomFile]) -> Scan:
@@ -104,6 +106,7 @@ def write_ct(image: Image, origin: Origin, description: str) -> tuple[list[Sourc
                 RescaleSlope=1,
                 KVP=None,
                 AcquisitionNumber=None,
+                **origin.dates,
             )
         )
         files.append(Source(f"ct{number:03}.dcm", to_bytes(dataset)))

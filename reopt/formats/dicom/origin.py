@@ -1,6 +1,8 @@
 """Whose image it is and where it came from, which every exported object repeats."""
 
 import io
+import re
+import uuid
 from collections.abc import Iterable
 from datetime import datetime
 from importlib.metadata import version
@@ -15,9 +17,11 @@ from pydicom.tag import Tag
 from pydicom.valuerep import validate_value
 
 from reopt.arrays import Floats
+from reopt.errors import InputError
 from reopt.formats.dicom.catalog import text
 
 NOTICE = "Research software, not a medical device"
+_DATES = ("AcquisitionDate", "ContentDate", "SeriesDate", "StudyDate")
 _COPIED = [
     "PatientName",
     "PatientID",
@@ -36,6 +40,11 @@ def new_uid() -> str:
     return str(uid.generate_uid(prefix=None))
 
 
+def derived_uid(source: str, purpose: str) -> str:
+    """The same whenever it is asked for, so that an archive knows an object that it is sent again."""
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{source} {purpose}').int}"
+
+
 class Origin(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -44,6 +53,7 @@ class Origin(BaseModel):
     series_uid: str = Field(default_factory=new_uid)
     frame_uid: str = Field(default_factory=new_uid)
     slices: tuple[tuple[float, str], ...] = ()  # z in mm, and the image's UID
+    dates: dict[str, str] = Field(default_factory=dict)  # of the image, by keyword
 
     @classmethod
     def of(cls, dataset: Dataset, slices: Iterable[tuple[float, str]] = ()) -> "Origin":
@@ -53,15 +63,34 @@ class Origin(BaseModel):
             series_uid=text(dataset, "SeriesInstanceUID") or new_uid(),
             frame_uid=text(dataset, "FrameOfReferenceUID") or new_uid(),
             slices=tuple(slices),
+            dates={
+                key: date
+                for key in _DATES
+                if re.fullmatch(r"[12]\d{7}", date := text(dataset, key).replace(".", ""))
+            },
         )
 
     @property
     def patient_id(self) -> str:
         return self.tags.get("PatientID", "")
 
+    @property
+    def known_dates(self) -> dict[str, str]:
+        """A record of format 1 holds only the study's."""
+        return self.dates or {key: self.tags[key] for key in _DATES if len(self.tags.get(key, "")) == 8}
 
-def new_object(origin: Origin, sop_class: str, modality: str, sop_uid: str | None = None) -> Dataset:
-    """The modules that all objects share."""
+    def require_patient(self, what: str, patient_id: str | None) -> None:
+        if patient_id is not None and patient_id != self.patient_id:
+            raise InputError(
+                f"{what} belongs to another patient: "
+                f"its PatientID is {patient_id!r}, not {self.patient_id!r}."
+            )
+
+
+def new_object(
+    origin: Origin, sop_class: str, modality: str, sop_uid: str | None = None, made: str = ""
+) -> Dataset:
+    """What all objects share. With its UID and `made`, YYYYMMDDHHMMSS, an object repeats exactly."""
     dataset = item(
         SpecificCharacterSet="ISO_IR 192", SOPClassUID=sop_class, SOPInstanceUID=sop_uid or new_uid()
     )
@@ -69,9 +98,10 @@ def new_object(origin: Origin, sop_class: str, modality: str, sop_uid: str | Non
         _copy(dataset, keyword, origin.tags.get(keyword, ""))
     _copy(dataset, "StudyInstanceUID", origin.study_uid)
     _copy(dataset, "FrameOfReferenceUID", origin.frame_uid)
-    now = datetime.now()
-    dataset.InstanceCreationDate, dataset.InstanceCreationTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
-    dataset.Modality, dataset.SeriesInstanceUID, dataset.SeriesDescription = modality, new_uid(), NOTICE
+    made = made or f"{datetime.now():%Y%m%d%H%M%S}"
+    dataset.InstanceCreationDate, dataset.InstanceCreationTime = made[:8], made[8:]
+    dataset.Modality, dataset.SeriesDescription = modality, NOTICE
+    dataset.SeriesInstanceUID = derived_uid(dataset.SOPInstanceUID, "series")
     dataset.SeriesNumber = dataset.InstanceNumber = 1
     dataset.Manufacturer, dataset.SoftwareVersions, dataset.OperatorsName = "reopt", version("reopt"), ""
     return dataset

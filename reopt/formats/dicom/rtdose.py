@@ -47,10 +47,10 @@ def read_rtdose(file: DicomFile) -> tuple[Grid, Floats]:
 
 
 def write_rtdose(
-    grid: Grid, dose_gy: Floats, origin: Origin, plan_uid: str, sop_uid: str | None = None
+    grid: Grid, dose_gy: Floats, origin: Origin, plan_uid: str, sop_uid: str | None = None, made: str = ""
 ) -> bytes:
     """`dose_gy` is that of all the fractions in the plan."""
-    dataset = new_object(origin, uid.RTDoseStorage, "RTDOSE", sop_uid)
+    dataset = new_object(origin, uid.RTDoseStorage, "RTDOSE", sop_uid, made)
     scaling = float(f"{max(float(dose_gy.max()), 1e-6) / 65000:.6g}")
     stored = np.rint(dose_gy.reshape(grid.shape) / scaling).astype(np.uint16)
     dataset.set_pixel_data(stored, "MONOCHROME2", 16, generate_instance_uid=False)

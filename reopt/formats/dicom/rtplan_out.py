@@ -18,10 +18,11 @@ class PlanHeader:
     uid: str
     structure_set_uid: str
     predecessor_uid: str | None = None
+    made: str = ""  # YYYYMMDDHHMMSS
 
 
 def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origin) -> bytes:
-    dataset = new_object(origin, uid.RTPlanStorage, "RTPLAN", header.uid)
+    dataset = new_object(origin, uid.RTPlanStorage, "RTPLAN", header.uid, header.made)
     beams = dict(enumerate((segments for segments in plan.beams if len(segments.mu)), 1))
     dataset.RTPlanLabel, dataset.RTPlanDescription = header.label, NOTICE
     dataset.RTPlanDate, dataset.RTPlanTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime

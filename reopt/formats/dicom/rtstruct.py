@@ -56,9 +56,15 @@ def read_rtstruct(file: DicomFile) -> Drawing:
         )
 
 
-def write_rtstruct(structures: Mapping[str, Structure], origin: Origin, sop_uid: str | None = None) -> bytes:
-    """Structures by role, under their standard names."""
-    dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid)
+def write_rtstruct(
+    structures: Mapping[str, Structure],
+    origin: Origin,
+    sop_uid: str | None = None,
+    made: str = "",
+    names: Mapping[str, str] | None = None,
+) -> bytes:
+    """Structures by role, under their standard names. The user's own `names` become their descriptions."""
+    dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid, made)
     dataset.StructureSetLabel = "reopt"
     dataset.StructureSetDate, dataset.StructureSetTime = (
         dataset.InstanceCreationDate,
@@ -88,6 +94,8 @@ def write_rtstruct(structures: Mapping[str, Structure], origin: Origin, sop_uid:
                 ROIGenerationAlgorithm="",
             )
         )
+        if name := (names or {}).get(role):
+            dataset.StructureSetROISequence[-1].ROIDescription = name[:1024]
         contours = [_contour(points, origin) for points in structure.contours()]
         colour = _COLOURS.get(role, [150, 150, 150])
         dataset.ROIContourSequence.append(

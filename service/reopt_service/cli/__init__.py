@@ -3,12 +3,15 @@
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
 from reopt.errors import InputError, SolverError
 from reopt_service.cli import cases, explore, files, offline, server
-from reopt_service.errors import ServiceError
+from reopt_service.cli.flags import as_flags
+from reopt_service.cli.progress import progress
+from reopt_service.contract.errors import ServiceError
 
 __all__ = ["main"]
 
@@ -23,13 +26,31 @@ for group in offline, cases, explore, files, server:
     app.add_typer(group.app)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"reopt {version('reopt')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     """Exit status: 0 done, 2 input refused, 3 a plan was made but misses a goal, 1 anything else."""
     warnings.filterwarnings("ignore", module="pydicom")  # about tags that we do not use; they quote names
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
-        app()
+        with progress():
+            app()
     except (InputError, SolverError, ServiceError, OSError) as error:
-        message = "".join(c if c.isprintable() or c == "\n" else "?" for c in str(error))
+        message = "".join(c if c.isprintable() or c == "\n" else "?" for c in as_flags(str(error)))
         sys.stderr.write(f"Error: {message}\n")
         sys.exit(2 if isinstance(error, InputError) else 1)

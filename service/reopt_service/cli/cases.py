@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, Typer, confirm
 
 from reopt.errors import InputError
-from reopt_service.cli import options
+from reopt_service.cli import options, progress
 from reopt_service.cli.options import (
     CaseId,
     Json,
@@ -23,8 +23,8 @@ from reopt_service.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from reopt_service.requests import Service
-    from reopt_service.results import Result
+    from reopt_service.contract.requests import Service
+    from reopt_service.contract.results import Result
 
 app = Typer()
 Fraction = Annotated[int, Argument(min=0, max=10**6, help="The result's number; 0 is the reference plan.")]
@@ -68,8 +68,7 @@ def plan(
 ) -> None:
     """Make a case and its reference plan."""
     from reopt.formats.sources import Source, read_sources
-    from reopt_service.cli import show
-    from reopt_service.requests import NewCase
+    from reopt_service.contract.requests import NewCase
 
     asked = {"objective": model and {"model": model}, "dose_model": dose_model, "single_slice": single_slice}
     changes = {key: value for key, value in asked.items() if value}
@@ -98,7 +97,7 @@ def plan(
         solver=solver.value,
     )
     out = out and options.folder(out)
-    with show.progress() as on_stage, options.service(store, server, on_stage) as service:
+    with options.service(store, server) as service:
         save(service, result := service.create_case(request), out)
     finish(result, out, json)
 
@@ -121,11 +120,14 @@ def adapt(
 ) -> None:
     """Re-optimize a case for today's anatomy."""
     from reopt.formats.sources import read_sources
-    from reopt_service.cli import show
-    from reopt_service.requests import DailyImage, Day
+    from reopt_service.contract.requests import DailyImage, Day
 
     if roi and not contours:
         raise InputError("--roi names structures in today's contours. Give those too, with --contours.")
+    if not (image or contours):
+        raise InputError(
+            "There is nothing to adapt to. Give today's image (--image), its contours (--contours), or both."
+        )
     if contours and not (contour_files := read_sources(contours)):
         raise InputError(f"There is no file in {str(contours)!r}.")
     request = Day(
@@ -137,7 +139,7 @@ def adapt(
         solver=solver.value,
     )
     out = out and options.folder(out)
-    with show.progress() as on_stage, options.service(store, server, on_stage) as service:
+    with options.service(store, server) as service:
         save(service, result := service.reoptimize(request), out)
     finish(result, out, json)
 
@@ -240,20 +242,17 @@ def delete(
     """Remove a case and all its fractions, for good."""
     with options.service(store, server) as service:
         count = len(service.get_case(case).fractions) - 1
+        progress.stop()
         if yes or confirm(f"Delete {case!r} and its {count} fraction(s)?", abort=True, err=True):
             service.delete_case(case)
 
 
 def save(service: "Service", result: "Result", out: Path | None) -> None:
-    """An earlier result's files go first: a folder must never hold one day's plan beside another's dose."""
+    from reopt.formats.dicom import bundle
+
     if out:
-        files = service.export_fraction(result.case_id, result.fraction)
-        paths = [out / Path(file.name).name for file in files]
-        for path in *paths, out / "rtplan.dcm", out / "rtdose.dcm":
-            path.unlink(missing_ok=True)
-        for path, file in zip(paths, files, strict=True):
-            (partial := path.with_suffix(".partial")).write_bytes(file.content)
-            partial.replace(path)
+        progress.on_stage("export")
+        bundle.save(service.export_fraction(result.case_id, result.fraction), out)
 
 
 def finish(result: "Result", out: Path | None, json: bool) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
-from reopt_service.cli import cases, options
+from reopt_service.cli import cases, options, progress
 from reopt_service.cli.options import (
     CaseId,
     Json,
@@ -77,11 +77,10 @@ def beams(
         solver.value,
     )
     out = out and options.folder(out)
-    with show.progress() as on_stage:
-        workflow = options.workflow(store, on_stage)
-        before = workflow.get_fraction(case, 0)
-        angles, steps, after = choose_beams(workflow, case, wish, use)
-        cases.save(workflow, after, out)
+    workflow = options.workflow(store)
+    before = workflow.get_fraction(case, 0)
+    angles, steps, after = choose_beams(workflow, case, wish, use)
+    cases.save(workflow, after, out)
     if json:
         show.as_json(
             {
@@ -124,14 +123,13 @@ def pareto(
     if out and not use:
         raise InputError("--out writes the new reference plan's files, so it needs --use.")
     wishes, out = [_wish(text) for text in less or []], out and options.folder(out)
-    with show.progress() as on_stage:
-        workflow, result = options.workflow(store, on_stage), None
-        found = explore(workflow, case)
-        shares = found.first
-        for organ, gy in wishes:
-            shares = found.navigate(found.at(shares), organ, gy, lock or [])
-        if use:
-            cases.save(workflow, result := use_as_reference(workflow, case, shares.tolist()), out)
+    workflow, result = options.workflow(store), None
+    found = explore(workflow, case)
+    shares = found.first
+    for organ, gy in wishes:
+        shares = found.navigate(found.at(shares), organ, gy, lock or [])
+    if use:
+        cases.save(workflow, result := use_as_reference(workflow, case, shares.tolist()), out)
     if json:
         show.as_json(found.described(shares) | {"result": result and result.model_dump()})
     else:
@@ -159,15 +157,14 @@ def replan(
     json: Json = False,
 ) -> None:
     """Replace the reference plan, if no day has been adapted yet."""
-    from reopt_service.cli import show
+    from reopt.explore.variants import variant
     from reopt_service.workflow import replan
 
     out = out and options.folder(out)
-    with show.progress() as on_stage:
-        workflow = options.workflow(store, on_stage)
-        row = workflow.store.case(case)
-        result = replan.replan(workflow, row, replan.variant(workflow.record(row).protocol, model, beams))
-        cases.save(workflow, result, out)
+    workflow = options.workflow(store)
+    row = workflow.store.case(case)
+    result = replan.replan(workflow, row, variant(workflow.record(row).protocol, model, beams))
+    cases.save(workflow, result, out)
     cases.finish(result, out, json)
 
 
@@ -193,9 +190,9 @@ def compare(
     from reopt_service.cli import show
     from reopt_service.replay import output, study, tasks
 
-    with ExitStack() as stack, show.progress() as on_stage, options.service(store, server) as service:
+    with ExitStack() as stack, options.service(store, server) as service:
         folder = options.folder(out) if out else Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        runner = stack.enter_context(tasks.runner(folder / "parts", scheduler, workers, on_stage))
+        runner = stack.enter_context(tasks.runner(folder / "parts", scheduler, workers, progress.on_stage))
         trials = study.study(service, case_ids, model or ["case"], beams or ["case"], runner)
     rows = [trial.row for trial in trials]
     document = {"format": 1, "summary": rows}

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
+from reopt_service.cli.flags import as_flags
 from reopt_service.cli.options import Json
 
 app = Typer()
@@ -18,9 +19,9 @@ def dvh(
     json: Json = False,
 ) -> None:
     """Print dose-volume figures, in cc and Gy."""
+    from reopt.formats.histograms import FIGURES, histograms
     from reopt.formats.sources import read_sources
     from reopt_service.cli import show
-    from reopt_service.workflow.histograms import FIGURES, histograms
 
     figures, warnings = histograms(read_sources(rtstruct), read_sources(dose))
     if json:
@@ -40,11 +41,12 @@ def inspect(
 ) -> None:
     """Say what is in a folder or file, and what stands in the way of planning."""
     from reopt.formats.sources import read_sources
+    from reopt.library.inspection import inspect_files
     from reopt.protocol.schema import load_protocol
     from reopt_service.cli import show
-    from reopt_service.workflow.inspection import inspect_files
 
     found = inspect_files(read_sources(path), load_protocol(protocol))
+    found["obstacles"] = [as_flags(obstacle) for obstacle in found["obstacles"]]
     if json:
         return show.as_json(found)
     for kind, entries in found.items():

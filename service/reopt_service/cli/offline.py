@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
-from reopt_service.cli import options
+from reopt_service.cli import options, progress
 from reopt_service.cli.options import Json, Scheduler, Server, Store, Workers
 
 app = Typer()
@@ -36,10 +36,9 @@ def demo(
 ) -> None:
     """Plan and adapt a synthetic pelvis, through a real server."""
     from reopt_service.cli import cases, show
-    from reopt_service.demo import run_demo
+    from reopt_service.cli.demo import run_demo
 
-    with show.progress() as on_stage:
-        result = run_demo(options.folder(out), on_stage)
+    result = run_demo(options.folder(out), progress.on_stage)
     if not json:
         show.say(f"Picture: {out / 'demo.png'}")
     cases.finish(result, out, json)
@@ -79,12 +78,12 @@ def replay(
     if server and scheduler:
         raise InputError("With --server the server does the work, so --scheduler has no use.")
     chosen = Scenario(scenario.value, seed, cone_beam)
-    with ExitStack() as stack, show.progress() as on_stage, options.service(store, server) as service:
+    with ExitStack() as stack, options.service(store, server) as service:
         for case in cases:
             service.get_case(case)
         folder = options.folder(out) if out else Path(stack.enter_context(tempfile.TemporaryDirectory()))
         runner = stack.enter_context(
-            tasks.runner(folder / "parts", scheduler, 1 if server else workers, on_stage)
+            tasks.runner(folder / "parts", scheduler, 1 if server else workers, progress.on_stage)
         )
         arms = [
             arm
@@ -147,8 +146,8 @@ def simulate(
     """Write a simulated treatment day of a case, or a synthetic patient, as DICOM."""
     from reopt.anatomy.cylinder import water_cylinder
     from reopt.anatomy.synthetic import synthetic_pelvis
+    from reopt.formats.dicom import synthetic
     from reopt_registration.simulate import as_cone_beam, simulate_day
-    from reopt_service import synthetic
     from reopt_service.store.archive import unpack
     from reopt_service.store.records import CaseRecord
 

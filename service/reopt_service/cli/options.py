@@ -1,7 +1,7 @@
 """The options that commands share, and what they lead to."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from reopt.errors import InputError
+from reopt_service.cli.progress import on_stage
 
 if TYPE_CHECKING:
-    from reopt_service.requests import Service
+    from reopt_service.contract.requests import Service
     from reopt_service.workflow.workflow import Workflow
 
 
@@ -46,26 +47,23 @@ StructureSet = Annotated[
 
 
 @contextmanager
-def service(
-    store: Path | None, server: str | None, on_stage: Callable[[str], None] | None = None
-) -> Iterator["Service"]:
+def service(store: Path | None, server: str | None) -> Iterator["Service"]:
     if server:
         from reopt_service.client import Client
 
         with Client(server, on_stage=on_stage, **credentials()) as client:
             yield client
     else:
-        yield workflow(store, on_stage)
+        yield workflow(store)
 
 
-def workflow(store: Path | None, on_stage: Callable[[str], None] | None = None) -> "Workflow":
-    from reopt_service.serve.settings import StoreSettings
-    from reopt_service.workflow.workflow import Call, Workflow
+def workflow(store: Path | None) -> "Workflow":
+    from reopt_service.desk.settings import StoreSettings
+    from reopt_service.workflow.context import Call
+    from reopt_service.workflow.workflow import Workflow
 
     settings = StoreSettings(store=store) if store else StoreSettings()
-    return Workflow.open(settings.store, settings.url).for_call(
-        Call(on_stage=on_stage or (lambda stage: None))
-    )
+    return Workflow.open(settings.store, settings.url).for_call(Call(on_stage=on_stage))
 
 
 def credentials() -> dict[str, Any]:
@@ -103,12 +101,9 @@ def folder(path: Path) -> Path:
 
 
 def protocol_and_machine(protocol: str, machine: str | None, changes: dict[str, Any]) -> tuple[str, str]:
-    """Both as text. A machine file that a protocol names is looked for beside it."""
-    from reopt.datafile import built_in, to_toml
-    from reopt.dose.machine import FOLDER, load_machine
-    from reopt.protocol.schema import load_protocol
+    """Both as text."""
+    from reopt.datafile import to_toml
+    from reopt.library.case import loaded
 
-    loaded = load_protocol(protocol).changed(changes, "The protocol, with these options,")
-    if not machine and loaded.machine not in built_in(FOLDER):
-        machine = str(Path(protocol).parent / loaded.machine)
-    return to_toml(loaded), to_toml(load_machine(machine)) if machine else ""
+    found, own = loaded(protocol, machine or None)
+    return to_toml(found.changed(changes, "The protocol, with these options,")), to_toml(own) if own else ""

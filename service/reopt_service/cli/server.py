@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option, Typer
 
+from reopt_service.cli import progress
 from reopt_service.cli.options import Json, Store
 
 app = Typer()
@@ -45,8 +46,8 @@ def serve(
     flags = {name: value for name, value in locals().items() if name != "json"}
     import json as encoder
 
+    from reopt_service.desk.settings import settings_from
     from reopt_service.serve import server
-    from reopt_service.serve.settings import settings_from
 
     def on_ready(ports: dict[str, Any]) -> None:
         scheme = "https" if settings.tls_certificate else "http"
@@ -54,4 +55,5 @@ def serve(
         print(encoder.dumps(ports) if json else f"Ready: {where}", flush=True)
 
     settings = settings_from(**flags)
+    progress.stop()  # from here on, standard error is the log
     server.serve(settings, on_ready)

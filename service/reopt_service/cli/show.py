@@ -2,8 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pydantic import BaseModel
@@ -12,7 +11,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from reopt_service.results import NOTICE, Goal, Result
+from reopt.findings import Finding
+from reopt_service.cli import progress
+from reopt_service.cli.flags import as_flags
+from reopt_service.contract.results import NOTICE, Goal, Result
 
 VERDICTS = {
     "adapted": "Recommended: the adapted plan.",
@@ -26,14 +28,17 @@ def plain(value: object, style: str = "") -> Text:
 
 
 def say(line: object, style: str = "") -> None:
+    progress.stop()
     Console().print(plain(line, style), soft_wrap=True)
 
 
 def as_json(document: BaseModel | dict[str, Any]) -> None:
+    progress.stop()
     print(json.dumps(document.model_dump() if isinstance(document, BaseModel) else document, indent=1))
 
 
 def table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    progress.stop()
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for header in headers:
         grid.add_column(plain(header), overflow="fold")
@@ -49,22 +54,6 @@ def table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     Console(width=None if sys.stdout.isatty() else 200).print(grid)
 
 
-@contextmanager
-def progress() -> Iterator[Callable[[str], None]]:
-    """On standard error: a spinner on a terminal, and a line for each stage elsewhere."""
-    console, last = Console(stderr=True), ""
-    with console.status("starting") as status:
-
-        def on_stage(stage: str) -> None:
-            nonlocal last
-            status.update(plain(stage))
-            if stage != last and not console.is_terminal:
-                console.print(plain(f"{stage} ..."), soft_wrap=True)
-            last = stage
-
-        yield on_stage
-
-
 def result(found: Result) -> None:
     what = f"fraction {found.fraction}" if found.fraction else "reference plan"
     say(f"{found.case_id}, {what}: {found.protocol} on {found.machine}", "bold")
@@ -77,8 +66,7 @@ def result(found: Result) -> None:
     table(
         ["structure", "goal", *columns], ([row[0].structure, row[0].goal, *map(_value, row)] for row in rows)
     )
-    for warning in found.warnings:
-        say(f"Warning: {warning}", "yellow")
+    findings(found.findings)
     if found.couch_shift_mm:
         say(
             "Couch shift (left, posterior, superior): "
@@ -91,13 +79,18 @@ def result(found: Result) -> None:
         if found.status == "met"
         else "RELAXED: this is the closest plan, and it misses goals"
     )
-    say(
-        f"{status}. {found.segments} segments, {amount}, {found.seconds['total']:.1f} s.",
-        "bold",
-    )
+    first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
+    say(f"{first}{status}. {found.segments} segments, {amount}, {found.seconds['total']:.1f} s.", "bold")
+    if found.fraction:
+        say(found.density_sources)
     if found.recommended:
         say(VERDICTS[found.recommended], "bold")
     say(NOTICE, "dim")
+
+
+def findings(found: Iterable[Finding]) -> None:
+    for finding in found:
+        say(as_flags(str(finding)), "bold yellow" if finding.severity == "review" else "")
 
 
 def side_by_side(plans: dict[str, Result]) -> None:
@@ -113,8 +106,7 @@ def side_by_side(plans: dict[str, Result]) -> None:
         for key in ("status", "segments", "monitor_units")
     ]
     table(["", *plans], [*rows, ["objective", *(each.optimum.objective for each in found)]])
-    for warning in found[-1].warnings:
-        say(f"Warning: {warning}", "yellow")
+    findings(found[-1].findings)
 
 
 def _value(goal: Goal) -> Text:

@@ -9,8 +9,8 @@ from reopt.formats.dicom.catalog import Catalog, DicomFile, text
 from reopt.formats.dicom.origin import decimals
 from reopt.formats.dicom.rtstruct import read_rtstruct
 from reopt.formats.sources import Source
-from reopt_service.requests import DailyImage, Day, fingerprint
-from reopt_service.results import CaseDetails, Registration, Result
+from reopt_service.contract.requests import DailyImage, Day, fingerprint
+from reopt_service.contract.results import CaseDetails, Registration, Result
 from reopt_service.workflow.workflow import Workflow
 
 
@@ -65,7 +65,7 @@ def why_held(result: Result) -> str | None:
     causes = {
         "it misses a goal": result.status != "met",
         f"the recommendation is '{result.recommended}'": result.recommended != "adapted",
-        "it has warnings": bool(result.warnings),
+        f"{len(result.reviews)} finding(s) are for review": bool(result.reviews),
     }
     return next((cause for cause, holds in causes.items() if holds), None)
 

@@ -24,12 +24,12 @@ from reopt import datafile
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, text
 from reopt.formats.sources import MAX_BYTES, MAX_FILES, Source, read_sources
-from reopt_service.errors import Busy, Unavailable, code_of, message_of
+from reopt_service.contract.errors import Busy, Unavailable, code_of, message_of
+from reopt_service.desk.desk import Desk, Visit
+from reopt_service.desk.log import log
+from reopt_service.desk.settings import Settings, is_loopback
 from reopt_service.node.arrivals import day_from, why_held
 from reopt_service.node.settings import Destination, NodeSettings
-from reopt_service.serve.desk import Desk, Visit
-from reopt_service.serve.log import log
-from reopt_service.serve.settings import Settings, is_loopback
 
 RECEIVED = (
     uid.CTImageStorage,

@@ -1,30 +1,32 @@
 """One replayed day. Everything that it needs comes in as arguments, so that it can run on any machine."""
 
-import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from reopt import datafile, planning
+from reopt import datafile
 from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError, SolverError
 from reopt.evaluate.accumulate import followed, received
-from reopt.evaluate.patient import Structures, derive
 from reopt.evaluate.scorecard import score
 from reopt.formats.dicom.ct import Scan
+from reopt.formats.dicom.synthetic import later
+from reopt.library.case import Case, plan_cast
+from reopt.library.day import DailyAnatomy, adapt
 from reopt.optimize.closest import Solver
+from reopt.protocol.patient import derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
-from reopt_registration import simulate_day
+from reopt_registration import follow, simulate_day
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_registration.simulate import as_cone_beam
-from reopt_service.results import Result
+from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.records import CaseRecord, FractionRecord
-from reopt_service.synthetic import later
-from reopt_service.workflow.new_day import Imaged, Loaded, adapt_day, register_scan
+from reopt_service.workflow import describe
 
 PLANS = ("scheduled", "adapted")
 Treat = Callable[[str, Image | None, Structures], tuple[Result, FractionRecord]]  # by margin
@@ -85,37 +87,33 @@ def plan_variant(case: bytes, margin: str) -> bytes:
         return case
     record = unpack(CaseRecord, case)
     protocol = with_margin(record.protocol, margin)
-    planned, _ = planning.plan(record.image, record.structures, protocol, record.machine)
-    return pack(
-        replace(record, protocol=protocol, reference=planned.reference, warm_start=planned.warm_start)
-    )
+    return pack(CaseRecord.of(plan_cast(record.cast, protocol, record.machine, Solver(), Stopwatch())))
 
 
 def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> bytes:
     """Through the same steps as ReOptimize, without a store."""
-    registered: list[Imaged] = []
+    registered: list[tuple[DailyAnatomy, float]] = []
 
     def treat(margin: str, image: Image | None, drawn: Structures) -> tuple[Result, FractionRecord]:
-        loaded, watch = _loaded(variants[margin]), Stopwatch()
+        case, solver = _loaded(variants[margin]), Solver()
         if image and not registered:
-            scan = Scan(image, later(loaded.record.origin, scenario.cone_beam))
-            registered.append(register_scan(scan, None, loaded.record, lambda: None, watch))
-        imaged = registered[0] if image else None
-        began = time.perf_counter()
-        released = adapt_day(loaded, imaged.record.structures if imaged else drawn, imaged, Solver(), watch)
-        total = time.perf_counter() - began + (imaged.summary.seconds if imaged else 0)
-        return released.result.model_copy(update={"seconds": {"total": total}}), released.record
+            scan, watch = Scan(image, later(case.cast.origin, scenario.cone_beam)), Stopwatch()
+            registered.append((follow(case, scan, watch=watch), watch.seconds()["total"]))
+        (today, earlier), watch = registered[0] if image else (None, 0.0), Stopwatch()
+        adapted = adapt(case, today, None if image else drawn, solver=solver, watch=watch)
+        result = describe.timed(describe.day("replay", adapted, None, solver), watch, earlier)
+        return result, FractionRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
 
-    protocols = {margin: _loaded(content).record.protocol for margin, content in variants.items()}
+    protocols = {margin: _loaded(content).protocol for margin, content in variants.items()}
     return judge_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
 
 
 def judge_day(
-    loaded: Loaded, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
+    case: Case, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
 ) -> bytes:
-    record, image, deformation = loaded.record, None, None
+    record, image, deformation = case.cast, None, None
     if scenario.name == "course":
-        target = record.protocol.main_target(record.structures)
+        target = case.protocol.main_target(record.structures)
         simulated = simulate_day(record.image, record.structures, scenario.seed, int(day), target=target)
         if scenario.cone_beam:
             simulated = as_cone_beam(
@@ -125,7 +123,7 @@ def judge_day(
     else:
         truth = organ_shifts(record.structures)[day]
 
-    outcomes, points = [], followed_points(loaded)
+    outcomes, points = [], followed_points(case)
     for margin, protocol in protocols.items():
         try:
             result, fraction = treat(margin, image, truth)
@@ -141,6 +139,7 @@ def judge_day(
         row: dict[str, Any] = {
             "status": result.status,
             "recommended": result.recommended,
+            "reviews": len(result.reviews),
             "note": " ".join(result.warnings),
         }
         row["monitor_units"], doses = result.monitor_units, {}
@@ -174,15 +173,12 @@ def judge_day(
     return pack(ReplayedDay(tuple(outcomes)))
 
 
-def followed_points(loaded: Loaded) -> dict[str, tuple[Floats, Floats]]:
+def followed_points(case: Case) -> dict[str, tuple[Floats, Floats]]:
     return {
-        role: followed(loaded.case.patient.tissues[role])
-        for role in loaded.record.structures
-        if role != "body"
+        role: followed(case.prepared.patient.tissues[role]) for role in case.cast.structures if role != "body"
     }
 
 
 @lru_cache(maxsize=4)
-def _loaded(case: bytes) -> Loaded:
-    record = unpack(CaseRecord, case)
-    return Loaded("replay", record, record.rebuilt())
+def _loaded(case: bytes) -> Case:
+    return unpack(CaseRecord, case).rebuilt()

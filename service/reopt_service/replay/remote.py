@@ -6,24 +6,24 @@ from contextlib import contextmanager
 
 from reopt.anatomy.image import Image
 from reopt.anatomy.roles import STANDARD_NAMES
+from reopt.anatomy.structure import Structures
 from reopt.datafile import to_toml
-from reopt.evaluate.patient import Structures
+from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
+from reopt.library.case import Case
 from reopt.protocol.schema import Protocol
+from reopt_service.contract.requests import DailyImage, Day, NewCase, Service
+from reopt_service.contract.results import Result
 from reopt_service.replay.days import Scenario, judge_day
-from reopt_service.requests import DailyImage, Day, NewCase, Service
-from reopt_service.results import Result
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import FractionRecord
-from reopt_service.synthetic import as_dicom, later, synthetic_origin
-from reopt_service.workflow.new_day import Loaded
 
 
 @contextmanager
 def remote_replay(
-    service: Service, loaded: Loaded, protocols: Mapping[str, Protocol]
+    service: Service, case: Case, protocols: Mapping[str, Protocol]
 ) -> Iterator[Callable[[None, Scenario, str], bytes]]:
     """The copies belong to a made-up patient, so that no real image can ever be matched to one."""
-    record, origin = loaded.record, synthetic_origin("REPLAY")
+    record, origin = case.cast, synthetic_origin("REPLAY")
     copies: dict[str, str] = {}
 
     def copy_at(margin: str) -> str:
@@ -33,7 +33,7 @@ def remote_replay(
                 case_id=f"replay-{uuid.uuid4().hex[:12]}",
                 files=[*slices, rtstruct],
                 protocol_toml=to_toml(protocols[margin]),
-                machine_toml=to_toml(record.machine),
+                machine_toml=to_toml(case.machine),
                 roles={role: STANDARD_NAMES.get(role, role) for role in record.structures},
             )
             copies[margin] = service.create_case(request).case_id
@@ -59,7 +59,7 @@ def remote_replay(
                 FractionRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
             )
 
-        return judge_day(loaded, protocols, scenario, day, treat)
+        return judge_day(case, protocols, scenario, day, treat)
 
     try:
         yield replay_day

@@ -9,7 +9,9 @@ import numpy as np
 from reopt.errors import InputError
 from reopt.evaluate.accumulate import Accumulation
 from reopt.evaluate.dvh import Dvh
+from reopt.library.case import Case
 from reopt_registration.organ_shifts import organ_shifts
+from reopt_service.contract.requests import Service
 from reopt_service.replay.days import (
     PLANS,
     Replayed,
@@ -22,11 +24,9 @@ from reopt_service.replay.days import (
 )
 from reopt_service.replay.remote import remote_replay
 from reopt_service.replay.tasks import Runner, Task, key_of
-from reopt_service.requests import Service
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import CaseRecord
 from reopt_service.workflow.course import ALPHA_BETA_GY
-from reopt_service.workflow.new_day import Loaded
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def replay(
         raise InputError(
             "A case on an imported matrix replays only organ-shifts, at its own margin, without --server."
         )
-    loaded = Loaded(case_id, record, record.rebuilt())
+    loaded = record.rebuilt()
     count = fractions or record.protocol.fractions
     days = (
         [str(n + 1) for n in range(count)]
@@ -120,16 +120,17 @@ def replay(
         )
     outcomes = [outcome for day in days for outcome in unpack(ReplayedDay, done[keys[day]]).margins]
     return [
-        _arm(loaded, margin, [each for each in outcomes if each.margin == margin]) for margin in protocols
+        _arm(case_id, loaded, margin, [each for each in outcomes if each.margin == margin])
+        for margin in protocols
     ]
 
 
-def _arm(loaded: Loaded, margin: str, days: list[Replayed]) -> Arm:
-    protocol, cc = loaded.record.protocol, {name: cc for name, (_, cc) in followed_points(loaded).items()}
+def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
+    protocol, cc = loaded.protocol, {name: cc for name, (_, cc) in followed_points(loaded).items()}
     ratios = {name: protocol.alpha_beta_gy.get(name, ALPHA_BETA_GY) for name in cc}
     sums = {plan: Accumulation(cc, ratios) for plan in PLANS if any(day.doses_gy for day in days)}
     for day in days:
         for plan, doses in day.doses_gy.items():
             sums[plan].add(doses)
     physical, eqd2 = ({plan: total.dvhs(flag) for plan, total in sums.items()} for flag in (False, True))
-    return Arm(loaded.case_id, margin, days, physical, eqd2, protocol.main_target(loaded.record.structures))
+    return Arm(case_id, margin, days, physical, eqd2, protocol.main_target(loaded.cast.structures))

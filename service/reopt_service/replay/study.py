@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from reopt.errors import InputError, SolverError
-from reopt.optimize.closest import Solver
-from reopt.stopwatch import Stopwatch
+from reopt.explore.variants import variant
+from reopt_service.contract.requests import Service
+from reopt_service.contract.results import Dvh, Result
 from reopt_service.replay.output import COLOURS
 from reopt_service.replay.tasks import Runner, Task, key_of
-from reopt_service.requests import Service
-from reopt_service.results import Dvh, Result
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import CaseRecord
-from reopt_service.workflow.replan import replanned, variant
+from reopt_service.workflow.context import Call
+from reopt_service.workflow.replan import replanned
 
 DASHES = ("-", "--", ":", "-.")
 
@@ -78,8 +78,7 @@ def study(
 def plan_trial(case: bytes, case_id: str, model: str, beams: str) -> bytes:
     record, result, refusal = unpack(CaseRecord, case), None, ""
     try:
-        planned = replanned(case_id, record, variant(record.protocol, model, beams), Solver(), Stopwatch())
-        result = planned.reference.result.model_dump()
+        result = replanned(case_id, record, variant(record.protocol, model, beams), Call())[1].model_dump()
     except (InputError, SolverError) as error:
         refusal = str(error)
     return json.dumps({"format": 1, "result": result, "refusal": refusal}).encode()

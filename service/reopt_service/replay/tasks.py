@@ -11,8 +11,8 @@ from typing import Any
 
 from reopt.errors import InputError
 from reopt.kernels import CORES
-from reopt_service.errors import Unavailable
-from reopt_service.workflow.release import VERSION
+from reopt_service.contract.errors import Unavailable
+from reopt_service.workflow.describe import VERSION
 
 Task = tuple[Any, Any, tuple[Any, ...]]  # a function, its bulky first argument, and the rest
 

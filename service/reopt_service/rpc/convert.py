@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from reopt.errors import InputError
 from reopt.formats.sources import Budget, Source
-from reopt_service.requests import Contours
+from reopt_service.contract.requests import Contours
 from reopt_service.rpc import reopt_pb2 as pb
 
 CHUNK_BYTES = 1 << 20
@@ -80,9 +80,9 @@ def joined(parts: Iterable[pb.Chunk]) -> list[Source]:
     return [Source(name[:300], bytes(content)) for name, content in (files.pop(0) for _ in range(len(files)))]
 
 
-def _encoded(descriptor: Any, model: BaseModel) -> dict[str, Any]:
+def _encoded(descriptor: Any, model: object) -> dict[str, Any]:
     values: dict[str, Any] = {}
-    for name, value in model:
+    for name, value in vars(model).items():
         field = descriptor.fields_by_name[name]
         if isinstance(value, BaseModel):
             value = _encoded(field.message_type, value)

@@ -140,8 +140,20 @@ class RegisterImageResponse(_message.Message):
     rtstruct: bytes
     def __init__(self, registration: _Optional[_Union[Registration, _Mapping]] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., rtstruct: _Optional[bytes] = ...) -> None: ...
 
+class Finding(_message.Message):
+    __slots__ = ("code", "severity", "structure", "text")
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    SEVERITY_FIELD_NUMBER: _ClassVar[int]
+    STRUCTURE_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    code: str
+    severity: str
+    structure: str
+    text: str
+    def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ...) -> None: ...
+
 class Registration(_message.Message):
-    __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid")
+    __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid", "findings", "density_sources", "image_dates")
     class VolumeRatiosEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -149,6 +161,13 @@ class Registration(_message.Message):
         key: str
         value: float
         def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    class ImageDatesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     DENSITY_FIELD_NUMBER: _ClassVar[int]
@@ -165,6 +184,9 @@ class Registration(_message.Message):
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     COUCH_SHIFT_MM_FIELD_NUMBER: _ClassVar[int]
     SERIES_UID_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    DENSITY_SOURCES_FIELD_NUMBER: _ClassVar[int]
+    IMAGE_DATES_FIELD_NUMBER: _ClassVar[int]
     registration_id: str
     method: str
     density: str
@@ -181,7 +203,10 @@ class Registration(_message.Message):
     seconds: float
     couch_shift_mm: _containers.RepeatedScalarFieldContainer[float]
     series_uid: str
-    def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ...) -> None: ...
+    findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    density_sources: str
+    image_dates: _containers.ScalarMap[str, str]
+    def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., image_dates: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class ReOptimizeRequest(_message.Message):
     __slots__ = ("case_id", "registration_id", "contours", "contour_files", "roles", "patient_id", "frame_of_reference_uid", "solver", "request_id", "structure_set")
@@ -228,7 +253,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -243,6 +268,13 @@ class Result(_message.Message):
         key: str
         value: str
         def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    class VolumeRatiosEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     FORMAT_FIELD_NUMBER: _ClassVar[int]
     NOTICE_FIELD_NUMBER: _ClassVar[int]
     SOFTWARE_VERSION_FIELD_NUMBER: _ClassVar[int]
@@ -273,6 +305,10 @@ class Result(_message.Message):
     BEAMS_FIELD_NUMBER: _ClassVar[int]
     PRESCRIPTION_GY_FIELD_NUMBER: _ClassVar[int]
     FRACTIONS_PLANNED_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    DENSITY_SOURCES_FIELD_NUMBER: _ClassVar[int]
+    DEPTH_CHANGES_MM_FIELD_NUMBER: _ClassVar[int]
+    VOLUME_RATIOS_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -303,7 +339,11 @@ class Result(_message.Message):
     beams: _containers.RepeatedCompositeFieldContainer[Beam]
     prescription_gy: float
     fractions_planned: int
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ...) -> None: ...
+    findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    density_sources: str
+    depth_changes_mm: _containers.RepeatedScalarFieldContainer[float]
+    volume_ratios: _containers.ScalarMap[str, float]
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ...) -> None: ...
 
 class Score(_message.Message):
     __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs")
@@ -453,7 +493,7 @@ class CaseSummary(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ...) -> None: ...
 
 class FractionSummary(_message.Message):
-    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings")
+    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews")
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
@@ -464,6 +504,7 @@ class FractionSummary(_message.Message):
     GOALS_FIELD_NUMBER: _ClassVar[int]
     SCHEDULED_GOALS_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    REVIEWS_FIELD_NUMBER: _ClassVar[int]
     fraction: int
     status: Status
     recommended: Choice
@@ -474,7 +515,8 @@ class FractionSummary(_message.Message):
     goals: _containers.RepeatedCompositeFieldContainer[Goal]
     scheduled_goals: _containers.RepeatedCompositeFieldContainer[Goal]
     warnings: int
-    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ...) -> None: ...
+    reviews: int
+    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ...) -> None: ...
 
 class GetCaseRequest(_message.Message):
     __slots__ = ("case_id",)

@@ -1,8 +1,12 @@
 """The RPCs: each turns a message into a call of the workflow, and its answer into a message."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import takewhile
 from typing import Any
 
 import grpc
@@ -12,14 +16,16 @@ from grpc import ServicerContext as Context
 from grpc_status import rpc_status
 
 from reopt.errors import InputError
-from reopt_service.errors import NoPlan, code_of, kind_of, message_of
-from reopt_service.requests import DailyImage, Day, NewCase
+from reopt.formats.sources import Source
+from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
+from reopt_service.contract.requests import DailyImage, Day, NewCase
+from reopt_service.desk.desk import Arrival, Desk, Lane, Visit
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_word, to_wire
-from reopt_service.serve.desk import Desk, Lane, Visit
 from reopt_service.workflow.workflow import Workflow
 
+STALLED_SECONDS = 20
 MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
 
 
@@ -28,11 +34,11 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
         self.desk = desk
 
     def CreateCase(self, parts: Iterator[pb.CreateCaseRequest], context: Context) -> pb.CreateCaseResponse:
-        with self._serving("CreateCase", "planning", True, context) as (workflow, visit):
-            asked = _settings(parts, visit)
+        with self._receiving("CreateCase", "planning", True, context) as arrival:
+            asked, files = _upload(parts, arrival)
             request = NewCase(
                 case_id=asked.case_id,
-                files=_files(parts, workflow),
+                files=files(),
                 protocol=asked.protocol,
                 protocol_toml=asked.protocol_toml,
                 machine_toml=asked.machine_toml,
@@ -44,22 +50,22 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
-            self.desk.metrics.observe("CreateCase", result := workflow.create_case(request))
+            self.desk.metrics.observe("CreateCase", result := arrival.turn().create_case(request))
             return pb.CreateCaseResponse(result=to_wire(pb.Result, result))
 
     def RegisterImage(
         self, parts: Iterator[pb.RegisterImageRequest], context: Context
     ) -> pb.RegisterImageResponse:
-        with self._serving("RegisterImage", "couch", True, context) as (workflow, visit):
-            asked = _settings(parts, visit)
-            workflow.store.case(asked.case_id)  # refuse an unknown case before its image is sent
+        with self._receiving("RegisterImage", "couch", True, context) as arrival:
+            asked, files = _upload(parts, arrival)
+            self.desk.workflow.store.case(asked.case_id)  # refuse an unknown case before its image is sent
             request = DailyImage(
                 case_id=asked.case_id,
-                files=_files(parts, workflow),
+                files=files(),
                 series=asked.series,
                 request_id=asked.request_id,
             )
-            found = workflow.register_image(request)
+            found = arrival.turn().register_image(request)
             self.desk.metrics.registrations.labels(found.registration.method).inc()
             self.desk.metrics.stages.labels("RegisterImage", "register").observe(found.registration.seconds)
             return pb.RegisterImageResponse(
@@ -145,6 +151,13 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
     def _serving(
         self, name: str, lane: Lane, writes: bool, context: Context, request_id: str = ""
     ) -> Iterator[tuple[Workflow, Visit]]:
+        with self._receiving(name, lane, writes, context, request_id) as arrival:
+            yield arrival.turn(), arrival.visit
+
+    @contextmanager
+    def _receiving(
+        self, name: str, lane: Lane, writes: bool, context: Context, request_id: str = ""
+    ) -> Iterator[Arrival]:
         visit = Visit(
             name,
             lane,
@@ -158,8 +171,8 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             request_id=request_id,
         )
         try:
-            with self.desk.serving(visit) as workflow:
-                yield workflow, visit
+            with self.desk.receiving(visit) as arrival:
+                yield arrival
         except Exception as error:
             context.abort_with_status(rpc_status.to_status(_status(error)))
 
@@ -170,26 +183,50 @@ def _solver(number: int) -> Any:
     return enum_word(pb.Solver.DESCRIPTOR, number) or "interior"
 
 
-def _settings(parts: Iterator[Any], visit: Visit) -> Any:
+def _upload(stream: Iterator[Any], arrival: Arrival) -> tuple[Any, Callable[[], list[Source]]]:
+    """The settings, and a function that receives the files."""
+    parts = arrival.counted(_unless_stalled(stream, arrival), lambda part: len(part.chunk.content))
     first = next(parts, None)
     if first is None or not first.HasField("settings"):
         raise InputError("An upload starts with its settings, and goes on with its files.")
-    visit.request_id, visit.stage = first.settings.request_id, "upload"
-    return first.settings
+    arrival.visit.request_id = first.settings.request_id
+
+    def chunks() -> Iterator[pb.Chunk]:
+        for part in parts:
+            if not part.HasField("chunk"):
+                raise InputError("An upload has its settings once, at its start.")
+            yield part.chunk
+
+    return first.settings, lambda: convert.joined(chunks())
 
 
-def _files(parts: Iterator[Any], workflow: Workflow) -> Any:
-    def checked() -> Iterator[pb.Chunk]:
-        try:
-            for part in parts:
-                workflow.call.checkpoint()
-                if not part.HasField("chunk"):
-                    raise InputError("An upload has its settings once, at its start.")
-                yield part.chunk
-        except grpc.RpcError:
-            raise InputError("The upload broke off.") from None
+def _unless_stalled(stream: Iterator[Any], arrival: Arrival) -> Iterator[Any]:
+    """gRPC's own read waits for ever, so a thread does it. That thread ends with the call."""
+    parts: queue.Queue[Any] = queue.Queue(16)
+    ended = threading.Event()
 
-    return convert.joined(checked())
+    def hand_over(part: Any) -> None:
+        while not ended.is_set():
+            with suppress(queue.Full):
+                return parts.put(part, timeout=0.2)
+
+    def read() -> None:
+        with suppress(grpc.RpcError):
+            for part in takewhile(lambda _: not ended.is_set(), stream):
+                hand_over(part)
+            hand_over(None)
+
+    arrival.stack.callback(ended.set)
+    threading.Thread(target=read, daemon=True).start()
+    heard = time.monotonic()
+    while time.monotonic() < heard + STALLED_SECONDS:
+        arrival.checkpoint()
+        with suppress(queue.Empty):
+            if (part := parts.get(timeout=0.1)) is None:
+                return
+            yield part
+            heard = time.monotonic()
+    raise InputError(f"The upload broke off: nothing came for {STALLED_SECONDS} s.")
 
 
 def _status(error: Exception) -> status_pb2.Status:

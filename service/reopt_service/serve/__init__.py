@@ -1,1 +1,1 @@
-"""The running service: its settings, who may call, the queue, logs and metrics."""
+"""The one place that wires the ports to the workflow, starts them and stops them."""

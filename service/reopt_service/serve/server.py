@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,20 +13,22 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from reopt.errors import InputError
+from reopt.heartbeat import heartbeat
+from reopt_service.desk.access import load_callers
+from reopt_service.desk.desk import Desk
+from reopt_service.desk.gate import Gate
+from reopt_service.desk.log import log
+from reopt_service.desk.metrics import Metrics
+from reopt_service.desk.settings import Settings
 from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
 from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
 from reopt_service.rpc.servicer import Servicer
-from reopt_service.serve.access import load_callers
-from reopt_service.serve.desk import Desk
-from reopt_service.serve.gate import Gate
-from reopt_service.serve.log import log
-from reopt_service.serve.metrics import Metrics
-from reopt_service.serve.settings import Settings
 from reopt_service.serve.warm_up import warm_up
 from reopt_service.web.http import HttpServer
 from reopt_service.workflow.workflow import Workflow
 
 SERVICE = reopt_pb2.DESCRIPTOR.services_by_name["ReoptService"].full_name
+LAST_ANSWERS_SECONDS = 2.0  # for what is still on the wire
 QUICK_CALLS = 24  # threads beyond the queue's, so that a refusal or a health check never waits
 
 
@@ -70,15 +73,16 @@ class Server:
             if settings.node:
                 server.node = _node(settings, desk)
         except InputError:
-            http.server_close()
+            http.stop()
             raise
         server._report(ready=False)
         rpc.start()
-        threading.Thread(target=http.serve_forever, args=(0.1,), daemon=True).start()
+        http.start()
         return server
 
     def get_ready(self) -> None:
-        warm_up()
+        with heartbeat(lambda line: log("warming up", doing=line), "a synthetic patient"):
+            warm_up()
         self._report(ready=True)
         self.desk.started.set()
         if self.node:
@@ -88,11 +92,18 @@ class Server:
         """Take no new work, and let what has begun finish."""
         self._report(ready=False)
         self.desk.started.set()
-        stopped = self.rpc.stop(self.settings.drain_seconds)
+        end, stopped = (
+            time.monotonic() + self.settings.drain_seconds,
+            self.rpc.stop(self.settings.drain_seconds),
+        )
         if self.node:
             self.node.stop()
-        stopped.wait()
-        self.http.drain(self.settings.drain_seconds)
+        # A health watch never ends by itself, so only our own calls are waited for.
+        while not stopped.wait(0.05) and self.desk.visits and time.monotonic() < end:
+            pass
+        stopped.wait(0 if self.desk.visits else LAST_ANSWERS_SECONDS)
+        self.rpc.stop(0).wait()
+        self.http.stop()
         self.desk.workflow.store.engine.dispose()
 
     def _report(self, ready: bool) -> None:
@@ -111,7 +122,7 @@ def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> Non
     server, ending = Server.listen(settings), threading.Event()
     for number in signal.SIGTERM, signal.SIGINT:
         signal.signal(number, lambda *_: ending.set())
-    ports = {"host": settings.host, "port": server.port, "http_port": server.http.server_port}
+    ports = {"host": settings.host, "port": server.port, "http_port": server.http.port}
     log("starting", **ports)
     try:
         server.get_ready()

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from reopt_service.errors import Damaged, StoreFull, Unavailable
+from reopt_service.contract.errors import Damaged, StoreFull, Unavailable
 
 ORPHAN_SECONDS = 24 * 3600  # a younger file may be another replica's, whose row is still to come
 

@@ -4,20 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reopt import planning
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Integers, Point
-from reopt.couch import set_up
 from reopt.delivery.plan import Plan
 from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine
-from reopt.dose.setup import Setup
-from reopt.evaluate.patient import Patient, Structures, derive
+from reopt.findings import Finding, reported, stored
 from reopt.formats.dicom.origin import Origin
+from reopt.library.case import Case
+from reopt.library.cast import Cast
+from reopt.library.scored import ScoredPlan
 from reopt.optimize.fluence import WarmStart
-from reopt.planning import Case
 from reopt.protocol.schema import Protocol
-from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
 
 
@@ -32,30 +33,47 @@ class CaseRecord:
     reference: Plan
     reference_uid: str
     warm_start: WarmStart
-    warnings: tuple[str, ...]  # about the input
+    warnings: tuple[str, ...]  # about the input: the texts of `findings`
     imported: Imported | None = None
+    findings: tuple[Finding, ...] = ()
 
-    def set_up(
-        self, isocenter_mm: Point | None = None, watch: Stopwatch | None = None
-    ) -> tuple[Setup, Patient]:
-        """Our own matrix is not stored: tracing it takes about as long as reading it would."""
-        if self.imported:
-            setup = self.imported.setup(self.structures["body"])
-            return setup, derive(self.structures, self.protocol, setup.medium.grid, setup.medium.body)
-        isocenter_mm = isocenter_mm or self.warm_start.isocenter_mm
-        return set_up(self.image, self.structures, self.protocol, self.machine, isocenter_mm, watch)
+    @classmethod
+    def of(cls, case: Case) -> "CaseRecord":
+        cast, prepared = case.cast, case.prepared
+        return cls(
+            case.protocol,
+            case.machine,
+            cast.image,
+            cast.origin,
+            cast.roles,
+            cast.structures,
+            prepared.reference,
+            case.reference_uid,
+            prepared.warm_start,
+            imported=cast.imported,
+            **reported(cast.findings),
+        )
+
+    @property
+    def cast(self) -> Cast:
+        findings = tuple(stored(self.findings, self.warnings))
+        return Cast(self.image, self.origin, self.roles, self.structures, findings, self.imported)
 
     def rebuilt(self) -> Case:
-        return Case(self.protocol, self.set_up()[0], self.structures, self.reference, self.warm_start)
+        """Our own matrix is not stored: tracing it takes about as long as reading it would."""
+        setup, _ = self.cast.set_up(self.protocol, self.machine, self.warm_start.isocenter_mm)
+        prepared = planning.Case(self.protocol, setup, self.structures, self.reference, self.warm_start)
+        return Case(self.cast, self.machine, prepared, self.reference_uid)
 
 
 @dataclass(frozen=True)
 class RegistrationRecord:
     origin: Origin
     image: Image  # today's own
-    deformed: Image | None  # the planning CT, where dose is computed on that
+    deformed: Image | None  # what dose is computed on, where that is not today's image alone
     structures: Structures
     deformation: Deformation
+    imaged_at_mm: Point | None = None
 
 
 @dataclass(frozen=True)
@@ -90,3 +108,28 @@ class FractionRecord:
     dose_uid: str
     dose: Dose
     scheduled_dose: Dose | None
+    made: str = ""  # YYYYMMDDHHMMSS, as its DICOM objects state it
+
+    @classmethod
+    def of(
+        cls,
+        plan: ScoredPlan,
+        drawn: Structures,
+        solver: str,
+        registration_id: str = "",
+        scheduled: ScoredPlan | None = None,
+    ) -> "FractionRecord":
+        bundle = plan.checked[0]
+        return cls(
+            bundle.origin,
+            registration_id,
+            solver,
+            drawn,
+            bundle.structures,
+            bundle.rtplan,
+            bundle.structure_set_uid,
+            bundle.dose_uid,
+            Dose.of(plan.grid, plan.delivered.dose_gy),
+            Dose.of(scheduled.grid, scheduled.delivered.dose_gy) if scheduled else None,
+            bundle.made,
+        )

@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from reopt.errors import InputError
-from reopt_service.errors import AlreadyExists, Damaged, NotFound, StoreFull, Unavailable
+from reopt_service.contract.errors import AlreadyExists, Damaged, NotFound, StoreFull, Unavailable
 from reopt_service.store.blobs import Blobs
 from reopt_service.store.schema import cases, deliveries, entries, open_database
 
@@ -49,7 +49,7 @@ class Store:
             self._select(sa.select(cases).where(cases.c.case_id == case_id)) if case_id.isprintable() else []
         )
         if not rows:
-            raise NotFound(f"There is no case {case_id[:100]!r}. `reopt cases` lists those that there are.")
+            raise NotFound(f"There is no case {case_id[:100]!r}. List the cases to see those that there are.")
         return rows[0]
 
     def require_free(self, case_id: str) -> None:

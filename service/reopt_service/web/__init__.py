@@ -1,1 +1,1 @@
-"""The viewer: a self-contained report of each result, and the review page on the HTTP port."""
+"""The HTTP port: health, metrics and the review page."""

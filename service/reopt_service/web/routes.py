@@ -4,6 +4,7 @@ import io
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -13,14 +14,15 @@ from reopt.datafile import built_in
 from reopt.errors import InputError
 from reopt.explore.pareto import ParetoSet
 from reopt.formats.sources import Source
+from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
-from reopt_service.requests import NewCase
-from reopt_service.serve.desk import Lane
-from reopt_service.web.page import page
-from reopt_service.workflow.inspection import inspect_files
+from reopt_service.contract.requests import NewCase
+from reopt_service.desk.desk import Lane
+from reopt_service.report.page import page
 from reopt_service.workflow.trade_off import explore, stored_set, use_as_reference
 from reopt_service.workflow.workflow import Workflow
 
+STATIC = Path(__file__).parent / "static"
 HTML = "text/html; charset=utf-8"
 
 
@@ -77,7 +79,10 @@ def _home(workflow: Workflow, asked: Asked) -> Content:
     protocols = {name: (FOLDER / f"{name}.toml").read_text("utf-8") for name in built_in(FOLDER)}
     return Content(
         HTML,
-        page(("upload.js", "navigator.js", "live.js"), {"protocols": protocols, "default": DEFAULT_PROTOCOL}),
+        page(
+            tuple(STATIC / name for name in ("upload.js", "navigator.js", "live.js")),
+            {"protocols": protocols, "default": DEFAULT_PROTOCOL},
+        ),
     )
 
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from reopt.arrays import Point
 from reopt.explore import selection
 from reopt.explore.survey import Survey
+from reopt.explore.variants import as_text, variant
 from reopt.kernels import one_blas_thread
 from reopt.optimize.closest import Solver, SolverName
-from reopt_service.results import Result
-from reopt_service.workflow.replan import as_text, replan, replanned, variant
-from reopt_service.workflow.workflow import Workflow
+from reopt_service.contract.results import Result
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.replan import replan, replanned
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,17 @@ class Wish:
 
 
 def choose_beams(
-    workflow: Workflow, case_id: str, wish: Wish, use: bool
+    context: Context, case_id: str, wish: Wish, use: bool
 ) -> tuple[str, list[dict[str, float]], Result]:
     """The angles, the steps that led to them, and their plan at full resolution, by the case's own model."""
-    row, call = workflow.store.case(case_id), workflow.call
+    row, call = context.store.case(case_id), context.call
     if use:
-        workflow.store.require_untreated(row)
-    loaded, solver = workflow.loaded(row), Solver(wish.solver, call.checkpoint)
+        context.store.require_untreated(row)
+    loaded, solver = context.loaded(row), Solver(wish.solver, call.checkpoint)
 
     def survey(isocenter_mm: Point | None = None) -> Survey:
         return Survey.of(
-            loaded.case, loaded.record.image, wish.step_deg, wish.couch_deg, solver, isocenter_mm
+            loaded.prepared, loaded.cast.image, wish.step_deg, wish.couch_deg, solver, isocenter_mm
         )
 
     call.on_stage("choose beams")
@@ -47,14 +48,11 @@ def choose_beams(
         else:
             chosen = selection.strong_beams(map(survey, [None, *wish.isocenters_mm]))
     angles = as_text(chosen.beams)
-    protocol = variant(loaded.record.protocol, beams=angles)
+    protocol = variant(loaded.protocol, beams=angles)
     if wish.isocenters_mm:
         protocol = protocol.changed(
             {"beams": {"isocenter_mm": chosen.beams[0].isocenter_mm}}, "The isocentre"
         )
     if use:
-        return angles, chosen.steps, replan(workflow, row, protocol)
-    planned = replanned(
-        case_id, loaded.record, protocol, Solver(checkpoint=call.checkpoint), call.stopwatch()
-    )
-    return angles, chosen.steps, planned.reference.result
+        return angles, chosen.steps, replan(context, row, protocol)
+    return angles, chosen.steps, replanned(case_id, context.record(row), protocol, call)[1]

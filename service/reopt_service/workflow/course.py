@@ -1,19 +1,62 @@
-"""The dose delivered so far, on the planning anatomy."""
+"""What has been delivered, and its dose on the planning anatomy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+from reopt.checks.course import History
+from reopt.errors import InputError
 from reopt.evaluate.accumulate import Accumulation, followed, received
 from reopt.planning import Case
 from reopt_registration.by_contours import match_contours
 from reopt_registration.deformation import Deformation
-from reopt_service.results import Course
+from reopt_service.contract.results import Choice, Course, Result
 from reopt_service.store.records import FractionRecord
+from reopt_service.store.store import Row
 from reopt_service.workflow import describe
+from reopt_service.workflow.cases import get_fraction
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.images import imaged
 
 ALPHA_BETA_GY = 3.0
 
 
-def accumulate(case: Case, given: Iterable[tuple[FractionRecord, str, Deformation | None]]) -> Course:
+def record_delivery(context: Context, case_id: str, fraction: int, plan: Choice) -> int:
+    result = get_fraction(context, case_id, fraction)
+    if not fraction or plan not in ("adapted", "scheduled"):
+        raise InputError("A delivery names a day's fraction, from 1, and its adapted or its scheduled plan.")
+    session = f"image {result.registration.series_uid}" if result.registration else f"fraction {fraction}"
+    return context.store.add_delivery(
+        context.store.case(case_id), fraction, session, plan, context.call.caller, result.fractions_planned
+    )
+
+
+def history(context: Context, case: Row) -> History:
+    given = sorted(context.store.deliveries(case), key=lambda row: row.created_at)
+    if not (last := next((row for row in reversed(given) if row.session.startswith("image")), None)):
+        return History(len(given))
+    found = Result.model_validate_json(
+        context.store.entry(case, "fraction", str(last.fraction)).answer
+    ).registration
+    assert found
+    return History(
+        len(given),
+        found.image_dates or imaged(context, case, found.registration_id).record.origin.known_dates,
+    )
+
+
+def get_course(context: Context, case_id: str) -> Course:
+    case = context.store.case(case_id)
+
+    def given() -> Iterator[tuple[FractionRecord, str, Deformation | None]]:
+        for row in context.store.deliveries(case):
+            context.call.checkpoint()
+            _, record = context.fraction(case, row.fraction)
+            image = imaged(context, case, record.registration_id) if record.registration_id else None
+            yield record, row.plan, image.record.deformation if image else None
+
+    return _accumulated(context.loaded(case).prepared, given())
+
+
+def _accumulated(case: Case, given: Iterable[tuple[FractionRecord, str, Deformation | None]]) -> Course:
     """Each fraction with the plan that was given, and its image's deformation if it had an image."""
     protocol, tissues = case.protocol, case.patient.tissues
     points = {name: followed(tissue) for name, tissue in tissues.items() if tissue.samples_mm is not None}

@@ -1,6 +1,7 @@
 """From the science's outcomes to the answers that callers get."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from typing import Any, cast
 
 import numpy as np
@@ -8,18 +9,73 @@ from numpy.typing import ArrayLike
 
 from reopt.arrays import Floats
 from reopt.delivery.plan import Segments
-from reopt.delivery.sequence import Delivered
 from reopt.dose.beams import Field, as_maps, averaging
 from reopt.dose.setup import Setup
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard, indices
+from reopt.findings import Finding, reported
+from reopt.library.day import PLANNING_DENSITIES, AdaptedDay
+from reopt.library.scored import ScoredPlan
 from reopt.optimize.closest import Solver
 from reopt.optimize.problem import TOLERANCE
 from reopt.planning import Outcome
 from reopt.protocol.schema import Protocol
-from reopt_service import results
+from reopt.stopwatch import Stopwatch
+from reopt_service.contract import results
 
 DVH_POINTS = 120
+VERSION = version("reopt")
+
+
+def result(
+    case_id: str, plan: ScoredPlan, outcome: Outcome, findings: Sequence[Finding], solver: Solver
+) -> results.Result:
+    """Without its number and its times."""
+    (bundle, difference), protocol = plan.checked, plan.sitting.protocol
+    return results.Result(
+        **dict(score(plan)),
+        **cast(dict[str, Any], reported(findings)),
+        software_version=VERSION,
+        case_id=case_id,
+        patient_id=bundle.origin.patient_id,
+        fraction=0,
+        protocol=protocol.name,
+        prescription_gy=protocol.dose_gy,
+        fractions_planned=protocol.fractions,
+        machine=plan.setup.machine.name,
+        frame_of_reference_uid=bundle.origin.frame_uid,
+        isocenter_mm=list(plan.isocenter_mm),
+        density_sources=PLANNING_DENSITIES,
+        indices=quality(outcome, protocol),
+        optimum=optimum(outcome, protocol, solver),
+        check_difference_percent=difference,
+        seconds={},
+        roles=dict(bundle.names),
+        plan_uid=bundle.plan_uid,
+        beams=beams(outcome),
+    )
+
+
+def day(
+    case_id: str, found: AdaptedDay, registration: results.Registration | None, solver: Solver
+) -> results.Result:
+    changes = {
+        "scheduled": score(found.scheduled),
+        "recommended": found.recommended,
+        "couch_shift_mm": found.couch_shift_mm and list(found.couch_shift_mm),
+        "registration": registration,
+        "density": registration.density if registration else "planning CT",
+        "density_sources": found.density_sources,
+        "depth_changes_mm": [round(mm, 1) + 0.0 for mm in found.depth_changes_mm],
+        "volume_ratios": {role: round(ratio, 3) for role, ratio in found.volume_ratios.items()},
+    }
+    return result(case_id, found.adapted, found.outcome, found.findings, solver).model_copy(update=changes)
+
+
+def timed(untimed: results.Result, watch: Stopwatch, registered_earlier: float = 0.0) -> results.Result:
+    spent = {"register": 0.0} | watch.seconds()
+    seconds = spent | {stage: spent[stage] + registered_earlier for stage in ("register", "total")}
+    return untimed.model_copy(update={"seconds": seconds})
 
 
 def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:
@@ -65,13 +121,13 @@ def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
     return described
 
 
-def score(delivered: Delivered, protocol: Protocol, calibrated: bool) -> results.Score:
+def score(plan: ScoredPlan) -> results.Score:
     return results.Score(
-        status="relaxed" if delivered.scorecard.missed else "met",
-        goals=goals(delivered.scorecard, protocol),
-        segments=delivered.plan.segment_count,
-        monitor_units=round(delivered.plan.monitor_units, 3) if calibrated else None,
-        dvhs=dvhs(delivered.scorecard.dvhs),
+        status=plan.status,
+        goals=goals(plan.delivered.scorecard, plan.sitting.protocol),
+        segments=plan.segments,
+        monitor_units=plan.monitor_units,
+        dvhs=dvhs(plan.dvhs),
     )
 
 

@@ -1,59 +1,60 @@
 """The files that a stored result is given out as."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from reopt.anatomy.grid import Grid
-from reopt.arrays import Floats
 from reopt.errors import InputError
-from reopt.formats.dicom.rtdose import write_rtdose
-from reopt.formats.dicom.rtstruct import write_rtstruct
+from reopt.formats.dicom.bundle import Bundle
 from reopt.formats.sources import Source
-from reopt_service.results import Result
+from reopt_service.contract.results import Result
+from reopt_service.report import report
 from reopt_service.store.archive import pack
-from reopt_service.store.records import FractionRecord
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.images import imaged
 
-USUAL = ("result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html")
+USUAL = ("result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html", "dose.npz")
 
 
-def export(
-    result: Result, record: FractionRecord, others: dict[str, Callable[[], bytes]], names: Sequence[str]
-) -> list[Source]:
+def export_fraction(context: Context, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]:
+    case = context.store.case(case_id)
+    result, record = context.fraction(case, fraction)
     dose_gy = record.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
-    writers = others | {
+    bundle = Bundle(
+        record.origin,
+        record.structures,
+        record.structure_set_uid,
+        record.rtplan,
+        result.plan_uid,
+        record.dose_uid,
+        record.made,
+        result.roles,
+    )
+
+    def page() -> bytes:
+        image = imaged(context, case, record.registration_id).record if record.registration_id else None
+        return report.render(result, record, context.record(case), image)
+
+    writers = bundle.writers(record.dose.grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
         "fluence.npz": lambda: _fluence(result),
-        "rtplan.dcm": lambda: record.rtplan,
-        "rtdose.dcm": lambda: write_rtdose(
-            *_to_the_ends(record.dose.grid, dose_gy), record.origin, result.plan_uid, record.dose_uid
-        ),
-        "rtstruct.dcm": lambda: write_rtstruct(record.structures, record.origin, record.structure_set_uid),
+        "report.html": page,
         "fraction.npz": lambda: pack(record),
+        "case.npz": lambda: context.store.read(case, case),
     }
-    usual: tuple[str, ...] = USUAL
-    if not record.rtplan:  # and a dose object must name its plan
-        del writers["rtplan.dcm"], writers["rtdose.dcm"]
+    if not record.rtplan:
+        grid = record.dose.grid
         writers["dose.npz"] = lambda: _npz(
-            {"format": 1, "dose_gy": dose_gy.reshape(record.dose.grid.shape), **vars(record.dose.grid)}
+            {"format": 1, "dose_gy": dose_gy.reshape(grid.shape), **vars(grid)}
         )
-        usual = tuple(name for name in (*USUAL, "dose.npz") if name in writers)
+    usual = [name for name in USUAL if name in writers]
     if unknown := [name for name in names if name not in writers]:
         raise InputError(
             f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
         )
     return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual)]
-
-
-def _to_the_ends(grid: Grid, dose_gy: Floats) -> tuple[Grid, Floats]:
-    """With each end plane repeated. Other tools read no dose past the last voxel's centre, which would take a
-    slice off an organ that runs to the end of the scan.
-    """
-    padded = np.pad(dose_gy.reshape(grid.shape), ((1, 1), (0, 0), (0, 0)), mode="edge")
-    x, y, z = grid.origin_mm
-    return Grid((x, y, z - grid.spacing_mm[2]), grid.spacing_mm, (len(padded), *grid.shape[1:])), padded
 
 
 def _fluence(result: Result) -> bytes:

@@ -55,7 +55,7 @@ async function coursePage(id) {
   const { summary, fractions } = await api("case", { case: id }), accumulated = el("div");
   const rows = fractions.map((f) => [link("/report", { case: id, fraction: f.fraction }, f.fraction ? `Fraction ${f.fraction}` : "Reference plan"),
     when(f.created_at), marked(f.status, f.status === "met"), marked(f.recommended ?? "", f.recommended !== "neither"), f.delivered ?? "",
-    fixed(f.monitor_units), marked(f.warnings || "", !f.warnings), link("/download", { case: id, fraction: f.fraction }, "DICOM")]);
+    fixed(f.monitor_units), marked(f.reviews || "", !f.reviews), link("/download", { case: id, fraction: f.fraction }, "DICOM")]);
   setTimeout(into, 0, accumulated, "Summing…", async () => {
     if (!fractions.some((f) => f.delivered)) return "No delivery has been recorded yet.";
     const course = await api("course", { case: id });
@@ -63,7 +63,7 @@ async function coursePage(id) {
       course.warnings.map((text) => el("p", { className: "warning" }, text)), dvhChart(course.dvhs, course.eqd2_dvhs, [], "EQD2")];
   });
   return [el("h1", null, id), el("p", { className: "quiet" }, `Patient ${summary.patient_id} · ${summary.protocol} · `, el("a", { href: "/" }, "All cases")),
-    el("section", null, table(["Result", "Made", "Status", "Recommended", "Delivered", "MU", "Warnings", ""], rows)),
+    el("section", null, table(["Result", "Made", "Status", "Recommended", "Delivered", "MU", "To review", ""], rows)),
     el("div", { className: "pair" }, fractions.length > 1 && trends(fractions), section("Accumulated dose", accumulated),
       tradeOff(id, fractions.length > 1))];
 }

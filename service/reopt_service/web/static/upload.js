@@ -40,7 +40,7 @@ function newCaseForm() {
       matching.replaceChildren();
       await check();
       return [answer.series.map((s) => el("p", null, `${s.modality} of patient ${s.patient_id ?? "?"}, ${s.slices} slices`)),
-        answer.obstacles.filter((line) => !line.includes("--roi")).map((line) => el("p", { className: "warning" }, line))];
+        answer.obstacles.filter((line) => !line.includes("`roles=")).map((line) => el("p", { className: "warning" }, line))];
     });
   } });
 

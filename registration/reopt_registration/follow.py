@@ -1,0 +1,65 @@
+"""From a case and today's image to the anatomy that `reopt.adapt` takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.checks.contours import Match
+from reopt.errors import InputError
+from reopt.findings import reported, review
+from reopt.formats.dicom.ct import Scan
+from reopt.formats.dicom.registration import connection
+from reopt.formats.intake import missing_slices
+from reopt.heartbeat import watched
+from reopt.library.anatomy import Anatomy
+from reopt.library.case import Case
+from reopt.library.day import DailyAnatomy, as_todays, imaged_at
+from reopt.stopwatch import Stopwatch
+from reopt_registration.register import Registration, register
+
+MATCH_DOUBTFUL_MM = 3.0  # between a registration object and our own match of the bones
+
+
+@dataclass(frozen=True, repr=False)
+class Followed(DailyAnatomy):
+    registration: Registration
+
+
+def follow(
+    case: Case,
+    image: Scan | Anatomy,
+    *,
+    checkpoint: Callable[[], None] = lambda: None,
+    watch: Stopwatch | None = None,
+) -> Followed:
+    """Carry the planning contours to today's image, and find today's body. Of an anatomy, only the image
+    counts.
+    """
+    if not isinstance(image, Scan | Anatomy):
+        raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
+    scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)
+    planned, frames = case.cast, (scan.origin.frame_uid, case.cast.origin.frame_uid)
+    target = case.protocol.main_target(planned.structures)
+    given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
+    with watched(watch) as watch, watch.stage("register"):
+        found = register(planned.image, planned.structures, scan.image, target, given, checkpoint)
+    findings += [*missing_slices(scan.image, found.structures[target]), *found.findings]
+    rigid, place = found.deformation.rigid, np.r_[found.structures[target].centroid_mm, 1]
+    if given is not None and (apart_mm := np.linalg.norm((given - rigid) @ place)) > MATCH_DOUBTFUL_MM:
+        text = (
+            f"The bones match {apart_mm:.1f} mm from where the registration object puts them. "
+            "Check the match."
+        )
+        findings.append(review("registration", text))
+    return Followed(
+        origin=scan.origin,
+        seen=scan.image,
+        image=found.image,
+        structures=found.structures,
+        match=Match(rigid, found.structures),
+        density_sources=found.density_sources,
+        findings=reported(findings)["findings"],
+        imaged_at_mm=imaged_at(scan, case),
+        registration=found,
+    )

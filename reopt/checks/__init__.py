@@ -1,0 +1,1 @@
+"""Tests of what was assumed against what was seen. Each refuses, or returns findings."""

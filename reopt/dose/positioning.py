@@ -1,0 +1,73 @@
+"""A patient on the couch: the anatomy on the dose grid, and the protocol's beams traced through it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
+from reopt.arrays import Point
+from reopt.dose import teaching
+from reopt.dose.beams import Beam, check_clearance
+from reopt.dose.factored import FactoredMatrix
+from reopt.dose.machine import Machine
+from reopt.dose.medium import Medium, make_medium
+from reopt.dose.setup import Setup
+from reopt.kernels import one_blas_thread
+from reopt.protocol.patient import Patient, centre_of, derive
+from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
+
+
+def set_up(
+    image: Image,
+    structures: Structures,
+    protocol: Protocol,
+    machine: Machine,
+    isocenter_mm: Point | None = None,
+    watch: Stopwatch | None = None,
+) -> tuple[Setup, Patient]:
+    """The isocentre is by default the protocol's, or else the centre of the first target."""
+    watch = watch or Stopwatch()
+    if protocol.single_slice or protocol.dose_model != "pencil-beam":
+        machine = teaching.uncalibrated(machine, protocol.dose_model, protocol.single_slice)
+    with one_blas_thread(), watch.stage("anatomy"):
+        centre_mm = _centre(structures, protocol)
+        isocenter_mm = isocenter_mm or protocol.beams.isocenter_mm or centre_mm
+        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
+        medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
+        patient = derive(structures, protocol, medium.grid, medium.body)
+    with one_blas_thread(), watch.stage("matrix"):
+        beams = [
+            Beam(*angles, isocenter_mm, image.position, machine.beam.sad_mm)
+            for angles in protocol.beams.angles
+        ]
+        return trace(machine, medium, beams, patient, protocol), patient
+
+
+def trace(
+    machine: Machine, medium: Medium, beams: Sequence[Beam], patient: Patient, protocol: Protocol
+) -> Setup:
+    check_clearance(beams, machine)
+    motion_mm = protocol.daily_limits.target_shift_mm
+    matrix = FactoredMatrix.build(beams, machine.beam, medium, patient.target_mm, motion_mm)
+    if protocol.dose_model == "geometric":
+        matrix = teaching.geometric(matrix)
+    elif protocol.dose_model == "nizin":
+        matrix = teaching.nizin(matrix, machine, protocol.beams.beamlet_mm)
+    return Setup(machine, medium, tuple(beams), matrix)
+
+
+def _centre(structures: Structures, protocol: Protocol) -> Point:
+    """A single slice moves from there to where it cuts the protocol's structures most fully."""
+    centre_mm = centre_of(structures, protocol)
+    if protocol.single_slice:
+        planes = structures[protocol.main_target(structures)].planes_mm
+        planes = planes[np.argsort(np.abs(planes - centre_mm[2]), kind="stable")]
+        shares = [
+            np.interp(planes, each.planes_mm, each.areas_mm2 / each.areas_mm2.max(), left=0, right=0)
+            for each in (structures[role] for role in protocol.roles)
+        ]
+        centre_mm = np.r_[centre_mm[:2], planes[np.min(shares, axis=0).round(2).argmax()]]
+    return as_point(centre_mm.round(1))

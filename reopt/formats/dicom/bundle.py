@@ -1,0 +1,66 @@
+"""The three objects that a plan travels as, which refer to each other."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.structure import Structures
+from reopt.arrays import Floats
+from reopt.errors import InputError
+from reopt.formats.dicom.origin import Origin
+from reopt.formats.dicom.rtdose import write_rtdose
+from reopt.formats.dicom.rtstruct import write_rtstruct
+from reopt.formats.sources import Source
+
+
+@dataclass(frozen=True)
+class Bundle:
+    origin: Origin
+    structures: Structures
+    structure_set_uid: str
+    rtplan: bytes  # exactly as it was checked; empty without a calibration
+    plan_uid: str
+    dose_uid: str
+    made: str = ""  # YYYYMMDDHHMMSS
+    names: Mapping[str, str] = field(default_factory=dict)  # the user's own, by role
+
+    def writers(self, grid: Grid, dose_gy: Floats) -> dict[str, Callable[[], bytes]]:
+        """By file name. `dose_gy` is that of the plan's own fractions; a dose object needs a plan to name."""
+        writers: dict[str, Callable[[], bytes]] = {
+            "rtstruct.dcm": lambda: write_rtstruct(
+                self.structures, self.origin, self.structure_set_uid, self.made, self.names
+            )
+        }
+        if self.rtplan:
+            writers["rtplan.dcm"] = lambda: self.rtplan
+            writers["rtdose.dcm"] = lambda: write_rtdose(
+                *_to_the_ends(grid, dose_gy), self.origin, self.plan_uid, self.dose_uid, self.made
+            )
+        return writers
+
+
+def save(files: Iterable[Source], folder: Path) -> list[Path]:
+    """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose."""
+    contents = {folder / Path(file.name).name: file.content for file in files}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in *contents, folder / "rtplan.dcm", folder / "rtdose.dcm":
+            path.unlink(missing_ok=True)
+        for path, content in contents.items():
+            (partial := path.with_suffix(".partial")).write_bytes(content)
+            partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from None
+    return list(contents)
+
+
+def _to_the_ends(grid: Grid, dose_gy: Floats) -> tuple[Grid, Floats]:
+    """With each end plane repeated. Other tools read no dose past the last voxel's centre, which would take a
+    slice off an organ that runs to the end of the scan.
+    """
+    padded = np.pad(dose_gy.reshape(grid.shape), ((1, 1), (0, 0), (0, 0)), mode="edge")
+    x, y, z = grid.origin_mm
+    return Grid((x, y, z - grid.spacing_mm[2]), grid.spacing_mm, (len(padded), *grid.shape[1:])), padded

@@ -1,0 +1,1 @@
+"""The front door: from files or arrays to checked plans. The service calls these same functions."""

@@ -1,0 +1,165 @@
+"""What a heap of files holds. Whatever cannot be read is said, and the rest is read all the same."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.roles import SPELLINGS, candidates
+from reopt.errors import InputError
+from reopt.formats.dicom.catalog import Catalog, DicomFile, text
+from reopt.formats.dicom.ct import read_ct
+from reopt.formats.dicom.rtdose import read_rtdose
+from reopt.formats.dicom.rtplan_in import read_rtplan
+from reopt.formats.dicom.rtstruct import read_rtstruct
+from reopt.formats.drawing import Drawing
+from reopt.formats.masks import masks_among, read_masks
+from reopt.formats.sources import Source, unpacked
+from reopt.formats.volumes import read_volume, volume_stem
+from reopt.formats.workspace import read_workspace, workspaces_among
+from reopt.library.anatomy import anatomy_in
+from reopt.library.cast import cast
+from reopt.protocol.schema import Protocol, parse_protocol
+
+Entry = dict[str, Any]
+
+
+def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, list[Any]]:
+    catalog = Catalog.of(unpacked(sources))
+    found: dict[str, list[Any]] = {
+        key: []
+        for key in (
+            "series",
+            "structure_sets",
+            "plans",
+            "doses",
+            "volumes",
+            "protocols",
+            "other",
+            "obstacles",
+        )
+    }
+
+    @contextmanager
+    def entry(kind: str, **known: Any) -> Iterator[Entry]:
+        found[kind].append(known)
+        try:
+            yield known
+        except InputError as error:
+            known["problem"] = str(error)
+
+    for modality in "CT", "MR":
+        for uid, files in catalog.series(modality).items():
+            with entry(
+                "series",
+                modality=modality,
+                uid=uid,
+                description=text(files[0].dataset, "SeriesDescription"),
+                slices=len(files),
+            ) as each:
+                if modality == "CT":
+                    scan = read_ct(files)
+                    each |= {
+                        "patient_id": scan.origin.patient_id,
+                        "position": scan.image.position,
+                        **_grid(scan.image.grid),
+                    }
+    readers: dict[str, tuple[str, Callable[[DicomFile], Entry]]] = {
+        "RTSTRUCT": (
+            "structure_sets",
+            lambda file: {"structures": _structures(read_rtstruct(file), protocol)},
+        ),
+        "RTPLAN": ("plans", _plan),
+        "RTDOSE": ("doses", _dose),
+    }
+    for kind, (key, read) in readers.items():
+        for file in catalog.of_kind(kind):
+            with entry(key, file=file.name) as each:
+                each |= read(file)
+    others: Counter[str] = Counter(
+        file.kind for file in catalog.files if file.kind not in ("CT", "MR", *readers)
+    )
+    for source in catalog.others:
+        if volume_stem(source.name):
+            with entry("volumes", file=source.name) as each:
+                grid, values = read_volume(source)
+                each |= _grid(grid) | {"values": [float(values.min()), float(values.max())]}
+        elif workspaces_among([source]):
+            with entry("structure_sets", file=source.name) as each:
+                workspace = read_workspace(source)
+                each |= {
+                    "matrix": list(workspace.imported.matrix.entries.shape),
+                    "gantry_deg": [b.gantry_deg for b in workspace.imported.beams],
+                }
+                each |= _grid(workspace.imported.grid) | {
+                    "structures": _structures(workspace.drawing, protocol)
+                }
+        elif source.name.lower().endswith(".toml"):
+            with entry("protocols", file=source.name) as each:
+                parsed = parse_protocol(source.content)
+                each |= {
+                    "name": parsed.name,
+                    "dose_gy": parsed.dose_gy,
+                    "fractions": parsed.fractions,
+                    "goals": len(parsed.goals),
+                }
+        else:
+            others["not DICOM"] += 1
+    if not catalog.files and (masks := masks_among(catalog.others)):
+        with entry("structure_sets", file="masks") as each:
+            each["structures"] = _structures(read_masks(masks), protocol)
+    found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
+    try:
+        catalog.require_whole()
+        cast(anatomy_in(catalog, {}), protocol)
+    except InputError as error:
+        found["obstacles"] = str(error).splitlines()
+    return found
+
+
+def _grid(grid: Grid) -> Entry:
+    return {"voxels": list(grid.shape[::-1]), "spacing_mm": [round(mm, 3) for mm in grid.spacing_mm]}
+
+
+def _structures(drawing: Drawing, protocol: Protocol) -> list[Entry]:
+    rows = []
+    for name in (*drawing.contours, *drawing.empty):
+        roles = (
+            ["body"]
+            if name in drawing.external
+            else [role for role in (*SPELLINGS, *protocol.roles) if candidates(role, [name])]
+        )
+        row: Entry = {"name": name, "role": roles[0] if roles else None, "cc": 0.0, "problem": None}
+        try:
+            row["cc"] = round(drawing.structure(name, None).volume_cc, 2) if name in drawing.contours else 0.0
+        except InputError as error:
+            row |= {"cc": None, "problem": str(error)}
+        rows.append(row)
+    return rows
+
+
+def _plan(file: DicomFile) -> Entry:
+    plan = read_rtplan(file)
+    beams = [
+        {
+            "name": beam.name,
+            "machine": beam.machine,
+            "radiation": beam.radiation,
+            "energy": beam.energy,
+            "technique": beam.technique,
+            "gantry_deg": beam.geometry.gantry_deg if beam.geometry else None,
+            "segments": len(beam.shares),
+            "monitor_units": beam.mu,
+        }
+        for beam in plan.beams
+    ]
+    return {"label": plan.label, "fractions": plan.fractions, "beams": beams}
+
+
+def _dose(file: DicomFile) -> Entry:
+    grid, gy = read_rtdose(file)
+    return _grid(grid) | {
+        "max_gy": round(float(gy.max()), 3),
+        "sums": text(file.dataset, "DoseSummationType"),
+    }

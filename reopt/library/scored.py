@@ -1,0 +1,181 @@
+"""A plan on one anatomy. None leaves without being exported, read back and checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
+from reopt.arrays import Floats, Point
+from reopt.checks.second import check_plan
+from reopt.delivery.plan import Plan
+from reopt.delivery.sequence import Delivered
+from reopt.dose.machine import Machine
+from reopt.dose.medium import Medium
+from reopt.dose.setup import Setup
+from reopt.errors import InputError, SolverError
+from reopt.evaluate.dvh import Dvh
+from reopt.evaluate.scorecard import GoalScore
+from reopt.formats.dicom.bundle import Bundle, save
+from reopt.formats.dicom.catalog import Catalog
+from reopt.formats.dicom.origin import Origin, derived_uid, new_uid
+from reopt.formats.dicom.rtplan_in import read_rtplan
+from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
+from reopt.formats.sources import Source
+from reopt.protocol.schema import Protocol
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Kind = Literal["reference", "adapted", "scheduled"]
+
+
+@dataclass(frozen=True)
+class Sitting:
+    """What the plans of one day share. Their UIDs follow from the structure set's."""
+
+    protocol: Protocol
+    origin: Origin
+    image: Image
+    structures: Structures
+    names: Mapping[str, str]
+    predecessor_uid: str | None = None
+    structure_set_uid: str = field(default_factory=new_uid)
+    made: str = field(default_factory=lambda: f"{datetime.now():%Y%m%d%H%M%S}")
+
+    def checked(
+        self, kind: Kind, plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool
+    ) -> tuple[Bundle, float]:
+        """With the mean difference, in %, of a second calculation from the exported leaves."""
+        protocol, uid = self.protocol, derived_uid(self.structure_set_uid, kind)
+        header = PlanHeader(
+            label=kind.capitalize(),
+            fractions=protocol.fractions if kind == "reference" else 1,
+            fraction_gy=protocol.dose_gy / protocol.fractions,
+            uid=uid,
+            structure_set_uid=self.structure_set_uid,
+            predecessor_uid=self.predecessor_uid,
+            made=self.made,
+        )
+        rtplan = write_rtplan(plan, machine, header, self.origin)
+        exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
+        if (exported.fractions, exported.patient_id) != (header.fractions, self.origin.patient_id):
+            raise SolverError("the exported plan does not read back with its patient and fractions")
+        fraction_gy = dose_gy / np.float32(protocol.fractions)
+        return self.bundle(rtplan, uid), check_plan(
+            exported.on(machine), machine, medium, fraction_gy, limits
+        )
+
+    def bundle(self, rtplan: bytes = b"", plan_uid: str = "") -> Bundle:
+        dose_uid = derived_uid(plan_uid or self.structure_set_uid, "dose")
+        return Bundle(
+            self.origin,
+            self.structures,
+            self.structure_set_uid,
+            rtplan,
+            plan_uid,
+            dose_uid,
+            self.made,
+            self.names,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class ScoredPlan:
+    """It prints as its scorecard. Doses are for the whole course, and MU for one fraction."""
+
+    kind: Kind
+    sitting: Sitting
+    setup: Setup
+    delivered: Delivered
+    own_segments: bool = True  # or a clinic's, which need not keep our limits
+
+    @property
+    def status(self) -> Literal["met", "relaxed"]:
+        return "relaxed" if self.delivered.scorecard.missed else "met"
+
+    @property
+    def goals(self) -> tuple[GoalScore, ...]:
+        return self.delivered.scorecard.goals
+
+    @property
+    def dvhs(self) -> Mapping[str, Dvh]:
+        return self.delivered.scorecard.dvhs
+
+    @property
+    def grid(self) -> Grid:
+        return self.setup.medium.grid
+
+    @property
+    def dose_gy(self) -> Floats:
+        """(z, y, x), on `grid`."""
+        return self.delivered.dose_gy.reshape(self.grid.shape)
+
+    @property
+    def isocenter_mm(self) -> Point:
+        return self.setup.isocenter_mm
+
+    @property
+    def segments(self) -> int:
+        return self.delivered.plan.segment_count
+
+    @property
+    def monitor_units(self) -> float | None:
+        return round(self.delivered.plan.monitor_units, 3) if self.setup.is_calibrated else None
+
+    @cached_property
+    def checked(self) -> tuple[Bundle, float | None]:
+        if not self.setup.is_calibrated:
+            return self.sitting.bundle(), None
+        setup, delivered = self.setup, self.delivered
+        return self.sitting.checked(
+            self.kind, delivered.plan, setup.machine, setup.medium, delivered.dose_gy, self.own_segments
+        )
+
+    def export(self, folder: str | PathLike[str]) -> list[Path]:
+        """Write rtplan.dcm, rtdose.dcm and rtstruct.dcm. A day's plan and dose are for one fraction."""
+        if not self.setup.is_calibrated:
+            raise InputError(
+                "This plan has no MU, for its dose model is not calibrated. So it has no RTPLAN."
+            )
+        fractions = 1 if self.kind == "reference" else self.sitting.protocol.fractions
+        writers = self.checked[0].writers(self.grid, self.dose_gy / np.float32(fractions))
+        return save([Source(name, write()) for name, write in writers.items()], Path(folder))
+
+    def plot_histograms(self, other: "ScoredPlan | None" = None) -> "Figure":
+        """With another plan's dashed."""
+        from reopt.library import plots
+
+        return plots.histograms(
+            self.dvhs, other.dvhs if other else {}, self.kind, other.kind if other else ""
+        )
+
+    def plot_slice(self, z_mm: float | None = None) -> "Figure":
+        """The dose on an axial slice, by default the isocentre's."""
+        from reopt.library import plots
+
+        x, y, z = self.isocenter_mm
+        sitting, percent = self.sitting, 100 * self.dose_gy / self.sitting.protocol.dose_gy
+        return plots.axial(
+            sitting.image,
+            sitting.structures,
+            self.grid,
+            percent,
+            (x, y, z if z_mm is None else z_mm),
+            self.kind,
+        )
+
+    def __repr__(self) -> str:
+        amount = "no MU" if self.monitor_units is None else f"{self.monitor_units:.0f} MU"
+        head = (
+            f"The {self.kind} plan for {self.sitting.protocol.name}: "
+            f"{self.status}, {self.segments} segments, {amount}"
+        )
+        return "\n".join([head, *(f"  {score}" for score in self.goals)])

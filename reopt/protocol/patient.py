@@ -1,0 +1,75 @@
+"""One day's anatomy, with everything that a protocol derives from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.anatomy.grid import Grid
+from reopt.anatomy.region import Region
+from reopt.anatomy.structure import Structures
+from reopt.anatomy.tissue import Tissue, sample
+from reopt.arrays import Floats, Integers, Mask
+from reopt.errors import InputError
+from reopt.kernels import on_all_cores
+from reopt.protocol.schema import Protocol
+
+
+@dataclass(frozen=True)
+class Patient:
+    structures: Structures  # those drawn, and those grown from them by a margin
+    tissues: Mapping[str, Tissue]
+    target_voxels: Integers
+    centre_mm: Floats  # of the first target, as it was drawn
+    warnings: tuple[str, ...] = ()  # about its contours; `reopt.planning` fills them in
+
+    @property
+    def target_mm(self) -> Floats:
+        return self.tissues["body"].grid.centres_mm(self.target_voxels)
+
+
+def centre_of(drawn: Structures, protocol: Protocol) -> Floats:
+    """Of the first target. Refuses structures that the protocol cannot work with."""
+    for role in (*protocol.roles, "body"):
+        if role not in drawn:
+            raise InputError(f"The role '{role}' is missing. The protocol {protocol.name!r} needs it.")
+    for role, structure in drawn.items():
+        if structure.volume_cc <= 0:
+            raise InputError(f"The structure for the role '{role}' is empty. Draw it, or name another.")
+    return drawn[protocol.main_target(drawn)].centroid_mm
+
+
+def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> Patient:
+    """A drawn structure takes the place of the protocol's recipe of the same name."""
+    centre_mm = centre_of(drawn, protocol)
+    regions = {role: Region(structure) for role, structure in drawn.items()}
+    for name, recipe in protocol.structures.items():
+        if name not in drawn:
+            regions[name] = recipe.build(regions)
+
+    body = drawn["body"]
+    sampled = on_all_cores(
+        lambda each: sample(each, grid, in_body if each.outer is body else None), regions.values()
+    )
+    tissues = dict(zip(regions, sampled, strict=True))
+    for name, tissue in tissues.items():
+        if not len(tissue.voxels) and grid.shape[0] == 1:
+            raise InputError(
+                f"The slice at z = {grid.origin_mm[2]:g} mm misses '{name}'. Choose another, "
+                "with beams.isocenter_mm."
+            )
+        if not len(tissue.voxels):
+            cause = "lies outside the patient" if tissue.off_grid_cc else "is empty"
+            raise InputError(f"The structure '{name}' {cause}. Check that the contours belong to this image.")
+    for name in protocol.target_doses_gy:
+        if tissues[name].off_grid_cc > 0.001 * tissues[name].cc:
+            raise InputError(
+                f"{tissues[name].off_grid_cc:.1f} cc of the target '{name}' lies off the image or outside "
+                "the patient. Use a scan that covers it, or mend its contours."
+            )
+    return Patient(
+        structures={name: region.outer for name, region in regions.items() if not region.removed},
+        tissues=tissues,
+        target_voxels=np.unique(np.concatenate([tissues[name].voxels for name in protocol.target_doses_gy])),
+        centre_mm=centre_mm,
+    )

@@ -1,0 +1,102 @@
+"""What calls ask, and the calls themselves, which a local store and a server both answer."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Protocol
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.formats.sources import Source
+from reopt_service.contract.results import (
+    CaseDetails,
+    CasePage,
+    Choice,
+    Course,
+    Registration,
+    Result,
+    SolverName,
+)
+
+Contours = Mapping[str, Sequence[Floats]]  # by role: closed axial outlines, each (points, 3) in mm
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewCase:
+    case_id: str
+    files: Sequence[Source]
+    protocol: str = ""
+    protocol_toml: str = ""
+    machine_toml: str = ""
+    roles: Mapping[str, str] = field(default_factory=dict)
+    series: str = ""
+    structure_set: str = ""
+    beams_from: str = ""
+    keep_segments: bool = False
+    solver: SolverName = "interior"
+    request_id: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DailyImage:
+    case_id: str
+    files: Sequence[Source]
+    series: str = ""
+    request_id: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Day:
+    """Give an image or the id of its registration, or contours, or both."""
+
+    case_id: str
+    image: DailyImage | None = None
+    registration_id: str = ""
+    contours: Contours = field(default_factory=dict)
+    contour_files: Sequence[Source] = ()
+    structure_set: str = ""
+    roles: Mapping[str, str] = field(default_factory=dict)
+    patient_id: str = ""
+    frame_of_reference_uid: str = ""
+    solver: SolverName = "interior"
+    request_id: str = ""
+
+
+@dataclass(frozen=True)
+class Registered:
+    registration: Registration
+    contours: Contours
+    rtstruct: bytes
+
+
+class Service(Protocol):
+    def create_case(self, request: NewCase) -> Result: ...
+    def register_image(self, request: DailyImage) -> Registered: ...
+    def reoptimize(self, request: Day) -> Result: ...
+    def get_case(self, case_id: str) -> CaseDetails: ...
+    def list_cases(self, page_size: int = 0, page_token: str = "") -> CasePage: ...
+    def load_case(self, case_id: str) -> int: ...
+    def delete_case(self, case_id: str) -> None: ...
+    def get_fraction(self, case_id: str, fraction: int) -> Result: ...
+    def export_fraction(self, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]: ...
+    def rerun_fraction(self, case_id: str, fraction: int) -> Result: ...
+    def record_delivery(self, case_id: str, fraction: int, plan: Choice) -> int: ...
+    def get_course(self, case_id: str) -> Course: ...
+
+
+def fingerprint(request: object) -> str:
+    """Equal for requests of equal content."""
+    if isinstance(request, bytes | np.ndarray):
+        return hashlib.sha256(
+            request if isinstance(request, bytes) else request.astype(float).tobytes()
+        ).hexdigest()
+    if isinstance(request, NewCase | DailyImage | Day | Source):
+        parts = [fingerprint(getattr(request, each.name)) for each in fields(request)]
+    elif isinstance(request, Mapping):
+        parts = [fingerprint(pair) for pair in sorted(request.items(), key=lambda pair: pair[0])]
+    elif isinstance(request, Sequence) and not isinstance(request, str):
+        parts = [fingerprint(each) for each in request]
+    else:
+        parts = [ascii(request)]
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()

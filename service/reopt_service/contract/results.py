@@ -1,0 +1,205 @@
+"""What calls answer. The fields are those of proto/reopt/v1/reopt.proto, which describes them."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from reopt.findings import Finding, stored
+
+Status = Literal["met", "relaxed"]
+Choice = Literal["adapted", "scheduled", "neither"]
+SolverName = Literal["interior", "highs"]
+
+NOTICE = "Research software, not a medical device. Do not treat patients with it."
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class WithFindings(Message):
+    findings: list[Finding] = Field(default_factory=list)
+    warnings: list[str]  # their texts
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_texts(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return values | {"findings": stored(values.get("findings", ()), values.get("warnings", ()))}
+
+    @property
+    def reviews(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity == "review"]
+
+
+class Goal(Message):
+    structure: str
+    goal: str
+    value: float
+    unit: str
+    met: bool
+    shortfall: float
+    priority: int
+    mandatory: bool
+    limit_gy: float
+    volume_percent: float | None
+
+
+class Dvh(Message):
+    structure: str
+    volume_cc: float
+    mean_gy: float
+    dose_gy: list[float]
+    volume_percent: list[float]
+
+
+class Score(Message):
+    status: Status
+    goals: list[Goal]
+    segments: int
+    monitor_units: float | None
+    dvhs: list[Dvh]
+
+
+class Indices(Message):
+    conformity: float
+    homogeneity: float
+    hot_spot_gy: float
+    hottest_mm: list[float]
+
+
+class Optimum(Message):
+    model: str = "l1"
+    solver: Literal["interior", "highs", "smooth"]
+    fell_back: bool
+    steps: int
+    objective: float
+    lower_bound: float
+    shortfalls_percent: dict[str, float]
+    impossible: bool
+
+
+class Segment(Message):
+    monitor_units: float | None
+    weight: float
+    jaws_mm: list[float]
+    x1_leaves_mm: list[float]
+    x2_leaves_mm: list[float]
+
+
+class Fluence(Message):
+    x_edges_mm: list[float]
+    y_edges_mm: list[float]
+    optimal_mu: list[float]
+    delivered_mu: list[float]
+
+
+class Beam(Message):
+    gantry_deg: float
+    collimator_deg: float
+    couch_deg: float
+    leaf_boundaries_mm: list[float]
+    segments: list[Segment]
+    fluence: Fluence
+
+
+class Registration(WithFindings):
+    registration_id: str
+    method: str
+    density: str
+    series_uid: str
+    frame_of_reference_uid: str
+    couch_shift_mm: list[float] | None
+    bone_correlation: float
+    rotation_deg: float
+    similarity_rigid: float
+    similarity: float
+    least_jacobian: float
+    inconsistency_mm: float
+    shading_hu: float
+    volume_ratios: dict[str, float]
+    seconds: float
+    density_sources: str = ""
+    image_dates: dict[str, str] = Field(default_factory=dict)
+
+
+class Result(WithFindings):
+    format: int = 1
+    notice: str = NOTICE
+    software_version: str
+    case_id: str
+    patient_id: str
+    fraction: int
+    protocol: str
+    prescription_gy: float
+    fractions_planned: int
+    machine: str
+    status: Status
+    recommended: Choice | None = None
+    frame_of_reference_uid: str
+    isocenter_mm: list[float]
+    couch_shift_mm: list[float] | None = None
+    density: str = "planning CT"
+    density_sources: str = ""
+    depth_changes_mm: list[float] = Field(default_factory=list)
+    volume_ratios: dict[str, float] = Field(default_factory=dict)
+    goals: list[Goal]
+    segments: int
+    monitor_units: float | None
+    indices: Indices
+    scheduled: Score | None = None
+    optimum: Optimum
+    registration: Registration | None = None
+    check_difference_percent: float | None
+    seconds: dict[str, float]
+    roles: dict[str, str]
+    plan_uid: str
+    dvhs: list[Dvh]
+    beams: list[Beam]
+
+
+class CaseSummary(Message):
+    case_id: str
+    patient_id: str
+    protocol: str
+    status: Status
+    created_at: str
+
+
+class FractionSummary(Message):
+    fraction: int
+    status: Status
+    recommended: Choice | None
+    delivered: Choice | None
+    created_at: str
+    caller: str
+    monitor_units: float | None
+    goals: list[Goal]
+    scheduled_goals: list[Goal]
+    warnings: int
+    reviews: int = 0
+
+
+class CaseDetails(Message):
+    summary: CaseSummary
+    roles: dict[str, str]
+    frame_of_reference_uid: str
+    series_uid: str
+    protocol_toml: str
+    machine_toml: str
+    fractions: list[FractionSummary]
+
+
+class CasePage(Message):
+    cases: list[CaseSummary]
+    next_page_token: str
+
+
+class Course(Message):
+    fractions_delivered: int
+    fractions_planned: int
+    dvhs: list[Dvh]
+    eqd2_dvhs: list[Dvh]
+    alpha_beta_gy: dict[str, float]
+    warnings: list[str]

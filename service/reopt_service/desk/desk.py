@@ -1,0 +1,147 @@
+"""What every call goes through, whichever port it came by: the queue, the clock, the log and the metrics."""
+
+import hashlib
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+from reopt.formats.sources import MAX_BYTES
+from reopt_service.contract.errors import Busy, Cancelled, OutOfTime, Unavailable, code_of
+from reopt_service.desk.access import Callers, admit
+from reopt_service.desk.gate import Gate
+from reopt_service.desk.log import log, whereabouts
+from reopt_service.desk.metrics import Metrics
+from reopt_service.workflow.context import Call
+from reopt_service.workflow.workflow import Workflow
+
+Piece = TypeVar("Piece")
+Lane = Literal["couch", "planning", "quick"]
+# Work stops a tenth of its time before a deadline, within these limits, so that the refusal still arrives.
+TO_ANSWER_SECONDS = 0.15, 2.0
+
+
+@dataclass
+class Visit:
+    """One call. Fronts fill in what they know of it."""
+
+    name: str
+    lane: Lane
+    writes: bool
+    token: str = ""
+    certificate_names: tuple[str, ...] = ()
+    trusted_as: str = ""  # a caller that the front has identified by its own means
+    seconds_left: float = float("inf")
+    is_waiting: Callable[[], bool] = lambda: True
+    request_id: str = ""
+    caller: str = ""
+    stage: str = "queue"
+    received_bytes: int = 0
+
+
+@dataclass
+class Desk:
+    workflow: Workflow
+    gate: Gate
+    metrics: Metrics
+    callers: Callers | None
+    max_call_seconds: float
+    started: threading.Event = field(default_factory=threading.Event)  # calls wait for the kernels
+    visits: dict[str, Visit] = field(default_factory=dict)
+
+    @contextmanager
+    def serving(self, visit: Visit) -> Iterator[Workflow]:
+        """For a call that has nothing more to receive."""
+        with self.receiving(visit) as arrival:
+            yield arrival.turn()
+
+    @contextmanager
+    def receiving(self, visit: Visit) -> Iterator["Arrival"]:
+        began, key, failure = time.monotonic(), uuid.uuid4().hex[:16], None
+        to_answer = min(max(visit.seconds_left / 10, TO_ANSWER_SECONDS[0]), TO_ANSWER_SECONDS[1])
+        deadline = began + min(visit.seconds_left - to_answer, self.max_call_seconds)
+        try:
+            with ExitStack() as stack:
+                visit.caller = visit.trusted_as or admit(
+                    self.callers, visit.token, visit.certificate_names, visit.writes
+                )
+                self.visits[key] = visit
+                yield Arrival(self, visit, deadline, stack)
+        except Exception as error:
+            failure = error
+            raise
+        finally:
+            self.visits.pop(key, None)
+            self._account(visit, key, failure, time.monotonic() - began)
+            failure = None
+
+    def _account(self, visit: Visit, key: str, failure: Exception | None, seconds: float) -> None:
+        code = code_of(failure) if failure else "OK"
+        self.metrics.calls.labels(visit.name, code).observe(seconds)
+        # Callers build request ids from anything, patients' ids included.
+        request = hashlib.sha256(visit.request_id.encode()).hexdigest()[:16] if visit.request_id else key
+        where = {"where": whereabouts(failure)} if failure and code == "INTERNAL" else {}
+        if visit.name != "GetProgress":
+            log(
+                "call",
+                rpc=visit.name,
+                request_id=request,
+                caller=visit.caller,
+                code=code,
+                seconds=round(seconds, 3),
+                **where,
+            )
+
+    def stage_of(self, request_id: str, caller: str) -> str:
+        running = [
+            v
+            for v in list(self.visits.values())
+            if request_id and (v.request_id, v.caller) == (request_id, caller)
+        ]
+        return running[0].stage if running else ""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """An admitted call. It takes a worker only once its upload is whole, so a stalled one holds none."""
+
+    desk: Desk
+    visit: Visit
+    deadline: float
+    stack: ExitStack
+
+    def checkpoint(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime(f"the call's time ran out at the stage '{self.visit.stage}'")
+        if not self.visit.is_waiting():
+            raise Cancelled(f"the call was cancelled at the stage '{self.visit.stage}'")
+
+    def counted(self, pieces: Iterable[Piece], size: Callable[[Piece], int]) -> Iterator[Piece]:
+        """All uploads together may hold one input of the largest size for each worker."""
+        self.visit.stage = "upload"
+        for piece in pieces:
+            self.checkpoint()
+            self.visit.received_bytes += size(piece)
+            if (
+                sum(visit.received_bytes for visit in list(self.desk.visits.values()))
+                > (self.desk.gate.workers + 0.1) * MAX_BYTES
+            ):
+                raise Busy("The server holds too many uploads. Try again in a moment.")
+            yield piece
+
+    def turn(self) -> Workflow:
+        desk, visit, began = self.desk, self.visit, time.monotonic()
+        if visit.lane != "quick":
+            visit.stage = "queue"
+            while not desk.started.wait(0.05):
+                self.checkpoint()
+            if not desk.metrics.ready:
+                raise Unavailable("The server is stopping. Try again in a moment.")
+            self.stack.enter_context(desk.gate.turn(visit.lane == "couch", self.checkpoint))
+            desk.metrics.waits.observe(time.monotonic() - began)
+        return desk.workflow.for_call(
+            Call(visit.caller, self.checkpoint, lambda stage: setattr(visit, "stage", stage))
+        )

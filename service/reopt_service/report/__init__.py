@@ -1,0 +1,1 @@
+"""The report of a result: one page that needs no network."""

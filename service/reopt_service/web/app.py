@@ -1,0 +1,151 @@
+"""Health and metrics are open to all. Everything else follows the rules of the RPCs."""
+
+import io
+import json
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import suppress
+
+import anyio
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from pydantic import BaseModel, ValidationError
+from starlette import routing
+from starlette.applications import Starlette
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from reopt.datafile import MAX_BYTES as MAX_FORM_BYTES
+from reopt.errors import InputError
+from reopt.formats.sources import Budget, Source
+from reopt_service.contract.errors import NotFound, code_of, message_of
+from reopt_service.desk.desk import Desk, Visit
+from reopt_service.desk.settings import Settings
+from reopt_service.web import guards
+from reopt_service.web.routes import ROUTES, Asked, Content, Form, Route
+
+IDLE_SECONDS = 20
+MAX_LINE_BYTES = 16 << 20  # a day's edited contours fit in it
+_STATUS = {
+    "INVALID_ARGUMENT": 400,
+    "UNAUTHENTICATED": 401,
+    "PERMISSION_DENIED": 403,
+    "NOT_FOUND": 404,
+    "ALREADY_EXISTS": 409,
+    "ABORTED": 422,
+    "RESOURCE_EXHAUSTED": 429,
+    "UNAVAILABLE": 503,
+    "DEADLINE_EXCEEDED": 504,
+}
+
+
+def application(settings: Settings, desk: Desk, threads: int) -> Starlette:
+    limiter = anyio.CapacityLimiter(threads)
+
+    def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
+        async def answer(request: Request) -> Response:
+            stream = request.stream()
+            try:
+                return _response(200, await anyio.to_thread.run_sync(work, request, stream, limiter=limiter))
+            except Exception as error:
+                await _linger(stream)
+                return await _refusal(request, error)
+
+        def work(request: Request, stream: AsyncIterator[bytes]) -> Content:
+            guards.require_own_site(request, settings)
+            name, writes = f"{request.method} {request.url.path}", request.method == "POST"
+            visit = Visit(
+                name, route.lane, writes, guards.token(request), guards.certificate_names(request, settings)
+            )
+            with desk.receiving(visit) as arrival:
+                form, files = (
+                    _body(request, arrival.counted(_pieces(stream), len), route) if writes else (Form(), [])
+                )
+                found = route.answer(arrival.turn(), Asked(dict(request.query_params), form, files))
+            if isinstance(found, Content):
+                return found
+            return Content(
+                "application/json",
+                json.dumps(found.model_dump() if isinstance(found, BaseModel) else found).encode(),
+            )
+
+        return answer
+
+    async def metrics(_: Request) -> Response:
+        return _response(200, Content(CONTENT_TYPE_PLAIN_0_0_4, generate_latest(desk.metrics.registry)))
+
+    async def health(request: Request) -> Response:
+        well = desk.metrics.ready or request.url.path == "/healthz"
+        return _response(200 if well else 503, Content("text/plain", b"ok\n" if well else b"not ready\n"))
+
+    async def no_such_page(request: Request, _: Exception) -> Response:
+        return await _refusal(request, NotFound("There is no such page."))
+
+    routes = [
+        routing.Route(path, endpoint(route), methods=[method]) for (method, path), route in ROUTES.items()
+    ]
+    routes += [
+        routing.Route("/metrics", metrics),
+        routing.Route("/healthz", health),
+        routing.Route("/readyz", health),
+    ]
+    app = Starlette(routes=routes, exception_handlers={404: no_such_page, 405: no_such_page})
+    app.router.redirect_slashes = False
+    return app
+
+
+def _pieces(stream: AsyncIterator[bytes]) -> Iterator[bytes]:
+    """The body, for a worker thread."""
+
+    async def piece() -> bytes:
+        with anyio.fail_after(IDLE_SECONDS):
+            return await anext(stream, b"")
+
+    try:
+        yield from iter(lambda: anyio.from_thread.run(piece), b"")
+    except (TimeoutError, ClientDisconnect):
+        raise InputError("The upload broke off.") from None
+
+
+def _body(request: Request, pieces: Iterator[bytes], route: Route) -> tuple[Form, list[Source]]:
+    """A line of JSON, and then the files that it lists."""
+    if not (length := request.headers.get("Content-Length", "")).isdecimal():
+        raise InputError("The request does not say how long it is.")
+    Budget().spend(int(length[:20]))
+    if route.lane == "quick" and int(length) > 2 * MAX_FORM_BYTES:
+        raise InputError("The request is too long: this call takes no files.")
+    body = io.BytesIO()
+    body.writelines(pieces)
+    body.seek(0)
+    try:
+        form = Form.model_validate_json(line := body.readline(MAX_LINE_BYTES))
+    except ValidationError:
+        raise InputError("The request does not start with a line of JSON that describes it.") from None
+    Budget().spend(0, len(form.files))
+    if len(line) + sum(file.size for file in form.files) != int(length) or (
+        form.files and route.lane == "quick"
+    ):
+        raise InputError("The request does not hold the files that it lists.")
+    return form, [Source(listed.name, body.read(listed.size)) for listed in form.files]
+
+
+async def _linger(stream: AsyncIterator[bytes]) -> None:
+    """Closing on an unread upload resets the connection, and the refusal is then lost."""
+    with anyio.move_on_after(3), suppress(ClientDisconnect):
+        async for _ in stream:
+            pass
+
+
+async def _refusal(request: Request, error: Exception) -> Response:
+    body = json.dumps({"error": message_of(error)}).encode()
+    return _response(_STATUS.get(code_of(error), 500), Content("application/json", body))
+
+
+def _response(status: int, content: Content) -> Response:
+    headers = {
+        "Content-Type": content.kind,
+        "Cache-Control": "no-store",
+        "X-Content-Type-Options": "nosniff",
+        "X-Frame-Options": "DENY",
+        "Content-Disposition": content.file_name and f'attachment; filename="{content.file_name}"',
+        "WWW-Authenticate": 'Basic realm="reopt: any user, and your token as the password"' * (status == 401),
+    }
+    return Response(content.body, status, {name: value for name, value in headers.items() if value})

@@ -1,0 +1,161 @@
+"""Making, listing and removing cases."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from reopt import datafile
+from reopt.dose.machine import parse_machine
+from reopt.errors import InputError
+from reopt.library.anatomy import read
+from reopt.library.case import Case, plan
+from reopt.optimize.closest import Solver
+from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, Protocol, load_protocol, parse_protocol
+from reopt.stopwatch import Stopwatch
+from reopt_service.contract.requests import NewCase
+from reopt_service.contract.results import CaseDetails, CasePage, CaseSummary, Choice, FractionSummary, Result
+from reopt_service.store.archive import pack
+from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.store.store import Entry, Row, now
+from reopt_service.workflow import describe
+from reopt_service.workflow.context import Context, nbytes, require_id
+
+MAX_PAGE = 1000
+
+
+def create_case(context: Context, request: NewCase) -> Result:
+    require_id("case id", request.case_id)
+
+    def create(mark: str) -> str:
+        context.store.require_free(request.case_id)
+        solver, watch = context.call.solver(request.solver), context.call.stopwatch()
+        protocol = _requested_protocol(request.protocol, request.protocol_toml)
+        protocol.wanted_roles(request.roles)
+        case = plan(
+            read(
+                request.files,
+                request.roles,
+                series=request.series,
+                structure_set=request.structure_set,
+                watch=watch,
+            ),
+            protocol,
+            machine=parse_machine(request.machine_toml) if request.machine_toml else None,
+            beams_from=request.beams_from,
+            keep_segments=request.keep_segments,
+            solver=solver,
+            watch=watch,
+        )
+        result = reference_result(request.case_id, case, solver, watch)
+        return keep_case(context, case, result, request.solver, request.request_id, mark)
+
+    return Result.model_validate_json(context.once(request, create))
+
+
+def reference_result(case_id: str, case: Case, solver: Solver, watch: Stopwatch) -> Result:
+    assert case.made
+    return describe.timed(describe.result(case_id, *case.made, case.findings, solver), watch)
+
+
+def keep_case(
+    context: Context,
+    case: Case,
+    result: Result,
+    solver: str = "interior",
+    request_id: str = "",
+    mark: str = "",
+    replaces: Row | None = None,
+    others: Sequence[Entry] = (),
+) -> str:
+    """Returns the reference plan's result, as it was stored."""
+    details = CaseDetails(
+        summary=CaseSummary(
+            case_id=result.case_id,
+            patient_id=result.patient_id,
+            protocol=result.protocol,
+            status=result.status,
+            created_at=now(),
+        ),
+        roles=case.cast.roles,
+        frame_of_reference_uid=result.frame_of_reference_uid,
+        series_uid=case.cast.origin.series_uid,
+        protocol_toml=datafile.to_toml(case.protocol),
+        machine_toml=datafile.to_toml(case.machine),
+        fractions=[],
+    )
+    entry = context.fraction_entry(
+        result, FractionRecord.of(case.reference, case.cast.structures, solver), request_id, mark
+    )
+    key = context.store.add_case(
+        result.case_id,
+        result.patient_id,
+        details.model_dump_json(),
+        pack(CaseRecord.of(case)),
+        [entry, *others],
+        replaces,
+    )
+    if replaces:
+        context.cache.drop(replaces.key)
+    context.cache.put(key, replace(case, made=None))
+    return entry.answer("0")
+
+
+def get_case(context: Context, case_id: str) -> CaseDetails:
+    case = context.store.case(case_id)
+    given = {row.fraction: row.plan for row in context.store.deliveries(case)}
+    fractions = [
+        _summary(row, given)
+        for row in sorted(context.store.entries(case, "fraction"), key=lambda row: int(row.name))
+    ]
+    return CaseDetails.model_validate_json(case.details).model_copy(update={"fractions": fractions})
+
+
+def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> CasePage:
+    if not 0 <= page_size <= MAX_PAGE or not page_token.isprintable():
+        raise InputError(f"A page holds at most {MAX_PAGE} cases, and its token comes from the page before.")
+    size = page_size or 100
+    rows = context.store.cases_after(page_token, size + 1)
+    summaries = [CaseDetails.model_validate_json(row.details).summary for row in rows[:size]]
+    return CasePage(cases=summaries, next_page_token=rows[size - 1].case_id if len(rows) > size else "")
+
+
+def load_case(context: Context, case_id: str) -> int:
+    loaded = context.loaded(context.store.case(case_id))
+    _ = loaded.prepared.reference_gy  # kept, so that no day waits for it
+    return nbytes(loaded)
+
+
+def delete_case(context: Context, case_id: str) -> None:
+    context.store.delete(case := context.store.case(case_id))
+    context.cache.drop(case.key)
+
+
+def get_fraction(context: Context, case_id: str, fraction: int) -> Result:
+    return Result.model_validate_json(
+        context.store.entry(context.store.case(case_id), "fraction", str(fraction)).answer
+    )
+
+
+def _requested_protocol(name: str, text: str) -> Protocol:
+    """Requests come from other computers, so a name is never taken for a path here."""
+    if name and text:
+        raise InputError("Give a protocol's name or its text, not both.")
+    if name and name not in (names := datafile.built_in(FOLDER)):
+        raise InputError(f"The protocol {name!r} is not built in ({', '.join(names)}). Give its file's text.")
+    return parse_protocol(text) if text else load_protocol(name or DEFAULT_PROTOCOL)
+
+
+def _summary(row: Row, given: dict[int, Choice]) -> FractionSummary:
+    result = Result.model_validate_json(row.answer)
+    return FractionSummary(
+        fraction=result.fraction,
+        status=result.status,
+        recommended=result.recommended,
+        delivered=given.get(result.fraction),
+        created_at=row.created_at,
+        caller=row.caller,
+        monitor_units=result.monitor_units,
+        goals=result.goals,
+        scheduled_goals=result.scheduled.goals if result.scheduled else [],
+        warnings=len(result.warnings),
+        reviews=len(result.reviews),
+    )

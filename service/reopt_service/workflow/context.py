@@ -1,0 +1,90 @@
+"""What every job of the workflow works with: the store, the loaded cases, and the call that it serves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from reopt.errors import InputError
+from reopt.library.case import Case
+from reopt.optimize.closest import Solver, SolverName
+from reopt.stopwatch import Stopwatch
+from reopt_service.contract.errors import AlreadyExists
+from reopt_service.contract.requests import DailyImage, Day, NewCase, fingerprint
+from reopt_service.contract.results import Result
+from reopt_service.store.archive import pack, unpack
+from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.store.store import Entry, Row, Store
+from reopt_service.workflow.cache import Cache
+
+MAX_ID_LENGTH = 128
+
+
+@dataclass(frozen=True)
+class Call:
+    """Who is calling. `checkpoint` raises when they no longer wait."""
+
+    caller: str = "local"
+    checkpoint: Callable[[], None] = lambda: None
+    on_stage: Callable[[str], None] = lambda stage: None
+
+    def stopwatch(self) -> Stopwatch:
+        def begin(stage: str) -> None:
+            self.checkpoint()
+            self.on_stage(stage)
+
+        return Stopwatch(begin)
+
+    def solver(self, name: SolverName = "interior") -> Solver:
+        return Solver(name, self.checkpoint)
+
+
+@dataclass(frozen=True)
+class Context:
+    store: Store
+    cache: Cache[Case]
+    call: Call = field(default_factory=Call)
+
+    def record(self, case: Row) -> CaseRecord:
+        """Without tracing a matrix."""
+        held = self.cache.peek(case.key)
+        return CaseRecord.of(held) if held else unpack(CaseRecord, self.store.read(case, case))
+
+    def loaded(self, case: Row) -> Case:
+        # By key, not by id: another replica may have deleted the case and given its id to another patient.
+        return self.cache.get(case.key, lambda: self.record(case).rebuilt(), self.call.checkpoint)
+
+    def fraction(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
+        row = self.store.entry(case, "fraction", str(number))
+        return Result.model_validate_json(row.answer), unpack(FractionRecord, self.store.read(case, row))
+
+    def fraction_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
+        def answer(name: str) -> str:
+            return result.model_copy(update={"fraction": int(name)}).model_dump_json()
+
+        return Entry("fraction", answer, pack(record), self.call.caller, None, request_id, mark)
+
+    def once(self, request: NewCase | DailyImage | Day, work: Callable[[str], str]) -> str:
+        """The stored answer if the request is a retry, even of a call that is still running."""
+        if not request.request_id:
+            return work("")
+        require_id("request id", request.request_id)
+        mark = fingerprint(request)
+        if row := self.store.answered(request.request_id, mark):
+            return str(row.answer)
+        try:
+            return work(mark)
+        except AlreadyExists:
+            if row := self.store.answered(request.request_id, mark):
+                return str(row.answer)
+            raise
+
+
+def nbytes(case: Case) -> int:
+    setup = case.prepared.setup
+    return setup.matrix.nbytes + case.cast.image.hu.nbytes + 3 * setup.medium.density.nbytes
+
+
+def require_id(kind: str, text: str) -> None:
+    if not 0 < len(text) <= MAX_ID_LENGTH or not text.isprintable() or text != text.strip():
+        raise InputError(
+            f"A {kind} is 1 to {MAX_ID_LENGTH} printable characters, with no space at either end."
+        )

@@ -1,0 +1,87 @@
+"""Adapting a case to a day."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import cast
+
+from reopt.errors import InputError
+from reopt.library.contours import Canvas
+from reopt.library.day import NoAdaptedPlan, adapt
+from reopt.optimize.closest import SolverName
+from reopt_service.contract.errors import NoPlan
+from reopt_service.contract.requests import Day
+from reopt_service.contract.results import Result
+from reopt_service.store.records import FractionRecord
+from reopt_service.workflow import describe
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.course import history
+from reopt_service.workflow.images import imaged, registered
+
+
+def reoptimize(context: Context, request: Day) -> Result:
+    row = context.store.case(request.case_id)
+    if request.image and (request.registration_id or request.image.case_id != request.case_id):
+        raise InputError("An image must be for the same case, and comes in place of a registration's id.")
+    if request.contours and request.contour_files:
+        raise InputError("Give today's contours as polygons or as files, not both.")
+
+    def work(mark: str) -> str:
+        context.call.on_stage("load")
+        case, entries = context.loaded(row), []
+        image = imaged(context, row, request.registration_id) if request.registration_id else None
+        earlier, watch = image.summary.seconds if image else 0.0, context.call.stopwatch()
+        if request.image:
+            image = registered(context, request.image, case, watch)
+            entries.append(image.entry(context.call.caller))
+        seen, solver = image.record if image else case.cast, context.call.solver(request.solver)
+        seen.origin.require_patient("The request", request.patient_id or None)
+        Canvas(seen.image, seen.origin, bool(image)).require_frame(
+            request.frame_of_reference_uid or seen.origin.frame_uid
+        )
+        with _with_the_scheduled_score():
+            day = adapt(
+                case,
+                image.anatomy(case) if image else None,
+                request.contours or request.contour_files or None,
+                roles=request.roles,
+                structure_set=request.structure_set,
+                history=history(context, row),
+                solver=solver,
+                watch=watch,
+            )
+        summary = image.summary if image else None
+        result = describe.timed(describe.day(request.case_id, day, summary, solver), watch, earlier)
+        record = FractionRecord.of(
+            day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
+        )
+        return context.store.add_entries(
+            row, [*entries, context.fraction_entry(result, record, request.request_id, mark)]
+        )
+
+    return Result.model_validate_json(context.once(request, work))
+
+
+def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
+    row = context.store.case(case_id)
+    stored, record = context.fraction(row, fraction)
+    if not fraction:
+        raise InputError("Fraction 0 is the reference plan. To make it again, plan a new case.")
+    image = imaged(context, row, record.registration_id) if record.registration_id else None
+    case, solver, watch = (
+        context.loaded(row),
+        context.call.solver(cast(SolverName, record.solver)),
+        context.call.stopwatch(),
+    )
+    with _with_the_scheduled_score():
+        day = adapt(case, image.anatomy(case) if image else None, record.drawn, solver=solver, watch=watch)
+    result = describe.timed(describe.day(case_id, day, stored.registration, solver), watch)
+    return result.model_copy(update={"fraction": fraction, "roles": stored.roles})
+
+
+@contextmanager
+def _with_the_scheduled_score() -> Iterator[None]:
+    try:
+        yield
+    except NoAdaptedPlan as error:
+        kind = type(error.__cause__) if isinstance(error.__cause__, NoPlan) else NoPlan
+        raise kind(str(error), describe.score(error.scheduled)) from error
