@@ -90,7 +90,7 @@ def test_usual_spellings_match_and_helper_structures_do_not(role, names):
 @pytest.mark.parametrize(
     ("drawn", "empty", "cause"),
     [
-        (["Rectum", "Rectum_DL"], [], "ambiguous.*'Rectum', 'Rectum_DL'.*--roi rectum="),
+        (["Rectum", "Rectum_DL"], [], "ambiguous.*'Rectum', 'Rectum_DL'.*roles="),
         (["optRectum"], [], "missing.*'optRectum'"),
         (["Bladder"], ["Rectum"], "'Rectum'.*is empty"),
     ],

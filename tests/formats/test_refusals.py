@@ -38,7 +38,7 @@ def sheared(dataset):
 
 
 REFUSED = {
-    "more than one structure set.*--structure-set": lambda f: [
+    "more than one structure set.*`structure_set`": lambda f: [
         *f,
         replace(tagged(f[-1], SOPInstanceUID="1.2"), name="b"),
     ],

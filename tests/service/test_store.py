@@ -120,6 +120,12 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     assert stored_set(workflow, "kept").organs[0] == "rectum"
     assert workflow.load_case("imported") > 0
     assert workflow.get_course("kept").dvhs[0].mean_gy == pytest.approx(2, rel=0.05)
+    assert [finding["text"] for finding in stored["findings"]] == stored["warnings"]
+
+    drawn = workflow.fraction(workflow.store.case("kept"), 1)[1].drawn
+    another = workflow.reoptimize(moved_day("kept", drawn, (1, 2, 0)))
+    assert (another.fraction, another.status) == (2, "met")
+    assert workflow.record_delivery("kept", 2, "adapted") == 2
 
 
 def test_the_cache_drops_the_least_recently_used_and_loads_once():

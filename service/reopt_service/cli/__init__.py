@@ -8,9 +8,8 @@ from typing import Annotated
 import typer
 
 from reopt.errors import InputError, SolverError
-from reopt_service.cli import cases, explore, files, offline, server
+from reopt_service.cli import cases, explore, files, offline, progress, server
 from reopt_service.cli.flags import as_flags
-from reopt_service.cli.progress import progress
 from reopt_service.contract.errors import ServiceError
 
 __all__ = ["main"]
@@ -48,7 +47,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="pydicom")  # about tags that we do not use; they quote names
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
-        with progress():
+        with progress.running():
             app()
     except (InputError, SolverError, ServiceError, OSError) as error:
         message = "".join(c if c.isprintable() or c == "\n" else "?" for c in as_flags(str(error)))

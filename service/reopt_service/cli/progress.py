@@ -12,7 +12,7 @@ _listeners: list[Callable[[str], None]] = []
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def running() -> Iterator[None]:
     with _running:
         _listeners.append(_running.enter_context(heartbeat(_say)))
         _running.callback(_listeners.clear)

@@ -95,7 +95,7 @@ def test_a_view_that_cuts_the_patient_is_refused_unless_it_is_registered(case, p
     masks = {role: each.mask(image.grid) for role, each in pelvis[1].items() if role != "body"}
     hu = np.where(np.hypot(x, y[:, None]) < 125, image.hu, -1000)
     cut = reopt.Anatomy.from_arrays(hu, masks, image.grid.spacing_mm, image.grid.origin_mm)
-    with pytest.raises(reopt.InputError, match="field of view.*Register the image"):
+    with pytest.raises(reopt.InputError, match=r"field of view.*Register the image"):
         reopt.adapt(case, cut)
     assert "field of view" in reviews(reopt.plan(cut, parse_protocol(QUICK)))
 
