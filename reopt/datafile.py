@@ -30,6 +30,11 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key {key!r}; {hint}")
         return table
 
+    @classmethod
+    def based_on(cls, base: Mapping[str, Any], changes: Mapping[str, Any], name: str = "") -> dict[str, Any]:
+        """The table that a file means which gives these changes to another."""
+        return merged(base, changes)
+
 
 Model = TypeVar("Model", bound=Section)
 
@@ -54,7 +59,7 @@ def load(model: type[Model], name_or_path: str | Path, folder: Path) -> Model:
 
 
 def parse(model: type[Model], content: bytes | str, folder: Path, source: str) -> Model:
-    return validate(model, _table(content, folder, source), source)
+    return validate(model, _table(model, content, folder, source), source)
 
 
 def validate(model: type[Model], table: Mapping[str, Any], source: str) -> Model:
@@ -94,7 +99,7 @@ def decode(content: bytes) -> str:
     return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _table(content: bytes | str, folder: Path, source: str) -> dict[str, Any]:
+def _table(model: type[Section], content: bytes | str, folder: Path, source: str) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"{source} is larger than the limit of {MAX_BYTES} bytes.")
     try:
@@ -113,4 +118,4 @@ def _table(content: bytes | str, folder: Path, source: str) -> dict[str, Any]:
         return table
     if base not in built_in(folder):
         raise InputError(f"{source} is based on {base!r}, which is none of {', '.join(built_in(folder))}.")
-    return merged(_table((folder / f"{base}.toml").read_bytes(), folder, source), table)
+    return model.based_on(_table(model, (folder / f"{base}.toml").read_bytes(), folder, source), table, base)

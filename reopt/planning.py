@@ -18,18 +18,21 @@ from reopt.checks import outline
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import Expected, Match, contour_findings, oddities
 from reopt.checks.margins import with_margins
-from reopt.delivery.plan import Plan
-from reopt.delivery.sequence import Delivered, deliver, sequence
+from reopt.delivery.plan import Delivered, Plan, deliver
+from reopt.delivery.sequence import sequence
+from reopt.delivery.start import Reference
 from reopt.dose.machine import Machine
 from reopt.dose.positioning import set_up
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
-from reopt.evaluate.scorecard import score, shortfalls
+from reopt.evaluate.recommend import recommend
+from reopt.evaluate.scorecard import score
 from reopt.findings import Finding, note, reported, stored
 from reopt.kernels import one_blas_thread
 from reopt.models.catalogue import MODELS
 from reopt.models.task import Task
 from reopt.optimize.closest import Closest, Solver
+from reopt.optimize.costs import metal_row
 from reopt.optimize.fluence import WarmStart
 from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
@@ -98,6 +101,7 @@ class Adaptation:
     adapted: Outcome
     scheduled: Delivered
     recommended: Literal["adapted", "scheduled", "neither"]
+    reason: str = ""
 
 
 def plan(
@@ -114,6 +118,7 @@ def plan(
     A `given` plan on the protocol's beams becomes the reference as it is; the LP then only prepares the days.
     """
     solver, watch = solver or Solver(), watch or Stopwatch()
+    protocol = protocol.without({*protocol.optional} - {*structures})
     setup, patient = set_up(image, structures, protocol, machine, watch=watch)
     return plan_on(setup, patient, structures, protocol, solver, watch, given)
 
@@ -199,11 +204,12 @@ def adapt(
     adapted = _optimize(
         case.protocol, today.setup, today.patient, case, solver or Solver(), watch or Stopwatch()
     )
-    recommended = _recommend(adapted.delivered, today.scheduled, case.protocol)
+    recommended, reason = recommend(adapted.delivered.scorecard, today.scheduled.scorecard, case.protocol)
     return Adaptation(
         replace(adapted, **reported([*stored(today.findings, today.warnings), *adapted.findings])),
         today.scheduled,
         recommended,
+        reason,
     )
 
 
@@ -223,16 +229,32 @@ def _optimize(
 ) -> Outcome:
     with one_blas_thread():
         with watch.stage("formulate"):
-            fields = setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm).fields
+            fields = setup.aimed_at(
+                patient.target_mm, protocol.beams.beamlet_mm * (2 if setup.arcs else 1)
+            ).fields
             near_setup, near = focused(setup, patient, protocol)
             matrix = replace(near_setup.matrix, fields=fields)
             formulation = formulate(protocol, near, matrix)
+            if len(metal_mm := setup.medium.metal_mm) and protocol.beams.avoid_metal:
+                formulation = formulation.dearer_by(
+                    metal_row(setup.beams, fields, metal_mm, patient.target_mm.mean(axis=0))
+                )
             start = case.warm_start.carried(setup.beams, matrix.fields, patient.centre_mm) if case else None
         with watch.stage("optimize"):
             optimum = MODELS[protocol.objective.model](Task(formulation, near, protocol, start, solver))
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
-            delivered = sequence(optimum, formulation, near_setup, near, protocol, solver.checkpoint)
+            delivered = sequence(
+                optimum,
+                formulation,
+                near_setup,
+                near,
+                protocol,
+                solver.checkpoint,
+                Reference(case.reference.on(case.setup), case.patient.target_mm, start.fluence)
+                if case and start
+                else None,
+            )
             if near is not patient:
                 delivered = deliver(delivered.plan, setup, patient, protocol)
 
@@ -243,13 +265,3 @@ def _optimize(
         findings += plan_checks.monitor_units(delivered.plan, protocol, case.reference if case else None)
     mu_per_unit = formulation.mu_per_unit / protocol.fractions
     return Outcome(setup, patient, optimum, mu_per_unit, delivered, **reported(findings))
-
-
-def _recommend(
-    adapted: Delivered, scheduled: Delivered, protocol: Protocol
-) -> Literal["adapted", "scheduled", "neither"]:
-    """The closer plan. Where both meet every goal, the scheduled one, which has been reviewed already."""
-    if not adapted.scorecard.is_acceptable and not scheduled.scorecard.is_acceptable:
-        return "neither"
-    closer = shortfalls(adapted.scorecard, protocol) < shortfalls(scheduled.scorecard, protocol)
-    return "adapted" if closer else "scheduled"

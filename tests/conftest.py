@@ -31,7 +31,7 @@ def data():
 
 @pytest.fixture(scope="session")
 def pelvis():
-    return synthetic_pelvis(pixel_mm=3)
+    return synthetic_pelvis(pixel_mm=3, ellipsoidal=True)
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,7 @@ voxel_mm = 5
 beams = { gantry_deg = [0, 120, 240], beamlet_mm = 10 }
 goals = [{ structure = "ptv", goal = "min >= 92%" }, { structure = "body", goal = "max <= 120%" }]
 """
+SHORT_ARC = 'based_on = "prostate-78"\nvoxel_mm = 5\n[[beams.arcs]]\nstart_deg = 240\nstop_deg = 120\n'
 
 
 def circle(radius, z, centre=(0, 0), points=72):

@@ -4,11 +4,13 @@ import numba
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401
+from scipy import ndimage
 from threadpoolctl import threadpool_info
 
+from reopt.anatomy.distance import distance_mm
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import points_below
-from reopt.delivery.penalty import _squared_excess
-from reopt.dose.lanes import add_to, dot, load, mix
+from reopt.dose.lanes import add_to_planes, dot, load, read_planes
 from reopt.kernels import one_blas_thread
 
 
@@ -29,14 +31,16 @@ def test_blas_has_one_thread_for_a_caller_on_any_thread_and_is_restored():
 
 def test_lanes_compute_what_numpy_does():
     @numba.njit
-    def blend(table):
-        add_to(table, 0, load(table, 1), np.float32(2))
-        return dot(mix(load(table, 0), load(table, 1), np.float32(0.25)), load(table, 2))
+    def run(factors, weights, planes, spread):
+        add_to_planes(factors, 1, weights, spread, 3, 0, np.float32(2))
+        return read_planes(factors, 1, weights, planes, 3, 0), dot(load(weights, 0), load(weights, 1))
 
-    table = np.random.default_rng(0).random((3, 4), np.float32)
-    first = table[0] + 2 * table[1]
-    assert blend(table) == pytest.approx((0.75 * first + 0.25 * table[1]) @ table[2])
-    assert table[0] == pytest.approx(first)
+    rng, spread = np.random.default_rng(0), np.zeros((2, 3, 4), np.float32)
+    weights, planes = rng.random((2, 4), np.float32), rng.random((2, 3, 4), np.float32)
+    read, product = run(np.array([[0, 0, 0, 0], [64 + 16, 48, 1, 7]], np.uint16), weights, planes, spread)
+    shares = 7 * np.outer([0.25, 0.75], [0, 0.75, 0.25])[..., None] * weights[1]
+    assert (read, product) == pytest.approx((np.vdot(shares, planes), weights[0] @ weights[1]))
+    assert spread == pytest.approx(2 * shares)
 
 
 @pytest.mark.parametrize("lattice", [np.arange(-3, 4, 0.1), np.array([2.0]), np.array([-9.0, 0, 0.5, 1])])
@@ -45,15 +49,7 @@ def test_points_are_counted_as_searchsorted_counts_them(lattice):
     assert [points_below(lattice, mm) for mm in places] == lattice.searchsorted(places).tolist()
 
 
-@pytest.mark.parametrize(("sign", "exempt", "each"), [(1, 0, 1), (-1, 5, 1), (1, 5, 8), (-1, 99, 8)])
-def test_an_aims_penalty_and_slope_are_those_of_its_formula(sign, exempt, each):
-    rng = np.random.default_rng(0)
-    dose, places, shares = rng.random(50), rng.integers(0, 50, (40, each)), rng.dirichlet(np.ones(each), 40)
-    reading = np.zeros((40, 50))
-    np.add.at(reading, (np.arange(40)[:, None], places), shares)
-    excess = np.maximum(sign * (reading @ dose - 0.5), 0)
-    excess[np.argsort(-excess)[:exempt]] = 0
-    pull, given = np.zeros(50), shares if each > 1 else np.empty((0, 0))
-    total = _squared_excess(dose, places.ravel(), given, (sign, 0.5, exempt, 3.0), pull)
-    assert total == pytest.approx(3 * excess @ excess)
-    assert pull == pytest.approx(6 * sign * excess @ reading)
+def test_distances_are_those_of_scipy_within_their_reach():
+    mask = np.random.default_rng(0).random((12, 20, 16)) > 0.995
+    box, found = distance_mm(Grid((0, 0, 0), (1, 2, 3), mask.shape), np.flatnonzero(mask), 9)
+    assert found == pytest.approx(ndimage.distance_transform_edt(~mask, (3, 2, 1)).clip(0, 9)[box], abs=1e-4)

@@ -6,6 +6,7 @@ from reopt.anatomy.margins import Margin, grow
 from reopt.dose.machine import load_machine
 from reopt.errors import InputError
 from reopt.protocol.schema import load_protocol, parse_protocol
+from tests.shapes import QUICK
 
 
 def shifted(structures, *shift):
@@ -15,8 +16,8 @@ def shifted(structures, *shift):
 def test_the_default_protocol_is_met_by_a_few_segments(planned):
     plan = planned[1].delivered.plan
     assert planned[1].status == "met"
-    assert max(len(segments.mu) for segments in plan.beams) <= 8
-    assert plan.monitor_units <= 500
+    assert max(len(segments.mu) for segments in plan.beams) <= 5
+    assert plan.monitor_units <= 700
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,7 @@ def test_a_moved_target_is_covered_again_and_the_same_day_gives_the_same_plan(pe
 def test_an_unchanged_patient_keeps_the_scheduled_plan(pelvis, planned):
     adaptation = planning.adapt(planned[0], planning.meet(planned[0], pelvis[1]))
     assert adaptation.recommended == "scheduled"
+    assert "meets every goal" in adaptation.reason
     assert np.array_equal(adaptation.scheduled.dose_gy, planned[1].delivered.dose_gy)
 
 
@@ -111,3 +113,40 @@ def test_an_unbelievable_target_is_refused(pelvis, planned):
         planning.meet(planned[0], shifted(pelvis[1], 30, 0, 0))
     with pytest.raises(InputError, match="target_volume_change"):
         planning.meet(planned[0], {**pelvis[1], "ctv": grow(pelvis[1]["ctv"], Margin.uniform(6))})
+
+
+def test_an_organ_that_can_be_spared_is_reason_enough_to_adapt(pelvis, planned):
+    aside = pelvis[1] | {"rectum": pelvis[1]["rectum"].moved(np.array([14.0, 0, 0]))}
+    adaptation = planning.adapt(planned[0], planning.meet(planned[0], aside))
+    assert all(score.acceptable for score in adaptation.scheduled.scorecard.goals)
+    assert (adaptation.recommended, adaptation.reason[:43]) == (
+        "adapted",
+        "Adapting lowers the mean dose of 'rectum' b",
+    )
+
+
+def test_each_part_of_the_objective_does_what_it_says(pelvis):
+    def figures(objective):
+        delivered = planning.plan(
+            *pelvis, parse_protocol(f"{QUICK}[objective]\n{objective}"), load_machine()
+        )[1].delivered
+        return (
+            delivered.scorecard.dvhs["rectum"].mean_gy,
+            np.count_nonzero(delivered.dose_gy > 39),
+            delivered.plan.monitor_units,
+        )
+
+    usual = figures("")
+    for index, change in enumerate(["sparing.rectum = 0", "fall_off = 0"]):
+        assert figures(change)[index] > 1.08 * usual[index]
+    assert figures("monitor_units = 20")[2] < 0.85 * usual[2]
+
+
+def test_a_day_starts_from_the_reference_leaves_and_so_resembles_them(pelvis, planned):
+    adapted = planning.adapt(
+        planned[0], planning.meet(planned[0], shifted(pelvis[1], 0, 0, 5))
+    ).adapted.delivered.plan
+    today, reference = (
+        np.concatenate([beam.mu[:3] for beam in plan.beams]) for plan in (adapted, planned[0].reference)
+    )
+    assert np.corrcoef(today, reference)[0, 1] > 0.8

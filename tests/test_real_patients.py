@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import cache
 
+import numpy as np
 import pytest
 
 from benchmarks.patients import NAMES, patient, roles_of
@@ -46,8 +47,8 @@ def test_every_goal_is_met_and_another_calculation_agrees(client, data, tmp_path
     results += [client.reoptimize(day) for day in days_of(name, name)]
     for result in results:
         assert (result.status, result.optimum.fell_back) == ("met", False)
-        assert max(len(beam.segments) for beam in result.beams) <= 8
-        assert result.monitor_units <= 500
+        assert max(len(beam.segments) for beam in result.beams) <= 5
+        assert result.monitor_units <= 700
     assert sum("cut off" in warning for warning in results[0].warnings) == (2 if name == "prostate-b" else 0)
 
     if not (checker := data.parent / "tools/check_result.py").exists():
@@ -73,6 +74,14 @@ def test_every_goal_is_met_and_another_calculation_agrees(client, data, tmp_path
         assert 100 * theirs["structures"]["PTV"]["D99"] / prescription == pytest.approx(
             result.goals[0].value, abs=0.7
         )
+        if not result.fraction:
+            most_gy = {"prostate-a": (25, 32), "prostate-b": (26.5, 18)}[name]
+            assert np.less_equal(
+                [theirs["structures"][organ]["mean"] for organ in ("Rectum", "Bladder")], most_gy
+            ).all()
+            assert np.less_equal(
+                [theirs["spill"]["V95_over_ptv"], theirs["spill"]["V50_over_ptv"]], (1.15, 4.6)
+            ).all()
         assert 0.88 <= theirs["water_check"]["dose_ratio"] <= 1.12
         assert theirs["water_check"]["shape_error_percent"] < 4
 

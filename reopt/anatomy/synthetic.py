@@ -9,8 +9,13 @@ from reopt.anatomy.structure import Structure, trace
 from reopt.arrays import Floats, Point
 
 
-def synthetic_pelvis(seed: int = 0, pixel_mm: float = 1.5) -> tuple[Image, dict[str, Structure]]:
-    """A CT and its structures by role. Seed 0 is the standard patient; other seeds vary the build."""
+def synthetic_pelvis(
+    seed: int = 0, pixel_mm: float = 1.5, ellipsoidal: bool = False
+) -> tuple[Image, dict[str, Structure]]:
+    """A CT and its structures by role. Seed 0 is the standard patient; other seeds vary the build.
+
+    The gland narrows to an apex, and the CTV takes in the roots of both vesicles, unless it is `ellipsoidal`.
+    """
     rng = np.random.default_rng(seed)
     build, gland, filling = (1.0, 1.0, 1.0) if seed == 0 else rng.uniform([0.9, 0.8, 0.85], [1.07, 1.15, 1.2])
     grid = Grid.covering(np.array([-201.0, -135, -90]), np.array([201.0, 135, 90]), (pixel_mm, pixel_mm, 2.5))
@@ -31,6 +36,15 @@ def synthetic_pelvis(seed: int = 0, pixel_mm: float = 1.5) -> tuple[Image, dict[
     rectum_y = 18 * gland + 17 + 0.005 * z**2
     tube = np.hypot((x - 0.04 * z) / 1.15, y - rectum_y) - 13.5 - 1.5 * np.sin(z / 14)
     rectum = np.maximum(tube, np.abs(z - 4) - 54)
+    if not ellipsoidal:
+        lobes = np.minimum.reduce(
+            [ellipsoid((0, 0, 4), (24, 17, 16), gland), ellipsoid((0, -1, -9), (14, 12, 14), gland)]
+        )
+        roots = (
+            both_sides((gland * (10 + 4 * k), gland * (11 + 3 * k), gland * (15 + 4 * k)), (8, 6, 7))
+            for k in range(3)
+        )
+        prostate = np.maximum(np.minimum.reduce([lobes, *roots]), 1 - tube)
     bladder = np.maximum(ellipsoid((2, -20, 16 + 27 * filling), (39, 33, 27), filling), 1 - prostate)
     left, right = (ellipsoid((side * 88 * build, 0, 12), (23, 23, 23)) for side in (1, -1))
     bones = [

@@ -47,6 +47,13 @@ class Tissue:
         assert self.samples_mm is not None
         return self.grid.position(self.samples_mm)
 
+    @cached_property
+    def rim(self) -> Mask:
+        """The samples that take much of their dose from voxels outside."""
+        inside = np.zeros(self.grid.size, np.float32)
+        inside[self.voxels] = 1
+        return self.doses(inside) < 0.7
+
     def corners(self, samples: Integers) -> tuple[Integers, Floats]:
         """The eight voxels around each of some samples, and their shares in its dose."""
         last = np.subtract(self.grid.shape[::-1], 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from reopt.delivery.limits import violations
+from reopt.delivery.limits import real_violations
 from reopt.delivery.plan import Plan
 from reopt.dose.machine import Machine
 from reopt.findings import Finding, note, review
@@ -29,5 +29,5 @@ def empty_beams(plan: Plan) -> Iterator[Finding]:
 
 def breaches(given: Plan, machine: Machine) -> Iterator[Finding]:
     for segments in given.beams:
-        for breach in violations(segments, machine):
+        for breach in real_violations(segments, machine):
             yield review("plan", f"The given plan breaks a limit at {breach}.")

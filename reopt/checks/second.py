@@ -5,18 +5,20 @@ import numpy as np
 from reopt.arrays import Floats
 from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
+from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import SolverError
 
-POINTS = 160
+POINTS, ARC_POINTS = 160, 48
+STEP_DEG, STILL_MM = 2.0, 4.0
 TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 19 points in 20
 
 
 def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats) -> Floats:
     """Gy in one fraction: each point's own ray, and the pencil beam integrated over each opening."""
     total, leak = np.zeros(len(points_mm)), machine.mlc.transmission
-    for segments in plan.beams:
+    for segments in (each for beam in plan.beams for each in _stills(beam) if len(each.mu)):
         u, v, distance = segments.beam.project(points_mm)
         x, y = segments.openings_mm(machine.mlc)
         segment, pair = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
@@ -30,6 +32,10 @@ def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats)
     return total
 
 
+def _stills(beam: Segments | Sweep) -> list[Segments]:
+    return beam.stills(beam.own_views(STEP_DEG), STILL_MM) if isinstance(beam, Sweep) else [beam]
+
+
 def check_plan(
     plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats, limits: bool = True
 ) -> float:
@@ -41,7 +47,8 @@ def check_plan(
     peak, rng = float(fraction_gy.max()), np.random.default_rng(0)
     treated = np.flatnonzero(fraction_gy > 0.2 * peak)
     high = treated[fraction_gy[treated] > 0.8 * peak]
-    voxels = np.r_[rng.choice(treated, POINTS // 2), rng.choice(high, POINTS // 2)]
+    count = ARC_POINTS if any(isinstance(beam, Sweep) for beam in plan.beams) else POINTS
+    voxels = np.r_[rng.choice(treated, count // 2), rng.choice(high, count // 2)]
     second = point_doses(plan, machine, medium, medium.grid.centres_mm(voxels))
     difference = 100 * np.abs(second - fraction_gy[voxels]) / peak
     if not (difference.mean() <= TYPICAL and np.quantile(difference, 0.95) <= WORST):

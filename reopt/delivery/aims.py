@@ -1,149 +1,216 @@
-"""What each round of refinement aims for, so that the real histograms end up inside the goals."""
+"""Goals as terms of an augmented Lagrangian (Powell 1969): stiffness x (excess + shift)^2, where that is
+positive.
 
-from dataclasses import dataclass
+After some steps of descent each shift grows by the excess that is left, until none is. Dose is in % of the
+prescription, and is that of the voxels that the descent follows.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, Mask
-from reopt.delivery.penalty import MeanAim, VoxelAim, on_samples
-from reopt.dose.matrix import DoseMatrix
-from reopt.evaluate.scorecard import Scorecard
-from reopt.optimize.closest import STRAY_PRICE, Closest
-from reopt.optimize.demands import Demand
-from reopt.optimize.problem import TOLERANCE
-from reopt.protocol.patient import Patient
-from reopt.protocol.schema import Protocol
+from reopt.anatomy.tissue import Tissue
+from reopt.arrays import Floats, Integers, thinned
+from reopt.kernels import kernel
 
-MARGIN = 0.3  # % of the prescription: a squared penalty never quite reaches its aim
+NEAR, GUARDED = (
+    3.0,
+    30.0,
+)  # voxels this near to a bound are followed; those followed anyway are held from here
+MOST_VOXELS = 12_000
 TAIL = 0.08  # of a structure
-WEIGHTS = {1: 2.0, 2: 1.0, 3: 0.5}
-MEAN_WEIGHT = 25.0  # a mean is one row, where other goals have dozens at their bound
-RANGE_WEIGHT = 0.1
-SPARING_LEEWAY = 1.0  # % of the prescription that segments may add to the LP's organ means at no cost
+WORST_POINTS, RIM_POINTS, BULK_POINTS = 600, 2400, 1600
+RAMP = 0.8  # half the width over which a point goes from counted to not counted
 
 
-@dataclass(frozen=True)
-class Standing:
-    """How each goal fares beside the LP's optimum."""
+@dataclass
+class EachVoxel:
+    """A min or a max."""
 
-    excess: Floats  # by how much it is further from holding; zero if it is not
-    hopeless: Mask  # the LP could not meet it either
-    ranks: Integers  # 0 for a mandatory goal, else its priority
-    astray: float  # how far the dose leaves the ranges of a model's fluence
+    sign: int
+    stiffness: float
+    voxels: Integers
+    bounds: Floats
+    margin: float = 0.0
+    shifts: Floats = field(init=False)
 
-    @property
-    def attainable(self) -> Mask:
-        """The goals that are missed, and need not be."""
-        return (self.excess > 0) & ~self.hopeless
+    def __post_init__(self) -> None:
+        self.shifts = np.zeros(len(self.voxels), np.float32)
 
-    @property
-    def key(self) -> tuple[float, ...]:
-        """Closer plans sort first."""
-        return (
-            *np.bincount(self.ranks, self.excess * ~self.hopeless, 4),
-            float(self.excess @ self.hopeless) + self.astray,
-        )
-
-
-class Aims:
-    """Where the LP had to relax a goal, the aim is what the LP reached."""
-
-    def __init__(
-        self,
-        demands: list[Demand],
-        optimum: Closest,
-        matrix: DoseMatrix,
-        patient: Patient,
-        protocol: Protocol,
-    ) -> None:
-        self.demands, self.percent = demands, 100 / protocol.dose_gy
-        self.weights = np.array([WEIGHTS[demand.priority] for demand in demands])
-        self.ranks = np.array([0 if demand.goal.mandatory else demand.priority for demand in demands])
-        self.margins = np.full(len(demands), MARGIN)
-        self.ranges = [
-            VoxelAim(k.sign, k.bound + k.sign * MARGIN, RANGE_WEIGHT, k.voxels, 0) for k in optimum.ranges
+    def follow(self, dose: Floats, true_value: float) -> Integers:
+        """The voxels that it needs, at this dose on the whole grid."""
+        self.nearness = self.sign * (dose[self.voxels] - self.bounds) + self.shifts
+        near = np.flatnonzero(self.nearness > -NEAR)
+        return self.voxels[
+            near[np.argpartition(-self.nearness[near], MOST_VOXELS)[:MOST_VOXELS]]
+            if len(near) > MOST_VOXELS
+            else near
         ]
-        problem, solution, sparing = optimum.problem, optimum.solution, protocol.objective.sparing
-        self.slacks = np.where(solution.shortfalls > 10 * TOLERANCE, solution.shortfalls + 2 * MARGIN, 0)
-        names = np.array([limit.name for limit in problem.limits] + [mean.name for mean in problem.means])
-        self.allowed = np.array([self.slacks[names == str(d.goal)].max(initial=0) for d in demands])
 
-        # Voxels that the LP relaxed or gave up are set apart from the rest of their goal.
-        self.voxels, self.relaxed = [], []
-        for demand in demands:
-            voxels = demand.tissue.voxels
-            if demand.sign > 0:  # the body is large, and most of it can reach no ceiling
-                voxels = voxels[problem.open_dose[voxels] > demand.bound / (2 * problem.w_max)]
-            parts = zip(problem.limits, self.slacks, strict=False)
-            apart = [(k, slack) for k, slack in parts if k.name == str(demand.goal) and slack]
-            if not demand.exempt:
-                for limit, _ in apart:
-                    voxels = voxels[~np.isin(voxels, limit.voxels)]
-            self.voxels.append(voxels)
-            self.relaxed.append([(k.voxels, slack) for k, slack in apart if k.price > STRAY_PRICE])
-
-        averaged = {demand.goal.structure for demand in demands if demand.is_mean} | {*sparing}
-        self.rows = {name: matrix.mean_row(*patient.tissues[name].shares) for name in averaged}
-        self.sparing = []
-        if total := sum(sparing.values()):
-            row = np.sum([weight / total * self.rows[name] for name, weight in sparing.items()], axis=0)
-            self.sparing = [
-                MeanAim(1, float(problem.cost @ solution.fluence) / total + SPARING_LEEWAY, 0.5, row)
-            ]
-
-    def standing(self, dose_gy: Floats, card: Scorecard) -> Standing:
-        excess = np.empty(len(self.demands))
-        for index, (demand, score) in enumerate(zip(self.demands, card.goals, strict=True)):
-            if self.allowed[index] and not (demand.is_mean or demand.exempt):
-                parts = [(self.voxels[index], 0), *self.relaxed[index]]
-                past = [
-                    demand.sign * (self.percent * dose_gy[v] - demand.bound) - slack for v, slack in parts
-                ]
-                excess[index] = np.concatenate(past).max(initial=0)
-            else:
-                past = demand.sign * (self.percent * score.dose_gy - demand.bound) - self.allowed[index]
-                excess[index] = 0 if score.met else max(past, 0 if self.allowed[index] else 1e-6)
-        settled = np.array(
-            [
-                bool(parts) or (d.is_mean or d.exempt > 0)
-                for d, parts in zip(self.demands, self.relaxed, strict=True)
-            ]
+    def bind(self, places: Integers, dose: Floats) -> None:
+        """`places` has each voxel's among those followed, or -1."""
+        self.own = np.flatnonzero((places[self.voxels] >= 0) & (self.nearness > -GUARDED))
+        self.places, self.prices = (
+            places[self.voxels[self.own]],
+            np.full(len(self.own), self.stiffness, np.float32),
         )
-        astray = sum(
-            np.max(k.sign * (self.percent * dose_gy[k.voxels] - k.level), initial=0) for k in self.ranges
+        self._aim()
+
+    def add(self, dose: Floats, pull: Floats) -> float:
+        return squared_excess(dose, self.places, self.sign, self.levels, self.prices, pull)
+
+    def shift(self, dose: Floats) -> None:
+        self.shifts[self.own] = np.maximum(self.sign * dose[self.places] - self.levels, 0)
+        self._aim()
+
+    def stiffen(self, factor: float) -> None:
+        self.stiffness, self.shifts = factor * self.stiffness, self.shifts / np.float32(factor)
+
+    def _aim(self) -> None:
+        self.levels = (self.sign * self.bounds[self.own] - self.margin - self.shifts[self.own]).astype(
+            np.float32
         )
-        return Standing(excess, settled & (self.allowed > 0), self.ranks, float(astray))
 
-    def press(self, standing: Standing) -> None:
-        """Press harder on the missed goals of the highest priority. Lesser ones have to give way.
 
-        Most of the pressure moves the aim: heavy weights make the descent slow, and it then spares no organ.
+@dataclass
+class Scalar:
+    """A bound on one number."""
+
+    sign: int
+    stiffness: float
+    bound: float
+    margin: float = 0.0
+    shifted: float = 0.0
+
+    def cost(self, value: float) -> tuple[float, float]:
+        """With its slope."""
+        over = self._over(value)
+        return self.stiffness * over**2, 2 * self.stiffness * self.sign * over
+
+    def shift_to(self, value: float) -> None:
+        self.shifted = self._over(value)
+
+    def stiffen(self, factor: float) -> None:
+        self.stiffness, self.shifted = factor * self.stiffness, self.shifted / factor
+
+    def _over(self, value: float) -> float:
+        return max(self.sign * (value - self.bound) + self.margin + self.shifted, 0.0)
+
+
+@dataclass(kw_only=True)
+class Quantile(Scalar):
+    """A dose-volume goal: the dose that a share of the tissue passes, smoothed, and offset to the
+    true one.
+    """
+
+    tissue: Tissue
+    share: float
+
+    def follow(self, dose: Floats, true_value: float) -> Integers:
+        """Points stand for the tissue: all the worst, many on its rim, and a few others.
+
+        A tail lies at the rim, between voxels, so it is read at the tissue's samples.
         """
-        priorities = self.ranks.clip(1)
-        missed = standing.attainable & (priorities <= priorities[standing.attainable].min(initial=3))
-        self.weights[missed] *= 1.5
-        self.margins[missed] += (2 * standing.excess[missed]).clip(0, MARGIN)
+        tissue, self.true_value = self.tissue, true_value
+        between = self.share < TAIL and tissue.samples_mm is not None
+        signed = self.sign * (tissue.doses(dose) if between else dose[tissue.voxels])
+        count = len(signed)
+        tail = (
+            min(int(1.5 * self.share * count) + WORST_POINTS, count - 1, MOST_VOXELS)
+            if self.share < TAIL
+            else 0
+        )
+        worst = signed > (np.partition(signed, -tail - 1)[-tail - 1] if tail else np.inf)
+        rim = tissue.rim & ~worst if between else np.zeros(count, bool)
+        strata = (worst, np.inf), (rim, RIM_POINTS), (~worst & ~rim, BULK_POINTS / (4 if tail else 1))
+        sizes = [int(np.count_nonzero(members)) for members, _ in strata]
+        kept = [
+            (thinned(np.flatnonzero(m), most / max(size, 1)), size)
+            for (m, most), size in zip(strata, sizes, strict=True)
+        ]
+        points = np.concatenate([each for each, _ in kept])
+        self.weights = np.concatenate(
+            [np.full(len(each), size / count / max(len(each), 1), np.float32) for each, size in kept]
+        )
+        self.voxels, shares = (
+            tissue.corners(points) if between else (tissue.voxels[points, None], np.ones((len(points), 1)))
+        )
+        self.shares = (self.sign * shares).astype(np.float32)
+        return self.voxels.ravel()
 
-    def now(self, dose: Floats, card: Scorecard) -> tuple[list[VoxelAim], list[MeanAim]]:
-        aims, means = list(self.ranges), list(self.sparing)
-        for index, (demand, score) in enumerate(zip(self.demands, card.goals, strict=True)):
-            sign, weight = demand.sign, self.weights[index]
-            level = demand.bound - sign * self.margins[index]
-            if demand.is_mean:
-                level += sign * (self.allowed[index] + 0.7 * MARGIN)
-                means.append(MeanAim(sign, level, MEAN_WEIGHT * weight, self.rows[demand.goal.structure]))
-            elif not demand.exempt:
-                for voxels, slack in [(self.voxels[index], 0), *self.relaxed[index]]:
-                    aims.append(VoxelAim(sign, level + sign * slack, weight, voxels, 0))
-            elif len(voxels := self.voxels[index]) > demand.exempt:
-                level += sign * self.allowed[index]
-                if demand.tissue.samples_mm is not None and demand.exempt < TAIL * len(demand.tissue.voxels):
-                    aim = VoxelAim(sign, level, weight, voxels, demand.exempt)
-                    aims += [aim, on_samples(aim, demand.tissue, dose)]
-                    continue
-                # The histogram of the voxels is not quite that of the contours: aim off by the difference.
-                rank = demand.exempt + 1
-                by_voxels = sign * np.partition(sign * dose[voxels], -rank)[-rank]
-                level += by_voxels - self.percent * score.dose_gy
-                aims.append(VoxelAim(sign, level, weight, voxels, demand.exempt))
-        return aims, means
+    def bind(self, places: Integers, dose: Floats) -> None:
+        self.places, self.offset, self.guess = places[self.voxels], 0.0, self.sign * self.true_value
+        self.offset = self.true_value - self._value(dose)
+
+    def add(self, dose: Floats, pull: Floats) -> float:
+        cost, slope = self.cost(self._value(dose))
+        if slope:
+            _pull_back(self.places, self.shares, self.slopes, self.sign * slope, pull)
+        return cost
+
+    def shift(self, dose: Floats) -> None:
+        self.shift_to(self._value(dose))
+
+    def _value(self, dose: Floats) -> float:
+        self.guess, self.slopes = _quantile(
+            dose, self.places, self.shares, self.weights, float(self.share), float(self.guess)
+        )
+        return self.sign * self.guess + self.offset
+
+
+@kernel
+def squared_excess(
+    dose: Floats, places: Integers, sign: int, levels: Floats, prices: Floats, pull: Floats
+) -> float:
+    """sum(prices max(sign dose - levels, 0)^2); its slope is added to `pull`. A kernel to spare
+    temporaries.
+    """
+    total = 0.0
+    for n in range(len(places)):
+        place = np.uint64(places[n])
+        over = max(np.float32(sign) * dose[place] - levels[n], np.float32(0))
+        total += prices[n] * over * over
+        pull[place] += np.float32(2 * sign) * prices[n] * over
+    return total
+
+
+@kernel
+def _quantile(
+    dose: Floats, places: Integers, shares: Floats, weights: Floats, share: float, level: float
+) -> tuple[float, Floats]:
+    """The level that this share of the points passes, each counted by a cubic ramp; and its slope by each
+    point.
+
+    By Newton's method within a bracket. A kernel because that is several passes at every step of the descent.
+    """
+    values, slopes, one = np.empty(len(places), np.float32), np.empty(len(places), np.float32), np.float32(1)
+    for n in range(len(places)):
+        value = np.float32(0)
+        for k in range(places.shape[1]):
+            value += shares[n, k] * dose[np.uint64(places[n, k])]
+        values[n] = value
+    low, high, density = -1e4, 1e4, np.float32(0)
+    for _ in range(60):
+        passing, density, at, steep = np.float32(0), np.float32(0), np.float32(level), np.float32(1 / RAMP)
+        for n in range(len(values)):
+            t = (values[n] - at) * steep
+            t = one if t > one else -one if t < -one else t
+            passing += weights[n] * (np.float32(0.5) + t * (np.float32(0.75) - np.float32(0.25) * t * t))
+            slopes[n] = weights[n] * (one - t * t)
+            density += slopes[n]
+        low, high = (level, high) if passing > share else (low, level)
+        step = (passing - share) / (0.75 / RAMP * density + 1e-12)
+        if abs(step) < 2e-3 and density > 0:
+            level += step
+            break
+        level = level + min(max(step, -4.0), 4.0)
+        level = level if low < level < high else (low + high) / 2
+    return level, slopes / max(density, np.float32(1e-12))
+
+
+@kernel
+def _pull_back(places: Integers, shares: Floats, slopes: Floats, factor: float, pull: Floats) -> None:
+    for n in range(len(places)):
+        if slopes[n] > 0:
+            for k in range(places.shape[1]):
+                pull[places[n, k]] += factor * slopes[n] * shares[n, k]

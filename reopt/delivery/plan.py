@@ -1,80 +1,88 @@
-"""A step-and-shoot plan, and its dose."""
+"""A plan, and its dose."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reopt.arrays import Floats
-from reopt.dose.beams import Beam, Field, as_vector
+from reopt.delivery.segments import Segments, Sweep
+from reopt.dose.beams import Field, as_vector
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import Collimator
+from reopt.dose.machine import Motion
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
-
-
-@dataclass(frozen=True)
-class Segments:
-    """What one beam delivers in one fraction. Positions are in the isocentre plane."""
-
-    beam: Beam
-    mu: Floats  # (segment,)
-    leaves_mm: Floats  # (segment, leaf pair, bank): X1 then X2
-    jaws_mm: Floats  # (segment, 4): X1, X2, Y1, Y2
-
-    def openings_mm(self, mlc: Collimator) -> tuple[Floats, Floats]:
-        """What the jaws leave of each pair's opening: (low, high) along X, and the same along Y."""
-        sides = np.column_stack([mlc.boundaries_mm[:-1], mlc.boundaries_mm[1:]])
-        x1, x2, y1, y2 = self.jaws_mm.T[:, :, None, None]
-        return self.leaves_mm.clip(x1, x2), sides.clip(y1, y2)
-
-    def areas_cm2(self, mlc: Collimator) -> Floats:
-        x, y = self.openings_mm(mlc)
-        return (np.diff(x) * np.diff(y)).sum(axis=(1, 2)) / 100
-
-    def fluence(self, mlc: Collimator) -> tuple[Field, Floats]:
-        """MU through each 1 mm of each leaf row. Leaves transmit a little, and jaws nothing."""
-        jaws = self.jaws_mm if len(self.mu) else np.array([[0.0, 1, 0, 1]])
-        x_edges = np.arange(np.floor(jaws[:, 0].min()), np.ceil(jaws[:, 1].max()) + 1)
-        y_edges = np.unique(
-            np.r_[mlc.boundaries_mm.clip(jaws[:, 2].min(), jaws[:, 3].max()), jaws[:, 2:].ravel()]
-        )
-        middles = (y_edges[1:] + y_edges[:-1]) / 2
-        pair = (mlc.boundaries_mm.searchsorted(middles) - 1).clip(0, self.leaves_mm.shape[1] - 1)
-        between_leaves = _cover(self.openings_mm(mlc)[0][:, pair], x_edges)
-        between_jaws = _cover(self.jaws_mm[:, None, :2], x_edges)
-        lit = (middles > self.jaws_mm[:, 2:3]) & (middles < self.jaws_mm[:, 3:])
-        through = mlc.transmission * between_jaws + (1 - mlc.transmission) * between_leaves
-        mu = np.einsum("sr,src->rc", self.mu[:, None] * lit, through)
-        return Field(x_edges, y_edges, np.ones(mu.shape, bool)), mu
+from reopt.evaluate.scorecard import Scorecard, score
+from reopt.protocol.patient import Patient
+from reopt.protocol.schema import Protocol
 
 
 @dataclass(frozen=True)
 class Plan:
-    beams: tuple[Segments, ...]  # one for each beam of the setup; a beam that is not needed has no segments
+    beams: tuple[Segments | Sweep, ...]  # one for each beam or arc; a beam that is not needed has no segments
 
     @property
     def monitor_units(self) -> float:
-        return float(sum(segments.mu.sum() for segments in self.beams))
+        return float(sum(each.mu.sum() for each in self.beams))
 
     @property
     def segment_count(self) -> int:
-        return sum(len(segments.mu) for segments in self.beams)
+        """Where leaves move, each interval between control points counts as one."""
+        return sum(len(each.mu) for each in self.beams)
+
+    def seconds(self, motion: Motion) -> float:
+        """From the first MU to the last, with the gantry taking the beams in the order of their angles."""
+        used = [each for each in self.beams if len(each.mu)]
+        ends = [
+            each.gantry_deg[[0, -1]] if isinstance(each, Sweep) else [each.beam.gantry_deg] * 2
+            for each in used
+        ]
+        start, stop = (np.array(ends).T + 180) % 360  # from the bottom, which the gantry does not pass
+        between_deg = np.abs(start[1:] - stop[:-1]).sum() if np.any(start != stop) else np.ptp(start)
+        return sum(each.seconds(motion) for each in used) + float(between_deg) / motion.gantry_deg_per_s[1]
 
     def on(self, setup: Setup) -> "Plan":
         """The same leaves and MU, given to the patient of another setup."""
-        return Plan(tuple(replace(s, beam=beam) for s, beam in zip(self.beams, setup.beams, strict=True)))
+        place = {"isocenter_mm": setup.isocenter_mm, "position": setup.beams[0].position}
+        return Plan(tuple(replace(each, beam=replace(each.beam, **place)) for each in self.beams))  # type: ignore[arg-type]
+
+    def by_view(self, setup: Setup) -> list[Segments]:
+        views = [arc.views for arc in setup.arcs.arcs] if setup.arcs else [(beam,) for beam in setup.beams]
+        return [
+            still
+            for each, own in zip(self.beams, views, strict=True)
+            for still in (each.stills(own) if isinstance(each, Sweep) else [each])
+        ]
 
     def course_dose(self, setup: Setup, fractions: int) -> Floats:
         """Gy on every voxel."""
-        fields, maps = zip(*(segments.fluence(setup.machine.mlc) for segments in self.beams), strict=True)
-        used = [field if len(s.mu) else None for field, s in zip(fields, self.beams, strict=True)]
-        if isinstance(setup.matrix, FactoredMatrix) and not setup.matrix.resolves(used):
+        stills, mlc = self.by_view(setup), setup.machine.mlc
+        fields, maps = zip(*(each.fluence(mlc) for each in stills), strict=True)
+        matrix = setup.arcs.matrix if setup.arcs else setup.matrix
+        if isinstance(matrix, FactoredMatrix) and not matrix.resolves(
+            [_lit(*each) for each in zip(fields, maps, strict=True)]
+        ):
             raise InputError("The plan's fields reach further from the target than the dose matrix does.")
-        return setup.matrix.opened(fields).dose(fractions * as_vector(fields, maps))
+        if setup.arcs:
+            return setup.arcs.dose(fields, [fractions * each for each in maps])
+        return matrix.opened(fields).dose(fractions * as_vector(fields, maps))
 
 
-def _cover(intervals_mm: Floats, edges_mm: Floats) -> Floats:
-    """The share of each 1 mm column that lies within each (low, high)."""
-    return (
-        np.minimum(intervals_mm[..., 1:], edges_mm[1:]) - np.maximum(intervals_mm[..., :1], edges_mm[:-1])
-    ).clip(0)
+@dataclass(frozen=True)
+class Delivered:
+    plan: Plan
+    dose_gy: Floats  # on every voxel, for the whole course
+    scorecard: Scorecard
+
+
+def deliver(plan: Plan, setup: Setup, patient: Patient, protocol: Protocol) -> Delivered:
+    dose_gy = plan.course_dose(setup, protocol.fractions)
+    return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol))
+
+
+def _lit(field: Field, mu: Floats) -> Field | None:
+    """The part of a field whose edges are high enough to matter."""
+    bright = mu > 0.25 * mu.max()
+    if not bright.any():
+        return None
+    rows, columns = (np.flatnonzero(bright.any(axis=axis))[[0, -1]] + np.array([0, 1]) for axis in (1, 0))
+    return Field(field.x_edges_mm[columns], field.y_edges_mm[rows], np.ones((1, 1), bool))

@@ -1,4 +1,7 @@
-"""From the LP's fluence to segments: fit a few, refine them, and add more only while a goal needs them."""
+"""From the LP's fluence to a legal plan: one optimizer of leaves and MU, for fixed beams and for arcs.
+
+Each round descends a quick model of the dose, and is then judged by the true dose of its rounded leaves.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,39 +9,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.arrays import Floats
-from reopt.delivery.aims import Aims
-from reopt.delivery.apertures import Apertures, fit_apertures, steepest_aperture
-from reopt.delivery.limits import as_apertures, legalize
-from reopt.delivery.penalty import Penalty
-from reopt.delivery.plan import Plan
-from reopt.delivery.refine import Layout, Room, refine
-from reopt.dose.beams import Field, as_maps
-from reopt.dose.matrix import ExplicitMatrix
+from reopt.delivery import start
+from reopt.delivery.apertures import Apertures, steepest_aperture
+from reopt.delivery.descent import Descent
+from reopt.delivery.layout import Layout
+from reopt.delivery.objective import Objective
+from reopt.delivery.plan import Delivered, deliver
+from reopt.delivery.stage import Stage
+from reopt.dose.beams import as_maps
 from reopt.dose.setup import Setup
-from reopt.errors import SolverError
-from reopt.evaluate.scorecard import Scorecard, score
-from reopt.kernels import on_all_cores
 from reopt.optimize.closest import Closest
 from reopt.optimize.formulate import Formulation
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
-FIRST_SEGMENTS = 4  # a beam
-ADD_FROM = 3  # the round
-STEPS = 60  # in a round
-SPARE_ROUNDS = 6  # beyond those that it takes to add every allowed segment
-
 
 @dataclass(frozen=True)
-class Delivered:
-    plan: Plan
-    dose_gy: Floats  # on every voxel, for the whole course
-    scorecard: Scorecard
+class Effort:
+    rounds: tuple[int, ...]  # for each, how often the prices are raised in it
+    steps: int  # between two raisings
+    margin: float  # by which goals are to be met, in % of the prescription
 
 
-def deliver(plan: Plan, setup: Setup, patient: Patient, protocol: Protocol) -> Delivered:
-    dose_gy = plan.course_dose(setup, protocol.fractions)
-    return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol))
+# The reference plan is given on many days, so it keeps room to spare.
+FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35), Effort((4,), 21, 0.25)
+MENDING, MENDING_ROUNDS = (2, 15), 12  # the raisings and steps of rounds that only bring missed goals home
+STIFFER = 1.6
 
 
 def sequence(
@@ -48,85 +44,108 @@ def sequence(
     patient: Patient,
     protocol: Protocol,
     checkpoint: Callable[[], None],
+    reference: start.Reference | None = None,
 ) -> Delivered:
-    """Each round is judged on the legal, rounded segments, and the closest round is returned."""
-    mlc, most = setup.machine.mlc, protocol.delivery.max_segments_per_beam
-    coarse = optimum.problem.matrix.fields
-    fields = [_in_millimetres(field) for field in coarse]
-    mu = formulation.mu_per_unit / protocol.fractions
-    matrix = setup.matrix.opened(fields).scaled(100 * formulation.mu_per_unit / protocol.dose_gy)
-    most_mu = (protocol.delivery.max_mu_per_gy or np.inf) * protocol.dose_gy / protocol.fractions
-    room = Room(mlc.transmission, mlc.min_mu / mu, 0.97 * most_mu / mu, 105 * mlc.min_area_cm2)
-    aims = Aims(formulation.demands, optimum, matrix, patient, protocol)
-
-    def judged(apertures: Sequence[Apertures]) -> Delivered:
-        if isinstance(setup.matrix, ExplicitMatrix):
-            apertures = [_over_beamlets(*each) for each in zip(apertures, coarse, strict=True)]
-        in_mu = (Apertures(mu * each.weights, each.tips_mm) for each in apertures)
-        plan = Plan(tuple(legalize(*each, mlc) for each in zip(setup.beams, fields, in_mu, strict=True)))
-        if not plan.segment_count:
-            raise SolverError(f"no segment reaches {setup.machine.name}'s least MU and area")
-        return deliver(plan, setup, patient, protocol)
-
-    maps = as_maps(coarse, optimum.solution.fluence)
-    first = min(FIRST_SEGMENTS, most)
-    latest = judged(
-        on_all_cores(lambda each: fit_apertures(each[0], each[1], first), zip(coarse, maps, strict=True))
+    fields, most = optimum.problem.matrix.fields, protocol.delivery.max_segments_per_beam
+    stage = Stage(
+        setup,
+        fields,
+        formulation.mu_per_unit / protocol.fractions,
+        100 * protocol.fractions / protocol.dose_gy,
     )
+    maps = as_maps(fields, optimum.solution.fluence)
+    if reference and reference.suits(stage, most):
+        effort, leaves = FROM_REFERENCE, start.carried(stage, reference, patient.target_mm)
+        leaves = start.drawn_to(
+            stage,
+            leaves,
+            as_maps(fields, optimum.solution.fluence - reference.fluence),
+            start.FIT_STEPS,
+            added=True,
+        )
+    else:
+        effort, leaves = FROM_SCRATCH, start.fitted(stage, maps, most)
+        leaves = start.drawn_to(stage, leaves, maps, 60) if stage.arcs else leaves
+
+    objective = Objective(stage, formulation, optimum, protocol, effort.margin)
+    latest = deliver(stage.plan(leaves), setup, patient, protocol)
+    for round_, raisings in enumerate(effort.rounds):
+        growing = round_ < 0.7 * len(effort.rounds)
+        leaves = _round(stage, objective, latest, raisings, effort.steps, most * growing, checkpoint)
+        latest = deliver(stage.plan(leaves), setup, patient, protocol)
+        if len(effort.rounds) / 2 - 1 <= round_ < len(effort.rounds) - 1:
+            objective.press(objective.excess(latest), STIFFER)
+
     best = latest
-    best_key: tuple[float, ...] = (np.inf,)
-    last_round = max(most - FIRST_SEGMENTS, 0) + SPARE_ROUNDS
-    for round_ in range(last_round + 1):
-        standing = aims.standing(latest.dose_gy, latest.scorecard)
-        extra_mu = max(latest.plan.monitor_units - most_mu, 0)
-        if (key := (*standing.key[:-1], extra_mu, standing.key[-1])) < best_key:
-            best, best_key = latest, key
-        settled = not any(best_key[:-1]) and (not best_key[-1] or round_ > ADD_FROM)
-        if settled or round_ == last_round:
+    for _ in range(MENDING_ROUNDS):
+        if not any(_distance(objective, best)):
             break
-        if round_:
-            aims.press(standing)
-        in_mu = (as_apertures(*each, mlc) for each in zip(latest.plan.beams, fields, strict=True))
-        layout = Layout(
-            fields, [Apertures(each.weights / mu, each.tips_mm) for each in in_mu], mlc.transmission
+        excess = objective.excess(latest)
+        priority = min(
+            (d.priority for d, missed in zip(objective.demands, excess, strict=True) if missed), default=3
         )
-        dose, fluence = (
-            latest.dose_gy * np.float32(100 / protocol.dose_gy),
-            layout.fluence(layout.weights, layout.tips),
-        )
-        penalty = Penalty(*aims.now(dose, latest.scorecard), matrix, fluence, dose)
-        layout = _with_new_openings(layout, penalty(fluence)[1], room, most if round_ >= ADD_FROM else 0)
-        latest = judged(refine(layout, penalty, room, STEPS, checkpoint))
+        objective.press(excess * [d.priority <= priority for d in objective.demands], STIFFER)
+        leaves = _round(stage, objective, latest, *MENDING, 0, checkpoint, priority)
+        latest = deliver(stage.plan(leaves), setup, patient, protocol)
+        best = min(best, latest, key=lambda each: _distance(objective, each))
     return best
 
 
-def _in_millimetres(field: Field) -> Field:
-    x_edges = np.arange(np.floor(field.x_edges_mm[0]), np.ceil(field.x_edges_mm[-1]) + 1)
-    return Field(x_edges, field.y_edges_mm, np.ones((len(field.open), len(x_edges) - 1), bool))
-
-
-def _over_beamlets(apertures: Apertures, field: Field) -> Apertures:
-    """An imported matrix knows no dose beyond its own beamlets, so the leaves must not open there."""
-    first, end = field.open.argmax(axis=1), field.open.shape[1] - field.open[:, ::-1].argmax(axis=1)
-    low, high = (
-        field.x_edges_mm[first, None],
-        field.x_edges_mm[np.where(field.open.any(axis=1), end, first), None],
+def _round(
+    stage: Stage,
+    objective: Objective,
+    latest: Delivered,
+    raisings: int,
+    steps: int,
+    most_segments: int,
+    checkpoint: Callable[[], None],
+    priority: int = 3,
+) -> list[Apertures]:
+    """Only goals up to a `priority` get dearer, so lesser ones give way to them."""
+    layout = Layout(stage, leaves := stage.leaves(latest.plan))
+    objective.around(latest, fluence := layout.fluence(layout.start))
+    if not stage.arcs:
+        _, slope, by_weight = objective(fluence, latest.plan.monitor_units / stage.mu_per_unit)
+        layout = Layout(
+            stage, _with_new_openings(stage, leaves, slope.reshape(stage.shape), by_weight, most_segments)
+        )
+    descent = Descent(
+        lambda parameters: layout.cost(parameters, objective), layout.start, layout.low, layout.high
     )
-    return Apertures(apertures.weights, apertures.tips_mm.clip(low, high))
+    for _ in range(raisings):
+        checkpoint()
+        descent.take(steps)
+        objective.raise_prices(layout.fluence(descent.place), layout.weight(descent.place), priority)
+    return layout.leaves(descent.place)
 
 
-def _with_new_openings(layout: Layout, slope: Floats, room: Room, most: int) -> Layout:
-    """Put closed pairs where opening helps most, and give a beam with fewer than `most` one more."""
-    grown = []
-    for field, each, slopes in zip(
-        layout.fields, layout.apertures, as_maps(layout.fields, slope), strict=True
-    ):
-        wanted_mm = field.x_edges_mm[slopes.argmin(axis=1), None] + 0.5
-        each = Apertures(each.weights, np.where(np.diff(each.tips_mm) > 0, each.tips_mm, wanted_mm))
-        tips_mm, fall = steepest_aperture(field, slopes)
-        area_mm2 = np.diff(tips_mm).ravel() @ np.diff(field.y_edges_mm)
-        if len(each.weights) < most and fall < 0 and area_mm2 > room.least_area_mm2:
-            weights = np.r_[each.weights, max(room.least_weight, 0.01)]
-            each = Apertures(weights, np.concatenate([each.tips_mm, tips_mm[None]]))
-        grown.append(each)
-    return Layout(layout.fields, grown, room.transmission)
+def _distance(objective: Objective, delivered: Delivered) -> tuple[float, ...]:
+    """Closer plans sort first: by the excess of the mandatory goals, then each priority's, and the MU's."""
+    ranks = [0 if demand.goal.mandatory else demand.priority for demand in objective.demands]
+    return *np.bincount(ranks, objective.excess(delivered), 4), max(
+        delivered.plan.monitor_units - objective.most_mu, 0
+    )
+
+
+def _with_new_openings(
+    stage: Stage, leaves: Sequence[Apertures], slopes: Floats, by_weight: float, most: int
+) -> list[Apertures]:
+    """Put shut pairs where opening helps most. A beam with room for a segment gets one, if that pays."""
+    mlc, grown = stage.setup.machine.mlc, []
+    least = max(mlc.min_mu / stage.mu_per_unit, 0.01)
+    for field, each, slope in zip(stage.fields, leaves, slopes, strict=True):
+        slope = slope[: field.open.shape[0], : field.open.shape[1]].astype(float)
+        wanted_mm = field.x_edges_mm[slope.argmin(axis=1), None] + 0.5
+        weights, tips_mm = each.weights, np.where(np.diff(each.tips_mm) > 0, each.tips_mm, wanted_mm)
+        if most:
+            useful = weights > 1.05 * least
+            weights, tips_mm = weights[useful], tips_mm[useful]
+        new_mm, fall = steepest_aperture(field, slope)
+        large = np.diff(new_mm).ravel() @ np.diff(field.y_edges_mm) > 105 * mlc.min_area_cm2
+        if len(weights) < most and fall + by_weight < 0 and large:
+            weights, tips_mm = (
+                np.r_[weights, 1.1 * least],
+                np.concatenate([tips_mm, np.where(np.diff(new_mm) > 0, new_mm, wanted_mm)[None]]),
+            )
+        grown.append(Apertures(weights, tips_mm))
+    return grown if any(len(each.weights) for each in grown) else list(leaves)

@@ -34,8 +34,17 @@ class Beam:
     @cached_property
     def axes(self) -> Floats:
         """Rows, in patient coordinates: leaf travel (X), across the leaves (Y), towards the source (Z)."""
-        angles = [-self.couch_deg, self.gantry_deg, self.collimator_deg]
-        return (_ON_THE_COUCH[self.position] @ Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()).T
+        return self.axes_at(np.array([self.gantry_deg]))[0]
+
+    def axes_at(self, gantry_deg: Floats) -> Floats:
+        """For other gantry angles."""
+        angles = np.column_stack(np.broadcast_arrays(-self.couch_deg, gantry_deg, self.collimator_deg))
+        turns = (
+            Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
+            if len(angles)
+            else np.empty((0, 3, 3))
+        )
+        return (np.array(_ON_THE_COUCH[self.position]) @ turns).transpose(0, 2, 1)
 
     @property
     def source_mm(self) -> Floats:
@@ -94,6 +103,23 @@ def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: floa
     seen = np.zeros((np.ptp(row) + 1, np.ptp(column) + 1), bool)
     seen[row - row.min(), column - column.min()] = True
     return Field(columns[column.min() : column.max() + 2], leaves[row.min() : row.max() + 2], seen)
+
+
+def shadow(beam: Beam, field: Field, points_mm: Floats, before_mm: Floats, rim_mm: float = 3.0) -> Mask:
+    """The beamlets that pass within `rim_mm` of one of the points, on their way to a place."""
+    u, v, distance = beam.project(points_mm)
+    ahead = distance < beam.project(before_mm[None])[2][0]
+    u, v, shaded = u[ahead], v[ahead], np.zeros(np.add(field.open.shape, 1), int)
+    (left, right), (low, high) = (
+        (
+            (edges.searchsorted(at - rim_mm) - 1).clip(0),
+            edges.searchsorted(at + rim_mm).clip(0, len(edges) - 1),
+        )
+        for edges, at in ((field.x_edges_mm, u), (field.y_edges_mm, v))
+    )
+    for rows, columns, sign in (low, left, 1), (low, right, -1), (high, left, -1), (high, right, 1):
+        np.add.at(shaded, (rows, columns), sign)
+    return shaded.cumsum(axis=0).cumsum(axis=1)[:-1, :-1] > 0
 
 
 def as_maps(fields: Sequence[Field], fluence: Floats) -> list[Floats]:

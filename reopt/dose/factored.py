@@ -16,10 +16,18 @@ from numpy.typing import NDArray
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import PENUMBRA_MM, Beam, Field, as_maps, as_vector
-from reopt.dose.lanes import LANES, add_to, dot, load, mix
+from reopt.dose.lanes import LANES, add_to_planes, dot, load, read_planes
 from reopt.dose.machine import PencilBeam, Term
 from reopt.dose.medium import Medium
-from reopt.dose.raytrace import DEPTH_STEP_MM, DEPTH_STEPS, NODE_BITS, OUTPUT_ONE, View, trace_view
+from reopt.dose.raytrace import (
+    DEPTH_STEP_MM,
+    DEPTH_STEPS,
+    NODE_BITS,
+    OUTPUT_ONE,
+    RAYS_EVERY,
+    View,
+    trace_view,
+)
 from reopt.kernels import kernel, on_all_cores
 
 Factors = NDArray[np.uint16]
@@ -47,18 +55,31 @@ class FactoredMatrix:
 
     @classmethod
     def build(
-        cls, beams: Sequence[Beam], model: PencilBeam, medium: Medium, target_mm: Floats, motion_mm: float
+        cls,
+        beams: Sequence[Beam],
+        model: PencilBeam,
+        medium: Medium,
+        target_mm: Floats,
+        motion_mm: float,
+        voxels: Integers | None = None,
+        every: int = RAYS_EVERY,
     ) -> "FactoredMatrix":
-        """Rows are the voxels of the medium's grid. The target may later move by `motion_mm`."""
+        """Rows are the voxels of the medium's grid. The target may later move by `motion_mm`.
+
+        Only `voxels` get a dose: by default, those of the body.
+        """
+        voxels = medium.body_voxels if voxels is None else voxels
         room_mm = motion_mm + PENUMBRA_MM + 15
-        views = on_all_cores(lambda beam: trace_view(beam, model, medium, target_mm, room_mm), beams)
+        views = on_all_cores(
+            lambda beam: trace_view(beam, model, medium, target_mm, room_mm, voxels, every), beams
+        )
         depths = DEPTH_STEP_MM * np.arange(DEPTH_STEPS)
         weights = np.zeros((DEPTH_STEPS, LANES))
         for lane, term in enumerate(model.terms):
             weights[:, lane] = term.weight(depths) * model.gy_per_mu / OUTPUT_ONE
-        slots = np.full(medium.grid.size, len(medium.body_voxels), np.int32)
-        slots[medium.body_voxels] = np.arange(len(medium.body_voxels))
-        return cls(model, tuple(views), weights.astype(np.float32), slots, medium.body_voxels.astype(np.intp))
+        slots = np.full(medium.grid.size, len(voxels), np.int32)
+        slots[voxels] = np.arange(len(voxels))
+        return cls(model, tuple(views), weights.astype(np.float32), slots, voxels.astype(np.intp))
 
     @property
     def nbytes(self) -> int:
@@ -82,14 +103,14 @@ class FactoredMatrix:
         return replace(self, fields=tuple(fields))
 
     def of_beams(self, chosen: Sequence[int]) -> "FactoredMatrix":
-        views, fields = (tuple(each[beam] for beam in chosen) for each in (self.views, self.fields))
-        return replace(self, views=views, fields=fields)  # type: ignore[arg-type]
+        fields = tuple(self.fields[beam] for beam in chosen) if self.fields else ()
+        return replace(self, views=tuple(self.views[beam] for beam in chosen), fields=fields)
 
     def scaled(self, factor: float) -> "FactoredMatrix":
         return replace(self, scale=self.scale * factor)
 
     def restrict(self, voxels: Integers) -> "FactoredMatrix":
-        rows = self._rows_of(voxels)
+        rows = self.rows_of(voxels)
         views = tuple(on_all_cores(lambda view: view.take(rows), self.views))
         return replace(self, views=views, slots=None, body=None, first=0)
 
@@ -109,63 +130,63 @@ class FactoredMatrix:
         count = len(self.views[0].factors if self.body is None else self.body)
         dose = np.zeros(count if self.slots is None else len(self.slots), np.float32)
 
-        def blur(beam: int) -> Floats:
-            return _blur(maps[beam], *self._profiles[beam])
+        def blurred(beam: int) -> Floats:
+            return blur(maps[beam], *self._profiles[beam])
 
         def add(start: int) -> None:
             part = slice(start, min(start + _BLOCK, count))
             block = np.zeros(part.stop - start, np.float32)
             for view, plane in zip(self.views, planes, strict=True):
-                _gather(view.factors[self.first :][part], self.depth_weights, plane, block)
+                gather(view.factors[self.first :][part], self.depth_weights, plane, block)
             dose[part if self.body is None else self.body[part]] = block
 
-        planes = on_all_cores(blur, range(len(maps)))
+        planes = on_all_cores(blurred, range(len(maps)))
         on_all_cores(add, range(0, count, _BLOCK))
         return dose
 
     def mean_row(self, voxels: Integers, weights: Floats | None = None) -> Floats:
         shares = (np.full(len(voxels), 1 / len(voxels)) if weights is None else weights).astype(np.float32)
-        rows = self._rows_of(voxels)
+        rows = self.rows_of(voxels)
 
         def collect(beam: int) -> Floats:
-            return _scatter(self.views[beam].factors, rows, shares, self.depth_weights, *self._profiles[beam])
+            return scatter(self.views[beam].factors, rows, shares, self.depth_weights, *self._profiles[beam])
 
         return as_vector(self.fields, on_all_cores(collect, range(len(self.views)))).astype(float)
 
     def rows(self, voxels: Integers) -> Floats:
-        rows, ends = self._rows_of(voxels), np.cumsum([np.count_nonzero(field.open) for field in self.fields])
+        rows, ends = self.rows_of(voxels), np.cumsum([np.count_nonzero(field.open) for field in self.fields])
         dense = np.empty((len(rows), ends[-1]), np.float32)
         for view, field, (x, y), end in zip(self.views, self.fields, self._profiles, ends, strict=True):
             _rows(view.factors, rows, self.depth_weights, x, y, field.open, dense, end)
         return dense
 
-    def _rows_of(self, voxels: Integers) -> Integers:
+    def rows_of(self, voxels: Integers) -> Integers:
         return (voxels if self.slots is None else self.slots[voxels]).astype(np.int64, copy=False)
 
     @cached_property
     def _profiles(self) -> list[tuple[Floats, Floats]]:
         """For each beam, X as (term, node, column) and Y as (term, node, row)."""
-        below = _below(self.model.terms)
+        below = tabulated(self.model.terms)
 
         def tables(beam: int) -> tuple[Floats, Floats]:
             view, field = self.views[beam], self.fields[beam]
             return (
-                _shares(below, field.x_edges_mm, view.u_nodes_mm, 1.0),
-                _shares(below, field.y_edges_mm, view.v_nodes_mm, float(self.scale)),
+                shares_between(below, field.x_edges_mm, view.u_nodes_mm, 1.0),
+                shares_between(below, field.y_edges_mm, view.v_nodes_mm, float(self.scale)),
             )
 
         return on_all_cores(tables, range(len(self.views)))
 
 
 @lru_cache(8)
-def _below(terms: tuple[Term, ...]) -> Floats:
+def tabulated(terms: tuple[Term, ...]) -> Floats:
     """`Term.below`, tabulated: a plan needs it millions of times."""
     half = int(6 * max(term.sigma_mm for term in terms) / _TABLE_STEP_MM)
     return np.array([term.below(_TABLE_STEP_MM * np.arange(-half, half + 1), np.zeros(1)) for term in terms])
 
 
 @kernel
-def _shares(below: Floats, edges_mm: Floats, nodes_mm: Floats, scale: float) -> Floats:
+def shares_between(below: Floats, edges_mm: Floats, nodes_mm: Floats, scale: float) -> Floats:
     """Of each term's Gaussian around each node, between each two edges. A kernel to spare temporaries."""
     terms, size = below.shape
     shares = np.empty((terms, len(nodes_mm), len(edges_mm) - 1), np.float32)
@@ -181,41 +202,34 @@ def _shares(below: Floats, edges_mm: Floats, nodes_mm: Floats, scale: float) -> 
 
 
 @kernel
-def _blur(fluence: Floats, x: Floats, y: Floats) -> Floats:
+def blur(fluence: Floats, x: Floats, y: Floats) -> Floats:
     """The planes, as (v, u, lane). A kernel because numpy is slow to interleave them."""
-    planes = np.zeros((y.shape[1], x.shape[1], LANES), np.float32)
+    planes = np.empty((y.shape[1], x.shape[1], LANES), np.float32)
+    first, second, third = [(y[c] @ (fluence @ x[c].T)).reshape(-1) for c in range(3)]
     flat = planes.reshape(-1)
-    for c in range(len(x)):
-        plane = (y[c] @ (fluence @ x[c].T)).reshape(-1)
-        for n in range(len(plane)):
-            flat[LANES * n + c] = plane[n]
+    for n in range(len(first)):
+        flat[LANES * n], flat[LANES * n + 1], flat[LANES * n + 2], flat[LANES * n + 3] = (
+            first[n],
+            second[n],
+            third[n],
+            0,
+        )
     return planes
 
 
 @kernel
-def _cell(factors: Factors, row: int, width: int) -> tuple[int, np.float32, np.float32]:
-    """The node below and left of a voxel, and how far on it lies along u and v."""
-    u, v = np.int64(factors[np.uint64(row), 0]), np.int64(factors[np.uint64(row), 1])
-    node = (v >> NODE_BITS) * width + (u >> NODE_BITS)
-    return node, np.float32(u & _MASK) * _FRACTION, np.float32(v & _MASK) * _FRACTION  # type: ignore[return-value]
-
-
-@kernel
-def _gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
+def gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
     """Add one beam's dose. A kernel because it is five table reads for each of millions of voxels."""
     width = planes.shape[1]
     for n in range(len(factors)):
-        node, a, b = _cell(factors, n, width)
-        near = mix(load(planes, node), load(planes, node + 1), a)
-        far = mix(load(planes, node + width), load(planes, node + width + 1), a)
-        dose[n] += dot(mix(near, far, b), load(depth_weights, factors[n, 2])) * np.float32(factors[n, 3])
+        dose[n] += read_planes(factors, n, depth_weights, planes, width, 0)
 
 
 @kernel
-def _scatter(
+def scatter(
     factors: Factors, rows: Integers, weights: Floats, depth_weights: Floats, x: Floats, y: Floats
 ) -> Floats:
-    """The transpose of `_blur` and `_gather`, over the nodes that these rows reach."""
+    """The transpose of `blur` and `gather`, over the nodes that these rows reach."""
     left, right, bottom, top = x.shape[1], 0, y.shape[1], 0
     for row in rows:
         if factors[row, 3]:
@@ -226,16 +240,8 @@ def _scatter(
         return fluence
     planes = np.zeros((top - bottom, width, LANES), np.float32)
     for n, row in enumerate(rows):
-        if not factors[row, 3]:  # air
-            continue
-        cell, a, b = _cell(factors, row, width)
-        node, terms = cell - bottom * width - left, load(depth_weights, factors[row, 2])
-        total = weights[n] * np.float32(factors[row, 3])
-        near, far = total - b * total, b * total
-        add_to(planes, node, terms, near - a * near)
-        add_to(planes, node + 1, terms, a * near)
-        add_to(planes, node + width, terms, far - a * far)
-        add_to(planes, node + width + 1, terms, a * far)
+        if factors[row, 3]:  # or it is air
+            add_to_planes(factors, row, depth_weights, planes, width, bottom * width + left, weights[n])
     plane = np.empty((top - bottom, width), np.float32)
     source, flat = planes.reshape(-1), plane.reshape(-1)
     for c in range(len(x)):
@@ -261,7 +267,8 @@ def _rows(
     along, across = np.zeros((x.shape[2], LANES), np.float32), np.zeros((y.shape[2], LANES), np.float32)
     for n, row in enumerate(rows):
         u, v, depth, output = factors[row].astype(np.int64)
-        i, j, (_, a, b) = u >> NODE_BITS, v >> NODE_BITS, _cell(factors, row, 0)
+        i, j = u >> NODE_BITS, v >> NODE_BITS
+        a, b = np.float32(u & _MASK) * _FRACTION, np.float32(v & _MASK) * _FRACTION
         for c in range(len(x)):
             weight = depth_weights[depth, c] * np.float32(output)
             for k in range(len(along)):

@@ -1,5 +1,6 @@
 """A treatment machine as data: its beam in water, its CT-number table and its collimator."""
 
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -91,6 +92,13 @@ class Nizin(Section):
         return (primary + scatter) * np.minimum(0.6 + 0.04 * depth_mm / m, 1)
 
 
+@lru_cache(16)
+def _boundaries_mm(leaves: tuple[tuple[int, float], ...]) -> Floats:
+    counts, widths_mm = zip(*leaves, strict=True)
+    sides = np.append(0.0, np.repeat(widths_mm, counts)).cumsum()
+    return sides - sides[-1] / 2
+
+
 class Collimator(Section):
     """Jaws and a multileaf collimator whose leaves travel along X. Sizes are at the isocentre."""
 
@@ -102,13 +110,56 @@ class Collimator(Section):
     min_area_cm2: float = Field(ge=0, le=25)
     position_step_mm: float = Field(0.1, ge=0.01, le=1)
     mu_step: float = Field(0.1, ge=0.001, le=1)
+    moving_gap_mm: float = Field(0.5, ge=0, le=20)  # between opposed leaves, while they move under the beam
+    overtravel_mm: float | None = Field(None, ge=0, le=400)  # past the axis; by default to the field's edge
+    interdigitation: bool = True  # whether a leaf may pass the neighbours of its opposite
+    dosimetric_gap_mm: float = Field(0, ge=0, le=5)  # by which rounded leaf ends widen every opening
+    x_jaws: bool = True
+
+    @property
+    def travel_mm(self) -> float:
+        return float(self.boundaries_mm[-1])
+
+    @property
+    def past_axis_mm(self) -> float:
+        return min(self.travel_mm, np.inf if self.overtravel_mm is None else self.overtravel_mm)
+
+    def gap_mm(self, moving: bool) -> float:
+        return max(self.min_gap_mm, self.moving_gap_mm * moving)
 
     @property
     def boundaries_mm(self) -> Floats:
         """The sides of the leaves, from (count, width) runs, centred on the axis."""
-        counts, widths_mm = zip(*self.leaves, strict=True)
-        sides = np.append(0.0, np.repeat(widths_mm, counts)).cumsum()
-        return sides - sides[-1] / 2
+        return _boundaries_mm(self.leaves)
+
+
+def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= pair[0] < pair[1]:
+        raise ValueError("give the least and the most, in that order")
+    return pair
+
+
+Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
+
+
+class Motion(Section):
+    """The gantry slows down wherever the leaves or the dose rate cannot keep up with it."""
+
+    leaf_mm_per_s: float = Field(25, ge=1, le=500)
+    gantry_deg_per_s: Range = (0.5, 6)
+    mu_per_min: float = Field(600, ge=10, le=10_000)
+    mu_per_deg: Range = (0.1, 20)
+
+    @property
+    def most_mu_per_deg(self) -> float:
+        return min(self.mu_per_deg[1], self.mu_per_min / 60 / max(self.gantry_deg_per_s[0], 1e-9))
+
+    def seconds(self, degrees: Floats, mu: Floats, travel_mm: Floats) -> Floats:
+        """For steps in which all three go on at once."""
+        return np.max(
+            [degrees / self.gantry_deg_per_s[1], 60 * mu / self.mu_per_min, travel_mm / self.leaf_mm_per_s],
+            axis=0,
+        )
 
 
 class Collision(Section):
@@ -129,11 +180,13 @@ class Machine(Section):
     name: str = Field(pattern=r"^[\x20-\x5b\x5d-\x7e]{1,16}$")  # what DICOM allows for a machine's name
     source: str = ""  # the measurements behind the fit
     energy_mv: float = Field(gt=0, le=30)
+    flattened: bool = True  # false for a beam without a flattening filter
     tolerance_table: str | None = Field(None, max_length=16)
     beam: PencilBeam
     nizin: Nizin | None = None
     density: Table  # (CT number, electron density relative to water)
     mlc: Collimator
+    motion: Motion = Motion()
     collisions: tuple[Collision, ...] = ()
 
     @model_validator(mode="after")

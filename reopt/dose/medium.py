@@ -1,6 +1,6 @@
 """What the beams pass through: the patient's density on the dose grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class Medium:
     density: Floats  # relative to water, and zero outside the body: the couch is not modelled
     body: Mask
     cut_off: Mask  # body voxels beyond which the patient goes on, and the image does not
+    metal_mm: Floats = field(default_factory=lambda: np.empty((0, 3)))  # the voxels that hold some
 
     @cached_property
     def body_voxels(self) -> Integers:
@@ -36,7 +37,7 @@ class Medium:
         grid, part = self.grid, slice(first, end)
         origin = *grid.origin_mm[:2], grid.axes_mm[2][first]
         cut = Grid(origin, grid.spacing_mm, (end - first, *grid.shape[1:]))
-        return Medium(cut, self.density[part], self.body[part], self.cut_off[part])
+        return Medium(cut, self.density[part], self.body[part], self.cut_off[part], self.metal_mm)
 
     def plane(self, z_mm: float) -> "Medium":
         """The nearest slice alone, at exactly this height."""
@@ -50,6 +51,12 @@ class Medium:
     def depths_mm(self, beam: Beam, points_mm: Floats) -> Floats:
         """Radiological depth of each point, by its own ray."""
         return self._integrate(self.density, beam, points_mm)
+
+    def source_to_skin_mm(self, beam: Beam) -> float:
+        """Along the axis, through the body as if it had no gaps."""
+        return beam.sad_mm - float(
+            self._integrate(self.body.view(np.uint8), beam, np.array([beam.isocenter_mm]))[0]
+        )
 
     def check_path(self, beam: Beam, target_mm: Floats, machine: Machine) -> None:
         """No dose through anatomy that we do not have, nor at a depth that nobody measured."""

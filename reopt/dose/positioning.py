@@ -1,6 +1,7 @@
 """A patient on the couch: the anatomy on the dose grid, and the protocol's beams traced through it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
 from reopt.dose import teaching
+from reopt.dose.arcs import Arc, ArcMatrix
 from reopt.dose.beams import Beam, check_clearance
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.machine import Machine
@@ -39,11 +41,28 @@ def set_up(
         medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
         patient = derive(structures, protocol, medium.grid, medium.body)
     with one_blas_thread(), watch.stage("matrix"):
-        beams = [
-            Beam(*angles, isocenter_mm, image.position, machine.beam.sad_mm)
-            for angles in protocol.beams.angles
+
+        def beam(*angles: float) -> Beam:
+            gantry, collimator, couch = (angle % 360 for angle in angles)
+            return Beam(gantry, collimator, couch, isocenter_mm, image.position, machine.beam.sad_mm)
+
+        arcs = [
+            Arc(beam(arc.start_deg, arc.collimator_deg, arc.couch_deg), arc.span_deg)
+            for arc in protocol.beams.arcs
         ]
-        return trace(machine, medium, beams, patient, protocol), patient
+        check_clearance([view for arc in arcs for view in arc.views], machine)
+        beams = [sector for arc in arcs for sector in arc.sectors] or [
+            beam(*angles) for angles in protocol.beams.angles
+        ]
+        setup, motion_mm = (
+            trace(machine, medium, beams, patient, protocol),
+            protocol.daily_limits.target_shift_mm,
+        )
+        if arcs:
+            setup = replace(
+                setup, arcs=ArcMatrix.build(arcs, machine.beam, medium, patient.target_voxels, motion_mm)
+            )
+        return setup, patient
 
 
 def trace(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reopt.anatomy.grid import corners, trilinear
-from reopt.arrays import Floats, Integers, Mask
+from reopt.arrays import Floats, Integers
 from reopt.dose.beams import Beam
 from reopt.dose.machine import PencilBeam
 from reopt.dose.medium import Medium
@@ -35,8 +35,19 @@ class View:
         return View(self.u_nodes_mm[low[0] : high[0] + 2], self.v_nodes_mm[low[1] : high[1] + 2], factors)
 
 
-def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats, room_mm: float) -> View:
-    """Fields may later open up to `room_mm` around the target's shadow. A last row of zeros is air."""
+def trace_view(
+    beam: Beam,
+    model: PencilBeam,
+    medium: Medium,
+    target_mm: Floats,
+    room_mm: float,
+    voxels: Integers,
+    every: int = RAYS_EVERY,
+) -> View:
+    """Of some voxels, in rising order, and a last row of zeros for air.
+
+    Fields may later open up to `room_mm` around the target's shadow. A ray goes through `every` few nodes.
+    """
     grid = medium.grid
     corner_u, corner_v, distance = beam.project(corners(*grid.box_mm))
     u, v, _ = beam.project(target_mm)
@@ -45,7 +56,7 @@ def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats,
     # Depth is summed along a fan of rays from the source, and interpolated between them.
     step_mm = min(*grid.spacing_mm, LONGEST_STEP_MM)
     distances = np.arange(distance.min() - step_mm, distance.max() + 2 * step_mm, step_mm)
-    fan_v, fan_u = np.meshgrid(v_nodes[::RAYS_EVERY], u_nodes[::RAYS_EVERY], indexing="ij")
+    fan_v, fan_u = np.meshgrid(v_nodes[::every], u_nodes[::every], indexing="ij")
     rays = np.stack([fan_u, fan_v, np.full(fan_u.shape, -beam.sad_mm)], axis=-1) @ beam.axes / beam.sad_mm
     lengths = step_mm * np.linalg.norm(rays, axis=-1)
     fan = _depth_fan(
@@ -59,7 +70,7 @@ def trace_view(beam: Beam, model: PencilBeam, medium: Medium, target_mm: Floats,
     radii = np.arange(2.0 * REACH_MM)
     output = OUTPUT_ONE * model.output(radii, 0 * radii, np.array(model.sad_mm)) / model.gy_per_mu
     to_beam = np.column_stack([beam.axes * grid.spacing_mm, beam.axes @ (grid.origin_mm - beam.source_mm)])
-    factors = _factors(medium.body, to_beam, beam.sad_mm, lookup, fan, distances, output)
+    factors = _factors(voxels, grid.shape, every, to_beam, beam.sad_mm, lookup, fan, distances, output)
     return View(u_nodes, v_nodes, factors)
 
 
@@ -96,7 +107,9 @@ def _depth_fan(
 
 @kernel
 def _factors(
-    body: Mask,
+    voxels: Integers,
+    shape: tuple[int, int, int],
+    every: int,
     to_beam: Floats,
     sad_mm: float,
     lookup: Floats,
@@ -105,12 +118,14 @@ def _factors(
     output: Floats,
 ) -> NDArray[np.uint16]:
     """A kernel because numpy would make a dozen temporaries the size of the body."""
-    factors = np.zeros((np.count_nonzero(body) + 1, 4), np.uint16)
+    factors = np.zeros((len(voxels) + 1, 4), np.uint16)
     node = np.empty(2)
-    n = 0
-    for k, j, i in np.ndindex(body.shape):
-        if not body[k, j, i]:
-            continue
+    k = j = first = 0
+    for n, voxel in enumerate(voxels):
+        if voxel >= first + shape[2]:
+            k, j = divmod(voxel // shape[2], shape[1])
+            first = (k * shape[1] + j) * shape[2]
+        i = voxel - first
         distance = -(to_beam[2, 0] * i + to_beam[2, 1] * j + to_beam[2, 2] * k + to_beam[2, 3])
         magnification, radius = sad_mm / distance, 0.0
         for a in range(2):
@@ -121,10 +136,9 @@ def _factors(
             node[a] = lookup[a, whole] + (at + REACH_MM - whole) * (lookup[a, whole + 1] - lookup[a, whole])
             factors[n, a] = node[a] * (1 << NODE_BITS) + 0.5
         along = (distance - distances[0]) / (distances[1] - distances[0])
-        depth = trilinear(fan, along, node[0] / RAYS_EVERY, node[1] / RAYS_EVERY)
+        depth = trilinear(fan, along, node[0] / every, node[1] / every)
         factors[n, 2] = min(depth / DEPTH_STEP_MM + 0.5, DEPTH_STEPS - 1)
         factors[n, 3] = min(output[int(np.sqrt(radius) + 0.5)] * magnification**2 + 0.5, 65535)
-        n += 1
     return factors
 
 

@@ -1,8 +1,10 @@
 """A patient on the couch: the medium, the beams aimed into it, and their dose matrix."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 from reopt.arrays import Floats, Point
+from reopt.dose.arcs import ArcMatrix
 from reopt.dose.beams import Beam, open_field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.machine import UNCALIBRATED, Machine
@@ -17,6 +19,21 @@ class Setup:
     medium: Medium
     beams: tuple[Beam, ...]
     matrix: FactoredMatrix | ExplicitMatrix
+    arcs: ArcMatrix | None = None  # then `beams` are their sectors, which only the LP sees
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            self.matrix.nbytes
+            + (self.arcs.matrix.nbytes if self.arcs else 0)
+            + 3 * self.medium.density.nbytes
+        )
+
+    @property
+    def parts(self) -> list[range]:
+        """For each beam of a plan, the places in `beams` that stand for it."""
+        counts = [len(arc.sectors) for arc in self.arcs.arcs] if self.arcs else [1] * len(self.beams)
+        return [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
     @property
     def isocenter_mm(self) -> Point:
@@ -30,7 +47,8 @@ class Setup:
         """The matrix with those beamlets open that see a target, which need not be the planned one."""
         if isinstance(self.matrix, ExplicitMatrix):
             return self.matrix
-        for beam in self.beams:
+        ends = [view for arc in self.arcs.arcs for view in (arc.views[0], arc.views[-1])] if self.arcs else []
+        for beam in *self.beams, *ends:
             self.medium.check_path(beam, target_mm, self.machine)
         fields = [open_field(beam, target_mm, self.machine, beamlet_mm) for beam in self.beams]
         if not self.matrix.resolves(fields):

@@ -24,13 +24,23 @@ class GoalScore:
         return self.goal.criterion.holds(self.value)
 
     @property
+    def acceptable(self) -> bool:
+        """Met, or within the goal's acceptable variation."""
+        return self.goal.variation.holds(self.value)
+
+    @property
     def shortfall(self) -> float:
         criterion = self.goal.criterion
         return max(0.0, criterion.sign * (self.value - criterion.limit.value))
 
     def __str__(self) -> str:
         verdict = (
-            "met" if self.met else f"MISSED by {self.shortfall:.2g}{', mandatory' * self.goal.mandatory}"
+            "met"
+            if self.met
+            else (
+                "MISSED by "
+                f"{self.shortfall:.2g}{', mandatory' * self.goal.mandatory}{', acceptable' * self.acceptable}"
+            )
         )
         return f"{self.goal!s:36}{self.value:7.1f} {self.goal.criterion.limit.unit:3}{verdict}"
 
@@ -78,15 +88,6 @@ def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Sc
             value = criterion.limit.expressed(gy, protocol.reference_gy(goal.structure))
         scores.append(GoalScore(goal, value, gy))
     return Scorecard(tuple(scores), dvhs)
-
-
-def shortfalls(card: Scorecard, protocol: Protocol) -> tuple[float, ...]:
-    """Closer plans sort first: the Gy by which mandatory goals are missed, then each priority's."""
-    total = [0.0] * 4
-    for missed in card.missed:
-        rank = 0 if missed.goal.mandatory else missed.goal.priority
-        total[rank] += abs(missed.dose_gy - protocol.limit_gy(missed.goal)) + 1e-6
-    return tuple(total)
 
 
 def indices(dose: Floats, card: Scorecard, body: Tissue, protocol: Protocol) -> Indices:

@@ -18,7 +18,7 @@ from reopt.kernels import one_blas_thread
 from reopt.models.deviations import weights_of, worst_deviation
 from reopt.models.task import Task
 from reopt.optimize.closest import Solver
-from reopt.optimize.formulate import formulate
+from reopt.optimize.formulate import PRICES, formulate
 from reopt.planning import Case
 from reopt.protocol.schema import Protocol
 
@@ -117,10 +117,8 @@ def _sparing(protocol: Protocol) -> dict[str, float]:
         for goal in protocol.goals
         if goal.criterion.metric == "mean" and goal.criterion.sign > 0
     ]
-    organs = [
-        name for name in (*protocol.objective.sparing, *limited) if name not in protocol.target_doses_gy
-    ]
-    return {name: protocol.objective.sparing.get(name, 0.0) for name in organs}
+    organs = [name for name in (*protocol.sparing, *limited) if name not in protocol.target_doses_gy]
+    return {name: protocol.sparing.get(name, 0.0) for name in organs}
 
 
 def _weighed(protocol: Protocol, measure: str, weights: Mapping[str, float]) -> Protocol:
@@ -135,7 +133,14 @@ def _weighed(protocol: Protocol, measure: str, weights: Mapping[str, float]) -> 
 
 def _means(task: Task, weights: Mapping[str, float]) -> tuple[Floats, Floats]:
     rows = np.array([task.goals.matrix.mean_row(*task.patient.tissues[name].shares) for name in weights])
-    fluence = task.solve(replace(task.goals, cost=list(weights.values()) @ rows), variation=1).fluence
+    formulation = task.formulation
+    cost = formulation.scale * (
+        list(weights.values()) @ rows + formulation.costs.spill_row(task.goals.matrix)
+    )
+    dearer = task.goals.dearer(
+        max(formulation.scale * max(weights.values()) / 6, 1) * PRICES[1] / formulation.prices[1]
+    )
+    fluence = task.solve(replace(dearer, cost=cost), variation=1).fluence
     return fluence, rows @ fluence
 
 

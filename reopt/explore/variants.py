@@ -27,7 +27,7 @@ def variant(protocol: Protocol, model: str | None = None, beams: str | None = No
         changes["beams"] = {
             "gantry_deg": [each[0] for each in angles],
             "couch_deg": [each[1] if len(each) > 1 else 0 for each in angles],
-            "collimator_deg": protocol.beams.angles[0][1],
+            "collimator_deg": next((collimator for _, collimator, _ in protocol.beams.angles), 0),
         }
     return protocol.changed(changes, "The choice of model and beams")
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from reopt import datafile, planning
 from reopt.arrays import Floats
-from reopt.delivery.plan import Plan
-from reopt.delivery.sequence import deliver
+from reopt.delivery.plan import Plan, deliver
 from reopt.dose import machine as machines
 from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine, load_machine
@@ -20,7 +19,7 @@ from reopt.formats.dicom.rtplan_in import ForeignPlan, read_rtplan
 from reopt.formats.intake import catalog_of, choose
 from reopt.heartbeat import watched
 from reopt.library.anatomy import Anatomy, as_sources
-from reopt.library.cast import Cast, cast
+from reopt.library.cast import Cast, as_drawn, cast
 from reopt.library.scored import ScoredPlan, Sitting
 from reopt.optimize.closest import Solver
 from reopt.protocol.schema import DEFAULT_PROTOCOL, Protocol, load_protocol
@@ -90,16 +89,20 @@ def plan(
                 raise InputError(
                     "A dose matrix brings its own beams, so `machine` and `beams_from` have no use."
                 )
+            protocol = as_drawn(anatomy, protocol)
             patient, given = cast(anatomy, protocol), None
             if anatomy.imported:
                 protocol, machine = _with_beams_of(anatomy.imported, protocol), anatomy.imported.machine
             elif beams_from:
                 foreign = _foreign(anatomy.catalog, beams_from)
-                protocol = takeover.with_beams_of(foreign, protocol, anatomy.scan)
+                own, protocol = protocol, takeover.with_beams_of(foreign, protocol, anatomy.scan)
                 machine = (
                     machine or takeover.machine_of(foreign, anatomy.catalog) or _built_in(protocol.machine)
                 )
-                given = takeover.as_given(foreign, machine) if keep_segments else None
+                given = (takeover.as_given(foreign, machine), foreign.uid) if keep_segments else None
+                patient = replace(
+                    patient, findings=(*patient.findings, *takeover.not_taken(foreign, own, machine))
+                )
             machine = machine or _built_in(protocol.machine)
         protocol = protocol.model_copy(update={"machine": machine.name})
         return plan_cast(patient, protocol, machine, solver or Solver(), watch, given)
@@ -111,23 +114,30 @@ def plan_cast(
     machine: Machine,
     solver: Solver,
     watch: Stopwatch,
-    given: Plan | None = None,
+    given: tuple[Plan, str] | None = None,
     fluence: Floats | None = None,
 ) -> Case:
-    """The rest of `plan`, which also plans a case again under another protocol."""
+    """The rest of `plan`, which also plans a case again under another protocol.
+
+    `given` is a clinic's plan with its UID, which the days' plans then name as their predecessor.
+    """
+    segments, predecessor_uid = given or (None, None)
     if (protocol.single_slice or protocol.dose_model != "pencil-beam") and (patient.imported or given):
         raise InputError(
             "A single slice or a teaching dose model cannot take an imported matrix or given segments."
         )
     setup, derived = patient.set_up(protocol, machine, watch=watch)
     prepared, outcome = planning.plan_on(
-        setup, derived, patient.structures, protocol, solver, watch, given, fluence
+        setup, derived, patient.structures, protocol, solver, watch, segments, fluence
     )
     outcome = replace(outcome, **reported([*patient.findings, *outcome.findings]))
-    sitting = Sitting(protocol, patient.origin, patient.image, derived.structures, patient.roles)
+    sitting = Sitting(
+        protocol, patient.origin, patient.image, derived.structures, patient.roles, predecessor_uid
+    )
     reference = ScoredPlan("reference", sitting, setup, outcome.delivered, outcome.own_segments)
     with watch.stage("check"):
-        return Case(patient, machine, prepared, reference.checked[0].plan_uid, (reference, outcome))
+        plan_uid = reference.checked[0].plan_uid
+    return Case(patient, machine, prepared, predecessor_uid or plan_uid, (reference, outcome))
 
 
 def loaded(protocol: Named | Protocol, machine: Named | Machine | None) -> tuple[Protocol, Machine | None]:

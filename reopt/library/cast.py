@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.anatomy.image import Image, outline_body
+from reopt.anatomy.roles import candidates
 from reopt.anatomy.structure import Structures, trace
 from reopt.arrays import Point
 from reopt.checks.outline import planning_outline
@@ -43,6 +44,14 @@ class Cast:
             setup = self.imported.setup(self.structures["body"])
             return setup, derive(self.structures, protocol, setup.medium.grid, setup.medium.body)
         return set_up(self.image, self.structures, protocol, machine, isocenter_mm, watch)
+
+
+def as_drawn(anatomy: Anatomy, protocol: Protocol) -> Protocol:
+    """Without the optional structures that this patient lacks."""
+    drawn = anatomy.drawing.contours
+    return protocol.without(
+        [role for role in protocol.optional if role not in anatomy.roles and not candidates(role, drawn)]
+    )
 
 
 def cast(anatomy: Anatomy, protocol: Protocol) -> Cast:

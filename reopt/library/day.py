@@ -55,6 +55,7 @@ class DailyAnatomy:
 @dataclass(frozen=True, repr=False)
 class AdaptedDay:
     recommended: Literal["adapted", "scheduled", "neither"]
+    reason: str
     findings: tuple[Finding, ...]  # those for review first
     adapted: ScoredPlan
     scheduled: ScoredPlan  # the reference plan, on today's anatomy
@@ -74,7 +75,10 @@ class AdaptedDay:
         return (self.adapted if plan == "adapted" else self.scheduled).export(folder)
 
     def __repr__(self) -> str:
-        lines = [*map(str, self.findings), f"Recommended: {self.recommended}. {self.density_sources}"]
+        lines = [
+            *map(str, self.findings),
+            f"Recommended: {self.recommended}. {self.reason} {self.density_sources}",
+        ]
         return "\n".join([*lines, repr(self.scheduled), repr(self.adapted)])
 
 
@@ -190,6 +194,7 @@ def _adapted(
     planned = case.cast.structures
     return AdaptedDay(
         recommended=adaptation.recommended,
+        reason=adaptation.reason,
         findings=reported([*findings, *adaptation.adapted.findings])["findings"],
         adapted=adapted,
         scheduled=scheduled,

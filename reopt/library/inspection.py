@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.roles import SPELLINGS, candidates
 from reopt.errors import InputError
@@ -149,8 +151,10 @@ def _plan(file: DicomFile) -> Entry:
             "energy": beam.energy,
             "technique": beam.technique,
             "gantry_deg": beam.geometry.gantry_deg if beam.geometry else None,
+            "arc_deg": round(float(np.abs(np.diff(beam.gantry_deg)).sum()), 1),
             "segments": len(beam.shares),
             "monitor_units": beam.mu,
+            "problem": "; ".join(beam.obstacles) or None,
         }
         for beam in plan.beams
     ]

@@ -14,9 +14,8 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
-from reopt.checks.second import check_plan
-from reopt.delivery.plan import Plan
-from reopt.delivery.sequence import Delivered
+from reopt.checks.second import check_plan, point_doses
+from reopt.delivery.plan import Delivered, Plan
 from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.dose.setup import Setup
@@ -55,8 +54,15 @@ class Sitting:
     ) -> tuple[Bundle, float]:
         """With the mean difference, in %, of a second calculation from the exported leaves."""
         protocol, uid = self.protocol, derived_uid(self.structure_set_uid, kind)
+        made = datetime.strptime(self.made, "%Y%m%d%H%M%S")
         header = PlanHeader(
-            label=kind.capitalize(),
+            # Some systems keep 13 characters of a label: the day, the time, and two to tell tries apart.
+            label="Reference"
+            if kind == "reference"
+            else f"{kind[0].upper()}{made:%m%d-%H%M}-{np.base_repr(int(uid[-9:]), 36)[-2:]}",
+            name=f"{kind.capitalize()} {made:%Y-%m-%d %H:%M:%S}",
+            targets_gy={name: gy / protocol.fractions for name, gy in protocol.target_doses_gy.items()},
+            beam_shares=_shares(plan, machine, medium),
             fractions=protocol.fractions if kind == "reference" else 1,
             fraction_gy=protocol.dose_gy / protocol.fractions,
             uid=uid,
@@ -64,7 +70,7 @@ class Sitting:
             predecessor_uid=self.predecessor_uid,
             made=self.made,
         )
-        rtplan = write_rtplan(plan, machine, header, self.origin)
+        rtplan = write_rtplan(plan, machine, header, self.origin, medium)
         exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
         if (exported.fractions, exported.patient_id) != (header.fractions, self.origin.patient_id):
             raise SolverError("the exported plan does not read back with its patient and fractions")
@@ -130,6 +136,14 @@ class ScoredPlan:
     def monitor_units(self) -> float | None:
         return round(self.delivered.plan.monitor_units, 3) if self.setup.is_calibrated else None
 
+    @property
+    def delivery_seconds(self) -> float | None:
+        return (
+            round(self.delivered.plan.seconds(self.setup.machine.motion), 1)
+            if self.setup.is_calibrated
+            else None
+        )
+
     @cached_property
     def checked(self) -> tuple[Bundle, float | None]:
         if not self.setup.is_calibrated:
@@ -179,3 +193,12 @@ class ScoredPlan:
             f"{self.status}, {self.segments} segments, {amount}"
         )
         return "\n".join([head, *(f"  {score}" for score in self.goals)])
+
+
+def _shares(plan: Plan, machine: Machine, medium: Medium) -> list[float]:
+    """Each beam's dose at the isocentre. One beam needs none, and where there is none the MU decide."""
+    if len(plan.beams) == 1:
+        return []
+    place = np.array([plan.beams[0].beam.isocenter_mm])
+    gy = [float(point_doses(Plan((beam,)), machine, medium, place)[0]) for beam in plan.beams]
+    return gy if sum(gy) > 0 else []

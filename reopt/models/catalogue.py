@@ -3,23 +3,34 @@
 from collections.abc import Callable
 
 from reopt.models import linear, norms, smooth
-from reopt.models.deviations import worst_deviation
+from reopt.models.deviations import rounded, worst_deviation
 from reopt.models.integer import dose_volume_mip
+from reopt.models.kept import pooled_slacks, weighted_sum
 from reopt.models.task import Task
 from reopt.optimize.closest import Closest
 from reopt.protocol.objective import Model
+
+
+def _integral_dose(task: Task) -> Closest:
+    return task.answer(task.solve(linear.integral_dose(task)), weighted_sum(*linear.dose_weights(task)))
+
+
+def _worst_deviation(task: Task) -> Closest:
+    solution = worst_deviation(task)
+    return task.answer(solution, pooled_slacks(rounded(task, solution.dose), solution.dose))
+
 
 MODELS: dict[Model, Callable[[Task], Closest]] = {
     "l1": norms.l1,
     "l2": norms.l2,
     "l-half": norms.l_half,
-    "integral-dose": lambda task: task.answer(task.solve(linear.integral_dose(task))),
-    "minimax": lambda task: task.answer(task.solve(linear.minimax(task))),
-    "least-squares": lambda task: task.answer(smooth.least_squares(task)),
-    "dose-volume-ramp": lambda task: task.answer(smooth.dose_volume_ramp(task)),
+    "integral-dose": _integral_dose,
+    "minimax": lambda task: task.linear(linear.minimax(task)),
+    "least-squares": lambda task: task.answer(found := smooth.least_squares(task), found.own),
+    "dose-volume-ramp": lambda task: task.answer(found := smooth.dose_volume_ramp(task), found.own),
     "dose-volume-mip": dose_volume_mip,
-    "min-max-organ": lambda task: task.answer(task.solve(linear.min_max_organ(task))),
-    "worst-deviation": lambda task: task.answer(worst_deviation(task)),
-    "elastic": lambda task: task.answer(task.solve(linear.elastic(task))),
-    "hard-bounds": lambda task: task.answer(smooth.hard_bounds(task)),
+    "min-max-organ": lambda task: task.linear(linear.min_max_organ(task)),
+    "worst-deviation": _worst_deviation,
+    "elastic": lambda task: task.linear(linear.elastic(task)),
+    "hard-bounds": lambda task: task.answer(found := smooth.hard_bounds(task), found.own),
 }

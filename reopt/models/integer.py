@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from reopt.errors import InputError, SolverError
+from reopt.models.kept import pooled_slacks
 from reopt.models.linear import deviation
 from reopt.models.task import Found, Task
 from reopt.optimize import highs
@@ -35,6 +36,7 @@ def dose_volume_mip(task: Task) -> Closest:
             "Plan a single slice, or raise the protocol's voxel_mm and beamlet_mm."
         )
     guess = task.solve(guessed)
+    own = pooled_slacks(guessed, guess.dose)
 
     # Past its bound, a voxel can go no further than no dose at all, or than every beamlet at w_max.
     exempt = np.array([demand.exempt for demand in demands] + [0] * (len(problem.limits) - len(demands)))
@@ -73,11 +75,11 @@ def dose_volume_mip(task: Task) -> Closest:
         objective.variation * max(info.mip_dual_bound, 0),
     )
     if not len(free):  # nothing was left to choose
-        return task.answer(guess)
+        return task.answer(guess, own)
     fluence = np.maximum(model.getSolution().col_value[: variation.beamlets], 0)
     if not info.primal_solution_status or not value < guess.objective:
         fluence, value = guess.fluence, guess.objective
     gap = max(1 - bound / value, 0)
     note = f"The integer search stopped after {objective.seconds:g} s, with a gap of {100 * gap:.1f}%."
     found = Found(fluence, value, bound, "highs", int(info.mip_node_count))
-    return task.answer(found, *[note] * (status == highspy.HighsModelStatus.kTimeLimit))
+    return task.answer(found, own, *[note] * (status == highspy.HighsModelStatus.kTimeLimit))

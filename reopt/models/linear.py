@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from reopt.arrays import Floats, Integers
 from reopt.models.task import Task
 from reopt.optimize.formulate import PRICES
 from reopt.optimize.problem import MeanLimit, Problem, VoxelLimit
@@ -11,13 +12,16 @@ from reopt.optimize.problem import MeanLimit, Problem, VoxelLimit
 
 def integral_dose(task: Task) -> Problem:
     """Shepard et al. (1999): the weighted sum of all voxels' doses, here divided by the targets' voxels."""
+    return replace(task.goals, cost=task.goals.matrix.mean_row(*dose_weights(task)))
+
+
+def dose_weights(task: Task) -> tuple[Integers, Floats]:
     weights = np.zeros(task.goals.grid.size)
     weights[task.normal] = task.weight("body")
     for name, voxels in (task.organs | {name: v for name, (v, _) in task.targets.items()}).items():
         weights[voxels] = np.maximum(weights[voxels], task.weight(name))
     voxels = np.flatnonzero(weights)
-    cost = task.goals.matrix.mean_row(voxels, weights[voxels] / len(task.patient.target_voxels))
-    return replace(task.goals, cost=cost)
+    return voxels, weights[voxels] / len(task.patient.target_voxels)
 
 
 def deviation(task: Task) -> tuple[VoxelLimit, ...]:
@@ -36,7 +40,7 @@ def minimax(task: Task) -> Problem:
 
 def min_max_organ(task: Task) -> Problem:
     """Billups and Kennedy (2003): the highest dose in any organ at risk."""
-    highest = VoxelLimit("organs", 1, 0.0, 1.0, task.organ_voxels)
+    highest = VoxelLimit("organs", 1, 0.0, 1.0, task.organ_voxels, pool="organs")
     return replace(task.goals, limits=(*task.goals.limits, highest))
 
 

@@ -16,7 +16,9 @@ FLAT = 0.02  # a difference that counts as none; it keeps the square root's slop
 def l1(task: Task) -> Closest:
     """Total variation, and the price on organ means."""
     if task.protocol.objective.peak_to_mean:
-        return task.answer(task.solve(replace(task.goals, cost=task.formulation.base.cost), variation=1))
+        return task.answer(
+            task.solve(replace(task.goals, cost=task.formulation.base.cost), variation=1), None
+        )
     return optimize_fluence(task.formulation, task.start, task.solver)
 
 

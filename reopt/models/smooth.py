@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from reopt.arrays import Floats, Integers, thinned
 from reopt.models.task import Found, Task
+from reopt.optimize.closest import OwnObjective
 from reopt.optimize.demands import Demand
 from reopt.optimize.problem import VoxelLimit
 
@@ -153,7 +154,7 @@ class Sample:
             ]
             stiffness *= 2
         task.solver.steps += taken
-        return Found(fluence, objective(dose)[0], 0.0, "smooth", taken)
+        return Found(fluence, objective(dose)[0], 0.0, "smooth", taken, OwnObjective(self.voxels, objective))
 
 
 def _penalized(

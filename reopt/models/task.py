@@ -7,10 +7,11 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import InputError
-from reopt.optimize.closest import Closest, Solver
+from reopt.models.kept import pooled_slacks
+from reopt.optimize.closest import Closest, OwnObjective, Solver
 from reopt.optimize.demands import Demand
 from reopt.optimize.formulate import PRICES, Formulation
-from reopt.optimize.problem import MeanLimit, Problem, Solution, Start, VoxelLimit
+from reopt.optimize.problem import MeanLimit, Problem, Solution, Start
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
@@ -47,7 +48,7 @@ class Task:
     @cached_property
     def organs(self) -> dict[str, Integers]:
         """Of each structure that the protocol limits or spares, the voxels outside the targets."""
-        named = [*self.protocol.objective.sparing, *(goal.structure for goal in self.protocol.goals)]
+        named = [*self.protocol.sparing, *(goal.structure for goal in self.protocol.goals)]
         outside = {
             name: np.setdiff1d(self.patient.tissues[name].voxels, self.patient.target_voxels, True)
             for name in dict.fromkeys(named)
@@ -109,8 +110,14 @@ class Task:
             )
         return solution
 
-    def answer(self, found: "Found | Solution", *notes: str) -> Closest:
-        """A model's fluence, measured against the protocol's goals. Segments are to keep its dose ranges."""
+    def linear(self, problem: Problem) -> Closest:
+        """For a model whose objective is its pooled slacks."""
+        return self.answer(solution := self.solve(problem), pooled_slacks(problem, solution.dose))
+
+    def answer(self, found: "Found | Solution", own: OwnObjective | None, *notes: str) -> Closest:
+        """A model's fluence, measured against the protocol's goals, and the objective that its
+        leaves keep.
+        """
         dose = self.goals.matrix.dose(found.fluence)
         problem, none = self.formulation.problem(dose), np.empty(0, int)
         solution = Solution(
@@ -126,12 +133,7 @@ class Task:
             solver=found.solver,
             steps=found.steps,
         )
-        targets = {name: voxels for name, (voxels, _) in self.targets.items()}
-        ranges = [VoxelLimit(name, -1, float(dose[v].min()), 0, v) for name, v in targets.items()]
-        ranges += [
-            VoxelLimit(name, 1, float(dose[v].max()), 0, v) for name, v in (targets | self.organs).items()
-        ]
-        return Closest(problem, solution, {}, notes, tuple(ranges))
+        return Closest(problem, solution, {}, notes, own)
 
 
 @dataclass(frozen=True)
@@ -143,3 +145,4 @@ class Found:
     lower_bound: float
     solver: str
     steps: int
+    own: OwnObjective | None = None

@@ -47,12 +47,18 @@ class Solver:
 
 
 @dataclass(frozen=True)
+class OwnObjective:
+    voxels: Integers
+    function: Callable[[Floats], tuple[float, Floats]]  # of their dose: its value and its slope
+
+
+@dataclass(frozen=True)
 class Closest:
     problem: Problem  # as it was solved in the end
     solution: Solution
     strays: dict[str, Integers]  # by limit, the voxels that were given up
     notes: tuple[str, ...] = ()
-    ranges: tuple[VoxelLimit, ...] = ()  # that segments should keep, beside the goals
+    own: OwnObjective | None = None  # that the leaves descend, in place of the usual costs
 
     def at(self, fluence: Floats) -> "Closest":
         """Another fluence, judged by the same problem and its bound."""

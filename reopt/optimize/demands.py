@@ -12,7 +12,12 @@ class Demand:
     goal: Goal
     tissue: Tissue
     bound: float
-    exempt: int  # how many of the tissue's voxels may pass the bound
+    share: float  # of the tissue, that may pass the bound
+
+    @property
+    def exempt(self) -> int:
+        """As many voxels."""
+        return int(self.share * len(self.tissue.voxels))
 
     @property
     def sign(self) -> int:
@@ -36,5 +41,5 @@ def demands_of(protocol: Protocol, patient: Patient) -> list[Demand]:
             hot = min(volume.absolute(tissue.cc) / tissue.cc, 1.0)
             share = hot if goal.criterion.sign > 0 else 1 - hot
         bound = 100 * protocol.limit_gy(goal) / protocol.dose_gy
-        demands.append(Demand(goal, tissue, bound, int(share * len(tissue.voxels))))
+        demands.append(Demand(goal, tissue, bound, share))
     return demands

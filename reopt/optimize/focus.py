@@ -28,7 +28,7 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     lit = np.flatnonzero((z > target_z.min() - reach_mm) & (z < target_z.max() + reach_mm))
 
     whole = {
-        *protocol.objective.sparing,
+        *protocol.sparing,
         *(name for name, t in patient.tissues.items() if t.samples_mm is not None),
     }
     for goal in protocol.goals:
@@ -48,6 +48,11 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     if not all(len(tissue.voxels) for tissue in tissues.values()):
         return setup, patient
     return (
-        replace(setup, medium=medium, matrix=setup.matrix.within(voxels)),
+        replace(
+            setup,
+            medium=medium,
+            matrix=setup.matrix.within(voxels),
+            arcs=setup.arcs and setup.arcs.within(first, end),
+        ),
         replace(patient, tissues=tissues, target_voxels=patient.target_voxels - voxels.start),
     )

@@ -1,5 +1,6 @@
 """From a protocol and a day's anatomy to the linear programme."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.dose.matrix import DoseMatrix
 from reopt.errors import InputError
+from reopt.optimize.costs import Costs
 from reopt.optimize.demands import Demand, demands_of
 from reopt.optimize.problem import TOLERANCE, MeanLimit, Problem, VoxelLimit
 from reopt.optimize.variation import Variation
@@ -15,6 +17,7 @@ from reopt.protocol.schema import Protocol
 
 # The price of missing a goal by 1% of the prescription, by priority. Opening one leaf row costs about 1.
 PRICES = {1: 3000.0, 2: 300.0, 3: 30.0}
+FEW_SEGMENTS = 8.0  # variation costs more than its MU: a few segments must also be able to give it
 INSIDE = 2.5 * TOLERANCE  # the LP aims this far inside each goal, so that its tolerance cannot break one
 
 
@@ -26,6 +29,9 @@ class Formulation:
     demands: list[Demand]
     target_voxels: Integers
     mu_per_unit: float  # MU over the whole course, for a fluence of 1
+    costs: Costs
+    scale: float  # the LP's objective, over that of the costs
+    prices: Mapping[int, float]
 
     def limits(self, expected_dose: Floats) -> list[tuple[Demand, VoxelLimit | MeanLimit]]:
         """Exempt the voxels that are expected to be furthest past each goal, and bound the rest."""
@@ -36,9 +42,13 @@ class Formulation:
             voxels, bound = demand.tissue.voxels, demand.bound - demand.sign * INSIDE
             if demand.exempt:
                 voxels = voxels[_lowest(demand.sign * rank[voxels], len(voxels) - demand.exempt)]
-            return VoxelLimit(str(demand.goal), demand.sign, bound, PRICES[demand.priority], voxels)
+            return VoxelLimit(str(demand.goal), demand.sign, bound, self.prices[demand.priority], voxels)
 
         return [(demand, next(means) if demand.is_mean else on_voxels(demand)) for demand in self.demands]
+
+    def dearer_by(self, costs: Floats) -> "Formulation":
+        """For each beamlet, in the units of `Costs`."""
+        return replace(self, base=replace(self.base, cost=self.base.cost + self.scale * costs))
 
     def problem(self, expected_dose: Floats) -> Problem:
         limits = [limit for _, limit in self.limits(expected_dose) if isinstance(limit, VoxelLimit)]
@@ -55,19 +65,32 @@ def formulate(protocol: Protocol, patient: Patient, matrix: DoseMatrix) -> Formu
     matrix = matrix.scaled(100 / target_gy)
 
     demands = demands_of(protocol, patient)
-    averaged = {demand.goal.structure for demand in demands if demand.is_mean} | {*protocol.objective.sparing}
-    rows = {name: matrix.mean_row(*patient.tissues[name].shares) for name in averaged}
+    costs = Costs.of(protocol, patient)
+    # The LP counts in units of variation, of which open fields have this much for their MU.
+    scale = (
+        float(variation.weights @ variation.rises(np.ones(variation.beamlets)))
+        / costs.mu_price
+        / FEW_SEGMENTS
+    )
+    cost = np.zeros(variation.beamlets) + scale * (costs.organ_row(matrix) + costs.spill_row(matrix))
+    dearer = max(scale / 3, 1) if cost.any() and protocol.objective.model in ("l1", "l2", "l-half") else 1
+    prices = {priority: dearer * price for priority, price in PRICES.items()}
     means = tuple(
-        MeanLimit(str(d.goal), d.sign, d.bound - d.sign * INSIDE, PRICES[d.priority], rows[d.goal.structure])
+        MeanLimit(
+            str(d.goal),
+            d.sign,
+            d.bound - d.sign * INSIDE,
+            prices[d.priority],
+            matrix.mean_row(*d.tissue.shares),
+        )
         for d in demands
         if d.is_mean
     )
-    cost = np.zeros(variation.beamlets)
-    for name, weight in protocol.objective.sparing.items():
-        cost += weight * rows[name]
     grid, open_dose = patient.tissues["body"].grid, open_gy * np.float32(100 / target_gy)
     base = Problem(matrix, grid, open_dose, (), means, cost, variation, protocol.objective.w_max)
-    return Formulation(base, demands, patient.target_voxels, protocol.dose_gy / target_gy)
+    return Formulation(
+        base, demands, patient.target_voxels, protocol.dose_gy / target_gy, costs, scale, prices
+    )
 
 
 def _lowest(values: Floats, count: int) -> Integers:

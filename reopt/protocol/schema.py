@@ -11,14 +11,14 @@ from pydantic import Field, field_validator, model_validator
 from reopt import datafile
 from reopt.datafile import Section
 from reopt.errors import InputError
-from reopt.protocol.derived import Derived, Role
+from reopt.protocol.beams import Beams, inherited
+from reopt.protocol.derived import Derived, Role, Widths
 from reopt.protocol.goals import Criterion, parse_criterion
 from reopt.protocol.objective import Objective
 
 FOLDER = Path(__file__).parent / "builtin"
 DEFAULT_PROTOCOL = "prostate-78"
 
-Angle = Annotated[float, Field(ge=-180, le=360)]
 Gray = Annotated[float, Field(gt=0, le=200)]
 
 
@@ -27,6 +27,7 @@ class Goal(Section):
     goal: str
     priority: Literal[1, 2, 3] = 2  # 1 is given up last
     mandatory: bool = False
+    acceptable: str | None = None  # a variation that is tolerated, like "107%"
 
     @field_validator("goal")
     @classmethod
@@ -37,32 +38,25 @@ class Goal(Section):
     def criterion(self) -> Criterion:
         return parse_criterion(self.goal)
 
-    def __str__(self) -> str:
-        return f"{self.structure} {self.goal}"
-
-
-class Beams(Section):
-    gantry_deg: tuple[Angle, ...] = Field(min_length=1, max_length=180)
-    collimator_deg: Angle | tuple[Angle, ...] = 0
-    couch_deg: Angle | tuple[Angle, ...] = 0
-    beamlet_mm: float = Field(5, ge=1, le=20)
-    isocenter_mm: tuple[float, float, float] | None = None  # by default the centre of the first target
+    @cached_property
+    def variation(self) -> Criterion:
+        """The goal with the acceptable limit in place of its own."""
+        name, relation = self.goal.partition(" ")[0], self.criterion.relation
+        if self.acceptable is None:
+            return self.criterion
+        return parse_criterion(f"{name} {relation} {self.acceptable.lstrip('<>=≤≥ ')}")
 
     @model_validator(mode="after")
-    def _lists_match(self) -> Self:
-        for key in "collimator_deg", "couch_deg":
-            if isinstance(getattr(self, key), tuple) and len(getattr(self, key)) != len(self.gantry_deg):
-                raise ValueError(f"{key} must be one number, or one for each gantry angle")
-        if len(set(self.angles)) < len(self.angles):
-            raise ValueError("a beam is listed twice")
+    def _variation_is_looser(self) -> Self:
+        own, other = self.criterion.limit, self.variation.limit
+        if own.unit != other.unit or self.criterion.sign * (other.value - own.value) < 0:
+            raise ValueError(
+                f"the acceptable {self.acceptable!r} must be looser than {self.goal!r}, and in {own.unit}"
+            )
         return self
 
-    @property
-    def angles(self) -> list[tuple[float, float, float]]:
-        """(gantry, collimator, couch) of each beam, from 0 up to 360."""
-        count = len(self.gantry_deg)
-        lists = (a if isinstance(a, tuple) else (a,) * count for a in (self.collimator_deg, self.couch_deg))
-        return [(g % 360, c % 360, t % 360) for g, c, t in zip(self.gantry_deg, *lists, strict=True)]
+    def __str__(self) -> str:
+        return f"{self.structure} {self.goal}"
 
 
 class Delivery(Section):
@@ -70,8 +64,17 @@ class Delivery(Section):
     max_mu_per_gy: float | None = Field(None, ge=50)
 
 
+class Gain(Section):
+    """What adapting must gain to be recommended, in % of the prescription."""
+
+    goal_percent: float = Field(
+        0.5, ge=0, le=20
+    )  # on a goal that the scheduled plan does not acceptably meet
+    organ_percent: float = Field(4, ge=0, le=100)  # in a spared organ's mean
+
+
 class DailyLimits(Section):
-    """How far today's target may differ from the planned one. Half of a limit is a warning."""
+    """How far today's target may differ from the planned one. Half of a limit is for review."""
 
     target_shift_mm: float = Field(25, gt=0, le=40)
     target_volume_change: float = Field(0.6, gt=0, le=10)
@@ -87,23 +90,73 @@ class Protocol(Section):
     single_slice: bool = False  # through the isocentre
     voxel_mm: float = Field(2.5, ge=1, le=10)
     targets: dict[Role, Gray] = Field(default_factory=dict)
+    optional: tuple[Role, ...] = ()  # roles whose goals apply only where they are drawn
     beams: Beams
     structures: dict[Role, Derived] = Field(default_factory=dict, max_length=40)
     goals: tuple[Goal, ...] = Field(min_length=1, max_length=100)
     objective: Objective = Objective()
     delivery: Delivery = Delivery()
     daily_limits: DailyLimits = DailyLimits()
+    worthwhile_gain: Gain = Gain()
     alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
 
     @property
     def target_doses_gy(self) -> dict[str, float]:
         return self.targets or {"ptv": self.dose_gy}
 
+    @property
+    def sparing(self) -> dict[str, float]:
+        """The price of each organ's mean dose. By default it is 1 for every organ that a goal limits."""
+        if self.objective.sparing is not None:
+            return self.objective.sparing
+        limited = (self.drawn_source(goal.structure, ()) for goal in self.goals if goal.criterion.sign > 0)
+        treated = [*self.target_doses_gy, *(goal.structure for goal in self.goals if goal.criterion.sign < 0)]
+        others = {"body", *self.optional, *(self.drawn_source(name, ()) for name in treated)}
+        return {name: 1.0 for name in limited if name not in others}
+
+    @property
+    def fall_off(self) -> float:
+        """A protocol that prices no organ, and says nothing of it, prices no spill either."""
+        return (
+            float(self.objective.sparing != {})
+            if self.objective.fall_off is None
+            else self.objective.fall_off
+        )
+
+    @classmethod
+    def based_on(cls, base: Mapping[str, Any], changes: Mapping[str, Any], name: str = "") -> dict[str, Any]:
+        beams = inherited(base.get("beams", {}), changes.get("beams"), name)
+        return datafile.merged({**base, "beams": beams}, changes)
+
+    def without(self, absent: Collection[str]) -> "Protocol":
+        """Less whatever concerns these optional structures. The others are then needed."""
+        gone = set(absent)
+        for name, recipe in self.structures.items():
+            gone |= {name} if recipe.of in gone else set()
+        recipes = {
+            name: recipe.model_copy(
+                update={
+                    "minus": (minus := tuple(n for n in recipe.minus if n not in gone)),
+                    "gap_mm": recipe.gap_mm if minus else Widths(),
+                }
+            )
+            for name, recipe in self.structures.items()
+            if name not in gone
+        }
+        tables = {
+            key: table and {n: v for n, v in table.items() if n not in gone}
+            for key in ("sparing", "weights")
+            for table in [getattr(self.objective, key)]
+        }
+        goals = tuple(goal for goal in self.goals if goal.structure not in gone)
+        objective = self.objective.model_copy(update=tables)
+        return self.model_copy(
+            update={"goals": goals, "structures": recipes, "objective": objective, "optional": ()}
+        )
+
     def changed(self, changes: Mapping[str, Any], source: str) -> "Protocol":
         """As if a file were based on this one. `source` is what an error blames."""
-        return datafile.validate(
-            Protocol, datafile.merged(self.model_dump(exclude_none=True), changes), source
-        )
+        return datafile.validate(Protocol, self.based_on(self.model_dump(exclude_none=True), changes), source)
 
     def reference_gy(self, structure: str) -> float:
         """What 100% means in a goal on this structure: a target's own dose, or else the prescription."""
@@ -129,13 +182,14 @@ class Protocol(Section):
         """The structures that somebody has to draw. The body is not among them: it can be derived."""
         sources = [name for recipe in self.structures.values() for name in (recipe.of, *recipe.minus)]
         named = [*self.target_doses_gy, *sources, *(goal.structure for goal in self.goals)]
+        others = {*self.structures, *self.optional, "body"}
         return [
-            n for n in dict.fromkeys([*named, *self.objective.sparing]) if n not in {*self.structures, "body"}
+            name for name in dict.fromkeys([*named, *(self.objective.sparing or ())]) if name not in others
         ]
 
     def wanted_roles(self, chosen: Collection[str]) -> list[str]:
         """Those that must be drawn, and those for which the user names a structure in place of a recipe."""
-        known = [*self.roles, "body", *self.structures]
+        known = [*self.roles, *self.optional, "body", *self.structures]
         if unknown := [role for role in chosen if role not in known]:
             raise InputError(
                 f"The protocol {self.name!r} has no role {unknown[0]!r}. Its roles are {', '.join(known)}."
@@ -144,7 +198,7 @@ class Protocol(Section):
 
     @model_validator(mode="after")
     def _derives_in_order(self) -> Self:
-        usable = {"body", *self.roles}
+        usable = {"body", *self.roles, *self.optional}
         for name, recipe in self.structures.items():
             if name == "body":
                 raise ValueError("the body cannot be derived")
@@ -157,8 +211,12 @@ class Protocol(Section):
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
-        if unknown := set(self.objective.weights) - {"body", *self.roles, *self.structures}:
+        if unknown := set(self.objective.weights) - {"body", *self.roles, *self.optional, *self.structures}:
             raise ValueError(f"objective.weights names {min(unknown)!r}, which the protocol does not use")
+        if self.beams.arcs and (self.single_slice or self.dose_model != "pencil-beam"):
+            raise ValueError("arcs need the pencil beam, and all slices")
+        if needed := {self.drawn_source(name, ()) for name in self.target_doses_gy} & {*self.optional}:
+            raise ValueError(f"the target {min(needed)!r} cannot be optional")
         if self.single_slice and any(collimator or couch for _, collimator, couch in self.beams.angles):
             raise ValueError("a single slice needs the collimator and the couch at 0")
         return self

@@ -27,6 +27,6 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "The interior point failed, and HiGHS took over." }
       - alert: ReoptDayWaiting
-        expr: sum(increase(reopt_dicom_arrivals_total{outcome!="sent"}[10m])) > 0
+        expr: sum(increase(reopt_dicom_arrivals_total{outcome=~"held|refused"}[10m])) > 0
         labels: { severity: warning }
         annotations: { summary: "A day that came over DICOM waits for a person, in the store's held folder." }

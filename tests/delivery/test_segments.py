@@ -10,7 +10,6 @@ from reopt.delivery.apertures import Apertures, fit_apertures
 from reopt.delivery.exact import sweep
 from reopt.delivery.limits import legalize, violations
 from reopt.delivery.plan import Plan
-from reopt.delivery.refine import Layout
 from reopt.dose.beams import Beam, Field
 from reopt.dose.machine import load_machine
 from reopt.errors import SolverError
@@ -88,21 +87,6 @@ def test_export_then_import_gives_the_same_fluence(seed, machine):
         (back,) = exported(Plan((segments,)), machine).beams
         assert back.beam == BEAM
         assert back.fluence(machine.mlc)[1] == pytest.approx(segments.fluence(machine.mlc)[1], abs=1e-5)
-
-
-def test_the_gradient_through_the_leaves_matches_finite_differences():
-    rng, field = (
-        np.random.default_rng(0),
-        Field(np.arange(-10.0, 11), np.arange(0.0, 16, 5), np.ones((3, 20), bool)),
-    )
-    apertures = Apertures(np.array([1.0, 0.4]), np.sort(rng.uniform(-9, 9, (2, 3, 2))))
-    layout, slope = Layout([field], [apertures], 0.02), rng.normal(size=60)
-    fluence = layout.fluence(layout.weights, layout.tips)
-    assert fluence == pytest.approx(0.02 * 1.4 + 0.98 * painted(field, apertures).ravel())
-    by_weight, by_tip = layout.gradient(layout.weights, layout.tips, slope)
-    weights, tips = 1e-7 * rng.normal(size=2), 1e-7 * rng.normal(size=(6, 2))
-    change = slope @ (layout.fluence(layout.weights + weights, layout.tips + tips) - fluence)
-    assert change == pytest.approx(by_weight @ weights + np.vdot(by_tip, tips), rel=1e-4)
 
 
 # Where +X of the collimator points at collimator 0, for a patient head first and supine. +Y is to the head.

@@ -8,7 +8,8 @@ from reopt import planning
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structure
-from reopt.delivery.plan import Plan, Segments
+from reopt.delivery.plan import Plan
+from reopt.delivery.segments import Segments
 from reopt.dose.beams import Beam
 from reopt.dose.fitting import fit_beam, residuals
 from reopt.dose.machine import load_machine

@@ -56,3 +56,25 @@ def test_a_protocol_survives_being_written(name):
 def test_a_bad_file_is_refused_with_its_cause(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_protocol(text)
+
+
+def test_a_file_with_an_angle_for_each_of_seven_beams_means_the_seven():
+    beams = parse_protocol('based_on = "prostate-78"\nbeams.collimator_deg = [0, 1, 2, 3, 4, 5, 6]').beams
+    assert beams.angles[3] == (110, 3, 0)
+
+
+def test_arcs_and_fixed_beams_replace_each_other():
+    arc = '[[beams.arcs]]\nstart_deg = 120\nstop_deg = 240\ndirection = "CCW"\n'
+    assert [each.span_deg for each in parse_protocol(f'based_on = "prostate-78"\n{arc}').beams.arcs] == [-240]
+    assert not parse_protocol('based_on = "prostate-78-arc"\nbeams.gantry_deg = [0, 90]').beams.arcs
+    with pytest.raises(InputError, match="cannot turn through 180"):
+        parse_protocol(f'based_on = "prostate-78"\n{arc.replace("CCW", "clockwise")}')
+
+
+@pytest.mark.parametrize("acceptable", ["96%", "70 Gy", "much"])
+def test_an_acceptable_variation_is_looser_and_in_the_same_unit(acceptable):
+    with pytest.raises(InputError, match="goals.1"):
+        parse_protocol(
+            'based_on = "prostate-78"\ngoals = '
+            f'[{{ structure = "ptv", goal = "D99% >= 95%", acceptable = "{acceptable}" }}]'
+        )

@@ -6,7 +6,9 @@ import numpy as np
 import pydicom
 import pytest
 
+from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.dicom.synthetic import as_dicom, later
+from reopt.formats.sources import Source
 from reopt_service.client import Client
 from reopt_service.serve.spawn import spawn
 from tests.shapes import eventually, free_port, new_case, program, tagged, write
@@ -90,9 +92,18 @@ def test_what_is_incomplete_or_nobodys_is_never_adapted(clinic, tmp_path, day, p
     assert len(clinic[2].get_case("x").fractions) == count
 
 
-def test_a_clean_plan_goes_on_unapproved_and_any_other_waits(clinic, tmp_path, day, files):
+def test_a_clean_plan_goes_on_unapproved_and_any_other_waits(clinic, tmp_path, day, files, pelvis, origin):
     assert send(clinic, tmp_path, files[-1:]) == 0  # nothing has moved
-    held_because(clinic, "the recommendation is 'scheduled'")
+    eventually(lambda: '"outcome": "scheduled"' in clinic[1].log.read_text())
+    assert (
+        send(
+            clinic,
+            tmp_path,
+            [Source("big", write_rtstruct(pelvis[1] | {"rectum": pelvis[1]["bladder"]}, origin))],
+        )
+        == 0
+    )
+    held_because(clinic, "for review")
     assert not list(clinic[0].glob("received/*"))
 
     assert send(clinic, tmp_path, day) == 0

@@ -143,6 +143,12 @@ def _parse(source: Source, budget: Budget) -> DicomFile | None:
     except Exception:
         return None
     kind = _KINDS.get(sop_class, sop_class.name)
+    if sop_class.is_private and text(dataset, "Modality") in (
+        "RTPLAN",
+        "RTSTRUCT",
+        "RTDOSE",
+    ):  # a vendor's own class
+        kind = text(dataset, "Modality")
     if kind == "CT" and "LOCALIZER" in text(dataset, "ImageType"):
         kind = "scout"
     needed = {"CT": "PixelData", "RTSTRUCT": "ROIContourSequence"}.get(kind)

@@ -1,13 +1,17 @@
-"""Writing a step-and-shoot plan."""
+"""Writing a plan, with what record-and-verify systems are used to."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pydicom import Dataset, uid
 
-from reopt.delivery.plan import Plan, Segments
+from reopt.arrays import Floats
+from reopt.delivery.plan import Plan
+from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.machine import Machine
-from reopt.formats.dicom.origin import NOTICE, Origin, item, new_object, reference, to_bytes
+from reopt.dose.medium import Medium
+from reopt.formats.dicom.origin import NOTICE, Origin, derived_uid, item, new_object, reference, to_bytes
 
 
 @dataclass(frozen=True)
@@ -19,12 +23,28 @@ class PlanHeader:
     structure_set_uid: str
     predecessor_uid: str | None = None
     made: str = ""  # YYYYMMDDHHMMSS
+    name: str = ""
+    targets_gy: Mapping[str, float] = field(default_factory=dict)  # in one fraction
+    beam_shares: Sequence[float] = ()  # of the targets' dose; by default those of the MU
 
 
-def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origin) -> bytes:
+def write_rtplan(
+    plan: Plan, machine: Machine, header: PlanHeader, origin: Origin, medium: Medium | None = None
+) -> bytes:
+    """With a `medium`, it states the distances to the skin."""
     dataset = new_object(origin, uid.RTPlanStorage, "RTPLAN", header.uid, header.made)
-    beams = dict(enumerate((segments for segments in plan.beams if len(segments.mu)), 1))
-    dataset.RTPlanLabel, dataset.RTPlanDescription = header.label, NOTICE
+    shares = np.array(header.beam_shares or [each.mu.sum() for each in plan.beams])
+    beams = dict(
+        enumerate(
+            (pair for pair in zip(plan.beams, shares / shares.sum(), strict=True) if len(pair[0].mu)), 1
+        )
+    )
+    targets = header.targets_gy or {"Prescription": header.fraction_gy}
+    dataset.RTPlanLabel, dataset.RTPlanName, dataset.RTPlanDescription = (
+        header.label,
+        header.name or header.label,
+        NOTICE,
+    )
     dataset.RTPlanDate, dataset.RTPlanTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
     dataset.PlanIntent, dataset.RTPlanGeometry, dataset.ApprovalStatus = "RESEARCH", "PATIENT", "UNAPPROVED"
     dataset.ReferencedStructureSetSequence = [reference(uid.RTStructureSetStorage, header.structure_set_uid)]
@@ -33,12 +53,15 @@ def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origi
         dataset.ReferencedRTPlanSequence[0].RTPlanRelationship = "PREDECESSOR"
     dataset.DoseReferenceSequence = [
         item(
-            DoseReferenceNumber=1,
+            DoseReferenceNumber=number,
+            # The same on every day, so that a record sums the days' doses.
+            DoseReferenceUID=derived_uid(header.predecessor_uid or header.uid, name),
             DoseReferenceStructureType="SITE",
-            DoseReferenceDescription="Prescription",
+            DoseReferenceDescription=name,
             DoseReferenceType="TARGET",
-            TargetPrescriptionDose=float(header.fractions * header.fraction_gy),
+            TargetPrescriptionDose=float(header.fractions * gy),
         )
+        for number, (name, gy) in enumerate(targets.items(), 1)
     ]
     if machine.tolerance_table:
         dataset.ToleranceTableSequence = [
@@ -52,30 +75,47 @@ def write_rtplan(plan: Plan, machine: Machine, header: PlanHeader, origin: Origi
             NumberOfBeams=len(beams),
             NumberOfBrachyApplicationSetups=0,
             ReferencedBeamSequence=[
-                item(ReferencedBeamNumber=n, BeamMeterset=float(s.mu.sum())) for n, s in beams.items()
+                item(
+                    ReferencedBeamNumber=n,
+                    BeamMeterset=float(beam.mu.sum()),
+                    BeamDose=float(share * header.fraction_gy),
+                )
+                for n, (beam, share) in beams.items()
             ],
         )
     ]
-    dataset.BeamSequence = [_beam(number, segments, machine) for number, segments in beams.items()]
+    ratios = np.array(list(targets.values())) / header.fraction_gy
+    dataset.BeamSequence = [
+        _beam(number, beam, machine, ratios, medium) for number, (beam, _) in beams.items()
+    ]
     return to_bytes(dataset)
 
 
-def _beam(number: int, segments: Segments, machine: Machine) -> Dataset:
-    boundaries = machine.mlc.boundaries_mm.astype(float)
-    points = _control_points(segments, machine)
-    beam = item(
+def _beam(
+    number: int, beam: Segments | Sweep, machine: Machine, ratios: Floats, medium: Medium | None
+) -> Dataset:
+    boundaries, moving = machine.mlc.boundaries_mm.astype(float), isinstance(beam, Sweep)
+    points = _control_points(beam if isinstance(beam, Sweep) else _as_sweep(beam), machine, ratios, medium)
+    name = f"G{beam.beam.gantry_deg:g}" + (
+        f"-{beam.gantry_deg[-1] % 360:g}" if isinstance(beam, Sweep) and beam.is_arc else ""
+    )
+    mode = (
+        item(FluenceMode="STANDARD")
+        if machine.flattened
+        else item(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
+    )
+    dataset = item(
         BeamNumber=number,
-        BeamName=f"G{segments.beam.gantry_deg:g}",
-        BeamType="DYNAMIC" if len(segments.mu) > 1 else "STATIC",
+        BeamName=name,
+        BeamType="DYNAMIC" if moving else "STATIC",  # by whether anything moves while the meterset rises
         RadiationType="PHOTON",
         TreatmentMachineName=machine.name,
         TreatmentDeliveryType="TREATMENT",
         PrimaryDosimeterUnit="MU",
-        PrimaryFluenceModeSequence=[item(FluenceMode="STANDARD")],
+        PrimaryFluenceModeSequence=[mode],
         SourceAxisDistance=float(machine.beam.sad_mm),
         BeamLimitingDeviceSequence=[
-            item(RTBeamLimitingDeviceType="ASYMX", NumberOfLeafJawPairs=1),
-            item(RTBeamLimitingDeviceType="ASYMY", NumberOfLeafJawPairs=1),
+            *(item(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in _jaws_of(machine)),
             item(
                 RTBeamLimitingDeviceType="MLCX",
                 NumberOfLeafJawPairs=len(boundaries) - 1,
@@ -92,41 +132,67 @@ def _beam(number: int, segments: Segments, machine: Machine) -> Dataset:
         ControlPointSequence=points,
     )
     if machine.tolerance_table:
-        beam.ReferencedToleranceTableNumber = 1
-    return beam
+        dataset.ReferencedToleranceTableNumber = 1
+    return dataset
 
 
-def _control_points(segments: Segments, machine: Machine) -> list[Dataset]:
-    """Two for each segment: the beam is on between them, and off while the leaves move."""
-    given = np.r_[0, segments.mu.cumsum()] / segments.mu.sum()
-    points: list[Dataset] = []
-    for index, (leaves, jaws) in enumerate(zip(segments.leaves_mm, segments.jaws_mm, strict=True)):
-        positions = {"ASYMX": jaws[:2], "ASYMY": jaws[2:], "MLCX": leaves.T}
-        devices = [item(RTBeamLimitingDeviceType=kind, LeafJawPositions=mm) for kind, mm in positions.items()]
-        for share in given[index : index + 2]:
-            points.append(
+def _jaws_of(machine: Machine) -> dict[str, slice]:
+    return ({"ASYMX": slice(2)} if machine.mlc.x_jaws else {}) | {"ASYMY": slice(2, 4)}
+
+
+def _as_sweep(segments: Segments) -> Sweep:
+    """Two control points for each segment: the beam is on between them, and off while the leaves move."""
+    mu = np.column_stack([segments.mu, 0 * segments.mu]).ravel()[:-1]
+    angles = np.full(len(mu) + 1, segments.beam.gantry_deg)
+    return Sweep(
+        segments.beam, mu, segments.leaves_mm.repeat(2, axis=0), segments.jaws_mm.repeat(2, axis=0), angles
+    )
+
+
+def _control_points(sweep: Sweep, machine: Machine, ratios: Floats, medium: Medium | None) -> list[Dataset]:
+    """What changes anywhere in a beam is stated at all its control points, and the rest at the first."""
+    given, turns = np.r_[0, sweep.mu.cumsum()] / sweep.mu.sum(), np.r_[np.sign(np.diff(sweep.gantry_deg)), 0]
+    jaws_move, points = bool(np.ptp(sweep.jaws_mm, axis=0).any()), list[Dataset]()
+    for n, (share, leaves, jaws) in enumerate(zip(given, sweep.leaves_mm, sweep.jaws_mm, strict=True)):
+        positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items() if jaws_move or not n} | {
+            "MLCX": leaves.T
+        }
+        point = item(
+            ControlPointIndex=n,
+            CumulativeMetersetWeight=float(share),
+            BeamLimitingDevicePositionSequence=[
+                item(RTBeamLimitingDeviceType=kind, LeafJawPositions=mm) for kind, mm in positions.items()
+            ],
+            ReferencedDoseReferenceSequence=[
                 item(
-                    ControlPointIndex=len(points),
-                    CumulativeMetersetWeight=float(share),
-                    BeamLimitingDevicePositionSequence=devices,
+                    ReferencedDoseReferenceNumber=number,
+                    CumulativeDoseReferenceCoefficient=np.array([share * ratio]),
                 )
+                for number, ratio in enumerate(ratios, 1)
+            ],
+        )
+        if sweep.is_arc or not n:
+            beam = replace(sweep.beam, gantry_deg=round(float(sweep.gantry_deg[n]), 6) % 360)
+            point.update(
+                item(GantryAngle=beam.gantry_deg, GantryRotationDirection=("NONE", "CW", "CC")[int(turns[n])])
             )
-    beam = segments.beam
+            if medium:
+                point.update(item(SourceToSurfaceDistance=round(medium.source_to_skin_mm(beam), 1)))
+        points.append(point)
     points[0].update(
         item(
             NominalBeamEnergy=float(machine.energy_mv),
-            GantryAngle=float(beam.gantry_deg),
-            GantryRotationDirection="NONE",
-            BeamLimitingDeviceAngle=float(beam.collimator_deg),
+            DoseRateSet=float(machine.motion.mu_per_min),
+            BeamLimitingDeviceAngle=float(sweep.beam.collimator_deg),
             BeamLimitingDeviceRotationDirection="NONE",
-            PatientSupportAngle=float(beam.couch_deg),
+            PatientSupportAngle=float(sweep.beam.couch_deg),
             PatientSupportRotationDirection="NONE",
             TableTopEccentricAngle=0,
             TableTopEccentricRotationDirection="NONE",
             TableTopVerticalPosition=None,
             TableTopLongitudinalPosition=None,
             TableTopLateralPosition=None,
-            IsocenterPosition=np.array(beam.isocenter_mm, float),
+            IsocenterPosition=np.array(sweep.beam.isocenter_mm, float),
         )
     )
     return points

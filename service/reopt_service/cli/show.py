@@ -19,7 +19,7 @@ from reopt_service.contract.results import NOTICE, Goal, Result
 VERDICTS = {
     "adapted": "Recommended: the adapted plan.",
     "scheduled": "Recommended: the scheduled plan.",
-    "neither": "Recommended: NEITHER plan. Both miss a mandatory goal.",
+    "neither": "Recommended: NEITHER plan.",
 }
 
 
@@ -79,12 +79,16 @@ def result(found: Result) -> None:
         if found.status == "met"
         else "RELAXED: this is the closest plan, and it misses goals"
     )
+    if found.delivery_seconds:
+        amount += f", delivered in {found.delivery_seconds:.0f} s"
+    arcs = sum(beam.technique == "arc" for beam in found.beams)
+    shape = f"{arcs} arc(s)" if arcs else f"{found.segments} segments"
     first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
-    say(f"{first}{status}. {found.segments} segments, {amount}, {found.seconds['total']:.1f} s.", "bold")
+    say(f"{first}{status}. {shape}, {amount}. Made in {found.seconds['total']:.1f} s.", "bold")
     if found.fraction:
         say(found.density_sources)
     if found.recommended:
-        say(VERDICTS[found.recommended], "bold")
+        say(f"{VERDICTS[found.recommended]} {found.reason}", "bold")
     say(NOTICE, "dim")
 
 
@@ -112,6 +116,8 @@ def side_by_side(plans: dict[str, Result]) -> None:
 def _value(goal: Goal) -> Text:
     if goal.met:
         return plain(f"{goal.value:.1f} {goal.unit}")
+    if goal.acceptable:
+        return plain(f"{goal.value:.1f} {goal.unit}  missed by {goal.shortfall:.2g}, acceptable", "yellow")
     return plain(
         f"{goal.value:.1f} {goal.unit}  MISSED by {goal.shortfall:.2g}{', mandatory' * goal.mandatory}",
         "bold red",

@@ -44,6 +44,8 @@ class Goal(Message):
     mandatory: bool
     limit_gy: float
     volume_percent: float | None
+    acceptable_limit: float | None = None
+    acceptable: bool | None = None
 
 
 class Dvh(Message):
@@ -59,6 +61,7 @@ class Score(Message):
     goals: list[Goal]
     segments: int
     monitor_units: float | None
+    delivery_seconds: float | None = None
     dvhs: list[Dvh]
 
 
@@ -95,6 +98,19 @@ class Fluence(Message):
     delivered_mu: list[float]
 
 
+class ControlPoint(Message):
+    gantry_deg: float
+    cumulative_mu: float
+    jaws_mm: list[float]
+    x1_leaves_mm: list[float]
+    x2_leaves_mm: list[float]
+
+
+class Sector(Message):
+    gantry_deg: float
+    fluence: Fluence
+
+
 class Beam(Message):
     gantry_deg: float
     collimator_deg: float
@@ -102,6 +118,9 @@ class Beam(Message):
     leaf_boundaries_mm: list[float]
     segments: list[Segment]
     fluence: Fluence
+    technique: str = "step-and-shoot"
+    control_points: list[ControlPoint] = Field(default_factory=list)
+    sectors: list[Sector] = Field(default_factory=list)
 
 
 class Registration(WithFindings):
@@ -137,6 +156,7 @@ class Result(WithFindings):
     machine: str
     status: Status
     recommended: Choice | None = None
+    reason: str = ""
     frame_of_reference_uid: str
     isocenter_mm: list[float]
     couch_shift_mm: list[float] | None = None
@@ -147,6 +167,7 @@ class Result(WithFindings):
     goals: list[Goal]
     segments: int
     monitor_units: float | None
+    delivery_seconds: float | None = None
     indices: Indices
     scheduled: Score | None = None
     optimum: Optimum

@@ -70,7 +70,7 @@ class Metrics(Collector):
             self.calls.labels("ReOptimize", code)
         for labels in product(get_args(Code), get_args(Severity)):
             self.findings.labels(*labels)
-        for outcome in "sent", "held", "refused":
+        for outcome in "sent", "scheduled", "held", "refused":
             self.arrivals.labels(outcome)
         ProcessCollector(registry=registry)
         registry.register(self)

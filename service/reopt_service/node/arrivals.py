@@ -62,9 +62,13 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
 
 
 def why_held(result: Result) -> str | None:
+    """Of the recommended plan. The scheduled one may be within its acceptable variations."""
+    scheduled = result.scheduled.goals if result.scheduled and result.recommended == "scheduled" else None
     causes = {
-        "it misses a goal": result.status != "met",
-        f"the recommendation is '{result.recommended}'": result.recommended != "adapted",
+        "neither plan is recommended": result.recommended == "neither",
+        "it misses a goal": not all(goal.acceptable for goal in scheduled)
+        if scheduled
+        else result.status != "met",
         f"{len(result.reviews)} finding(s) are for review": bool(result.reviews),
     }
     return next((cause for cause, holds in causes.items() if holds), None)

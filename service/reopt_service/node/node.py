@@ -168,13 +168,15 @@ class Node:
                 patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
                 result = workflow.reoptimize(day_from(files, patient_id, workflow))
                 self.desk.metrics.observe("DicomDay", result)
-                cause = why_held(result) or (
-                    None if self.settings.destination else "no destination is configured"
+                cause, stands = why_held(result), result.recommended == "scheduled"
+                if not (cause or stands or self.settings.destination):
+                    cause = "no destination is configured"
+                exported = (
+                    [] if cause or stands else workflow.export_fraction(result.case_id, result.fraction, SENT)
                 )
-                exported = [] if cause else workflow.export_fraction(result.case_id, result.fraction, SENT)
-            if not cause and self.settings.destination:
+            if exported and self.settings.destination:
                 cause = _send(exported, self.settings.ae_title, self.settings.destination)
-            outcome = "held" if cause else "sent"
+            outcome = "held" if cause else "scheduled" if stands else "sent"
             reason = cause and (
                 f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}."
             )

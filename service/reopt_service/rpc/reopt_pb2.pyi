@@ -253,7 +253,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -309,6 +309,8 @@ class Result(_message.Message):
     DENSITY_SOURCES_FIELD_NUMBER: _ClassVar[int]
     DEPTH_CHANGES_MM_FIELD_NUMBER: _ClassVar[int]
     VOLUME_RATIOS_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    DELIVERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -343,24 +345,28 @@ class Result(_message.Message):
     density_sources: str
     depth_changes_mm: _containers.RepeatedScalarFieldContainer[float]
     volume_ratios: _containers.ScalarMap[str, float]
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ...) -> None: ...
+    reason: str
+    delivery_seconds: float
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ...) -> None: ...
 
 class Score(_message.Message):
-    __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs")
+    __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs", "delivery_seconds")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     GOALS_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
     DVHS_FIELD_NUMBER: _ClassVar[int]
+    DELIVERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
     status: Status
     goals: _containers.RepeatedCompositeFieldContainer[Goal]
     segments: int
     monitor_units: float
     dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
-    def __init__(self, status: _Optional[_Union[Status, str]] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ...) -> None: ...
+    delivery_seconds: float
+    def __init__(self, status: _Optional[_Union[Status, str]] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., delivery_seconds: _Optional[float] = ...) -> None: ...
 
 class Goal(_message.Message):
-    __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent")
+    __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent", "acceptable_limit", "acceptable")
     STRUCTURE_FIELD_NUMBER: _ClassVar[int]
     GOAL_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
@@ -371,6 +377,8 @@ class Goal(_message.Message):
     MANDATORY_FIELD_NUMBER: _ClassVar[int]
     LIMIT_GY_FIELD_NUMBER: _ClassVar[int]
     VOLUME_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTABLE_LIMIT_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTABLE_FIELD_NUMBER: _ClassVar[int]
     structure: str
     goal: str
     value: float
@@ -381,7 +389,9 @@ class Goal(_message.Message):
     mandatory: bool
     limit_gy: float
     volume_percent: float
-    def __init__(self, structure: _Optional[str] = ..., goal: _Optional[str] = ..., value: _Optional[float] = ..., unit: _Optional[str] = ..., met: _Optional[bool] = ..., shortfall: _Optional[float] = ..., priority: _Optional[int] = ..., mandatory: _Optional[bool] = ..., limit_gy: _Optional[float] = ..., volume_percent: _Optional[float] = ...) -> None: ...
+    acceptable_limit: float
+    acceptable: bool
+    def __init__(self, structure: _Optional[str] = ..., goal: _Optional[str] = ..., value: _Optional[float] = ..., unit: _Optional[str] = ..., met: _Optional[bool] = ..., shortfall: _Optional[float] = ..., priority: _Optional[int] = ..., mandatory: _Optional[bool] = ..., limit_gy: _Optional[float] = ..., volume_percent: _Optional[float] = ..., acceptable_limit: _Optional[float] = ..., acceptable: _Optional[bool] = ...) -> None: ...
 
 class Dvh(_message.Message):
     __slots__ = ("structure", "volume_cc", "mean_gy", "dose_gy", "volume_percent")
@@ -437,20 +447,48 @@ class Optimum(_message.Message):
     def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ..., model: _Optional[str] = ...) -> None: ...
 
 class Beam(_message.Message):
-    __slots__ = ("gantry_deg", "collimator_deg", "couch_deg", "leaf_boundaries_mm", "segments", "fluence")
+    __slots__ = ("gantry_deg", "collimator_deg", "couch_deg", "leaf_boundaries_mm", "segments", "fluence", "technique", "control_points", "sectors")
     GANTRY_DEG_FIELD_NUMBER: _ClassVar[int]
     COLLIMATOR_DEG_FIELD_NUMBER: _ClassVar[int]
     COUCH_DEG_FIELD_NUMBER: _ClassVar[int]
     LEAF_BOUNDARIES_MM_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     FLUENCE_FIELD_NUMBER: _ClassVar[int]
+    TECHNIQUE_FIELD_NUMBER: _ClassVar[int]
+    CONTROL_POINTS_FIELD_NUMBER: _ClassVar[int]
+    SECTORS_FIELD_NUMBER: _ClassVar[int]
     gantry_deg: float
     collimator_deg: float
     couch_deg: float
     leaf_boundaries_mm: _containers.RepeatedScalarFieldContainer[float]
     segments: _containers.RepeatedCompositeFieldContainer[Segment]
     fluence: Fluence
-    def __init__(self, gantry_deg: _Optional[float] = ..., collimator_deg: _Optional[float] = ..., couch_deg: _Optional[float] = ..., leaf_boundaries_mm: _Optional[_Iterable[float]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., fluence: _Optional[_Union[Fluence, _Mapping]] = ...) -> None: ...
+    technique: str
+    control_points: _containers.RepeatedCompositeFieldContainer[ControlPoint]
+    sectors: _containers.RepeatedCompositeFieldContainer[Sector]
+    def __init__(self, gantry_deg: _Optional[float] = ..., collimator_deg: _Optional[float] = ..., couch_deg: _Optional[float] = ..., leaf_boundaries_mm: _Optional[_Iterable[float]] = ..., segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., fluence: _Optional[_Union[Fluence, _Mapping]] = ..., technique: _Optional[str] = ..., control_points: _Optional[_Iterable[_Union[ControlPoint, _Mapping]]] = ..., sectors: _Optional[_Iterable[_Union[Sector, _Mapping]]] = ...) -> None: ...
+
+class ControlPoint(_message.Message):
+    __slots__ = ("gantry_deg", "cumulative_mu", "jaws_mm", "x1_leaves_mm", "x2_leaves_mm")
+    GANTRY_DEG_FIELD_NUMBER: _ClassVar[int]
+    CUMULATIVE_MU_FIELD_NUMBER: _ClassVar[int]
+    JAWS_MM_FIELD_NUMBER: _ClassVar[int]
+    X1_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
+    X2_LEAVES_MM_FIELD_NUMBER: _ClassVar[int]
+    gantry_deg: float
+    cumulative_mu: float
+    jaws_mm: _containers.RepeatedScalarFieldContainer[float]
+    x1_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
+    x2_leaves_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, gantry_deg: _Optional[float] = ..., cumulative_mu: _Optional[float] = ..., jaws_mm: _Optional[_Iterable[float]] = ..., x1_leaves_mm: _Optional[_Iterable[float]] = ..., x2_leaves_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Sector(_message.Message):
+    __slots__ = ("gantry_deg", "fluence")
+    GANTRY_DEG_FIELD_NUMBER: _ClassVar[int]
+    FLUENCE_FIELD_NUMBER: _ClassVar[int]
+    gantry_deg: float
+    fluence: Fluence
+    def __init__(self, gantry_deg: _Optional[float] = ..., fluence: _Optional[_Union[Fluence, _Mapping]] = ...) -> None: ...
 
 class Segment(_message.Message):
     __slots__ = ("monitor_units", "jaws_mm", "x1_leaves_mm", "x2_leaves_mm", "weight")

@@ -67,7 +67,12 @@ def unpack(kind: type[Stored], content: bytes) -> Stored:
         if isinstance(value, dict) and "$array" in value:
             return archive[value["$array"]].tobytes() if kind is bytes else archive[value["$array"]]
         if origin is types.UnionType or type(None) in arguments:
-            return decode(arguments[0], value)
+            fitting: Any = (
+                k
+                for k in arguments
+                if not hasattr(k, "__dataclass_fields__") or value.keys() <= _hints(k).keys()
+            )
+            return decode(next(fitting), value)
         if origin in (dict, Mapping):
             return {key: decode(arguments[1], each) for key, each in value}
         if origin:
@@ -80,5 +85,5 @@ def unpack(kind: type[Stored], content: bytes) -> Stored:
 
 
 @cache
-def _hints(kind: type) -> dict[str, Any]:
+def _hints(kind: Any) -> dict[str, Any]:
     return get_type_hints(kind)

@@ -102,12 +102,20 @@ def _download(workflow: Workflow, asked: Asked) -> Content:
 
 def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     protocol = parse_protocol(asked.form.protocol_toml)
-    optional = ["body", *(name for name in protocol.target_doses_gy if name in protocol.structures)]
+    optional = [
+        "body",
+        *protocol.optional,
+        *(name for name in protocol.target_doses_gy if name in protocol.structures),
+    ]
     return {
         "roles": [{"role": role, "needed": role in protocol.roles} for role in (*protocol.roles, *optional)],
         "summary": (
             f"Valid: {protocol.dose_gy:g} Gy in {protocol.fractions}, {len(protocol.goals)} goals, "
-            f"{len(protocol.beams.angles)} beams."
+            + (
+                f"{len(protocol.beams.arcs)} arc(s)."
+                if protocol.beams.arcs
+                else f"{len(protocol.beams.angles)} beams."
+            )
         ),
     }
 

@@ -79,8 +79,7 @@ class Context:
 
 
 def nbytes(case: Case) -> int:
-    setup = case.prepared.setup
-    return setup.matrix.nbytes + case.cast.image.hu.nbytes + 3 * setup.medium.density.nbytes
+    return case.prepared.setup.nbytes + case.cast.image.hu.nbytes
 
 
 def require_id(kind: str, text: str) -> None:

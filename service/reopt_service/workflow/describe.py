@@ -5,12 +5,7 @@ from importlib.metadata import version
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from reopt.arrays import Floats
-from reopt.delivery.plan import Segments
-from reopt.dose.beams import Field, as_maps, averaging
-from reopt.dose.setup import Setup
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard, indices
 from reopt.findings import Finding, reported
@@ -22,6 +17,7 @@ from reopt.planning import Outcome
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract import results
+from reopt_service.workflow.describe_beams import beams, listed
 
 DVH_POINTS = 120
 VERSION = version("reopt")
@@ -62,6 +58,7 @@ def day(
     changes = {
         "scheduled": score(found.scheduled),
         "recommended": found.recommended,
+        "reason": found.reason,
         "couch_shift_mm": found.couch_shift_mm and list(found.couch_shift_mm),
         "registration": registration,
         "density": registration.density if registration else "planning CT",
@@ -99,6 +96,8 @@ def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:
                 mandatory=goal.mandatory,
                 limit_gy=protocol.limit_gy(goal),
                 volume_percent=percent,
+                acceptable_limit=goal.variation.limit.value if goal.acceptable else None,
+                acceptable=score.acceptable,
             )
         )
     return described
@@ -114,8 +113,8 @@ def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
                 structure=name,
                 volume_cc=dvh.cc,
                 mean_gy=dvh.mean_gy,
-                dose_gy=_listed(doses),
-                volume_percent=_listed(percent),
+                dose_gy=listed(doses),
+                volume_percent=listed(percent),
             )
         )
     return described
@@ -127,6 +126,7 @@ def score(plan: ScoredPlan) -> results.Score:
         goals=goals(plan.delivered.scorecard, plan.sitting.protocol),
         segments=plan.segments,
         monitor_units=plan.monitor_units,
+        delivery_seconds=plan.delivery_seconds,
         dvhs=dvhs(plan.dvhs),
     )
 
@@ -152,49 +152,3 @@ def optimum(outcome: Outcome, protocol: Protocol, solver: Solver) -> results.Opt
         shortfalls_percent={name: size for size, name in ranked if size > 2 * TOLERANCE},
         impossible=solution.impossible,
     )
-
-
-def beams(outcome: Outcome) -> list[results.Beam]:
-    """Fluence is in MU, or else in the weights of an imported matrix."""
-    fields = outcome.optimum.problem.matrix.fields
-    optimal = as_maps(fields, outcome.optimum.solution.fluence * outcome.mu_per_unit)
-    return [
-        _beam(*each, outcome.setup)
-        for each in zip(outcome.delivered.plan.beams, fields, optimal, strict=True)
-    ]
-
-
-def _beam(segments: Segments, field: Field, optimal_mu: Floats, setup: Setup) -> results.Beam:
-    mlc, scale = setup.machine.mlc, setup.matrix.scale
-    fine, mu = segments.fluence(mlc)
-    delivered = (
-        averaging(fine.y_edges_mm, field.y_edges_mm) @ mu @ averaging(fine.x_edges_mm, field.x_edges_mm).T
-    )
-    return results.Beam(
-        gantry_deg=segments.beam.gantry_deg,
-        collimator_deg=segments.beam.collimator_deg,
-        couch_deg=segments.beam.couch_deg,
-        leaf_boundaries_mm=_listed(mlc.boundaries_mm),
-        segments=[
-            results.Segment(
-                monitor_units=mu if setup.is_calibrated else None,
-                weight=mu * scale,
-                jaws_mm=_listed(jaws),
-                x1_leaves_mm=_listed(leaves[:, 0]),
-                x2_leaves_mm=_listed(leaves[:, 1]),
-            )
-            for mu, leaves, jaws in zip(
-                _listed(segments.mu), segments.leaves_mm, segments.jaws_mm, strict=True
-            )
-        ],
-        fluence=results.Fluence(
-            x_edges_mm=_listed(field.x_edges_mm),
-            y_edges_mm=_listed(field.y_edges_mm),
-            optimal_mu=[scale * mu for mu in _listed(optimal_mu)],
-            delivered_mu=[scale * mu for mu in _listed(delivered)],
-        ),
-    )
-
-
-def _listed(values: ArrayLike) -> list[float]:
-    return np.asarray(values, float).round(3).ravel().tolist()
