@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from reopt.library.case import Case, plan
     from reopt.library.day import AdaptedDay, adapt
     from reopt.library.scored import ScoredPlan
+    from reopt.library.verify import verify
 
 __all__ = [
     "AdaptedDay",
@@ -32,6 +33,7 @@ __all__ = [
     "plan",
     "read",
     "read_image",
+    "verify",
 ]
 
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "case": ("Case", "plan"),
     "day": ("AdaptedDay", "adapt"),
     "scored": ("ScoredPlan",),
+    "verify": ("verify",),
 }
 
 

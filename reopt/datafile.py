@@ -70,6 +70,11 @@ def validate(model: type[Model], table: Mapping[str, Any], source: str) -> Model
         for problem in error.errors():
             where = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
             message = problem["msg"].removeprefix("Value error, ")
+            message = (
+                "only these are allowed here: printable ASCII without a backslash, up to 16"
+                if problem["type"] == "string_pattern_mismatch"
+                else message
+            )
             if isinstance(problem["input"], int | float | str) and problem["type"] != "value_error":
                 message += f", not {problem['input']!r}"
             problems.append(f"{where}: {message}" if where else message)
@@ -91,12 +96,18 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 
 def decode(content: bytes) -> str:
-    """Text as editors save it: UTF-8, or what a byte-order mark declares."""
+    """Text as editors save it: UTF-8, what a byte-order mark declares, or else the code page of Windows."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     else:
         encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        text = content.decode(encoding)
+    except UnicodeError:
+        if encoding != "utf-8-sig":
+            raise
+        text = content.decode("cp1252")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _table(model: type[Section], content: bytes | str, folder: Path, source: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
-from reopt.checks import outline
+from reopt.checks import density, outline
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import Expected, Match, contour_findings, oddities
 from reopt.checks.margins import with_margins
@@ -139,7 +139,10 @@ def plan_on(
     if given:
         delivered = deliver(given.on(setup), setup, patient, protocol)
         outcome = replace(outcome, delivered=delivered, own_segments=False)
-        findings = tuple(plan_checks.breaches(given, setup.machine))
+        findings = (
+            *plan_checks.breaches(given, setup.machine),
+            *density.metal(delivered.plan, setup, patient.target_mm, None),
+        )
     odd = list(oddities(structures, setup.medium.grid))
     patient = replace(patient, warnings=reported(odd)["warnings"])
     outcome = replace(outcome, patient=patient, **reported([*odd, *findings]))
@@ -184,7 +187,7 @@ def meet(
             np.zeros(3) if rigid is None else rigid[:3] @ np.r_[centre_mm, 1] - case.warm_start.centre_mm
         )
         changes, deeper = outline.depth_changes(case.setup, setup, patient.target_mm, moved_mm)
-        findings += deeper
+        findings += [*deeper, *density.assigned(image, protocol)]
     else:
         with one_blas_thread(), watch.stage("anatomy"):
             patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
@@ -259,6 +262,7 @@ def _optimize(
                 delivered = deliver(delivered.plan, setup, patient, protocol)
 
     findings = [*optimum.findings, *plan_checks.empty_beams(delivered.plan)]
+    findings += density.metal(delivered.plan, setup, patient.target_mm, case.setup if case else None)
     if solver.failure:
         findings.append(note("plan", f"HiGHS took over, because {solver.failure}."))
     if setup.is_calibrated:

@@ -1,10 +1,12 @@
 """From a case and today's image to the anatomy that `reopt.adapt` takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reopt.anatomy.image import Image
+from reopt.arrays import Floats
 from reopt.checks.contours import Match
 from reopt.errors import InputError
 from reopt.findings import reported, review
@@ -16,8 +18,10 @@ from reopt.library.anatomy import Anatomy
 from reopt.library.case import Case
 from reopt.library.day import DailyAnatomy, as_todays, imaged_at
 from reopt.stopwatch import Stopwatch
+from reopt_registration.deformation import Deformation
 from reopt_registration.register import Registration, register
 
+HARD = 1.3  # a density
 MATCH_DOUBTFUL_MM = 3.0  # between a registration object and our own match of the bones
 
 
@@ -55,7 +59,7 @@ def follow(
     return Followed(
         origin=scan.origin,
         seen=scan.image,
-        image=found.image,
+        image=_with_assigned(found, planned.image, place[:3], frames[0] == frames[1]),
         structures=found.structures,
         match=Match(rigid, found.structures),
         density_sources=found.density_sources,
@@ -63,3 +67,23 @@ def follow(
         imaged_at_mm=imaged_at(scan, case),
         registration=found,
     )
+
+
+def _with_assigned(found: Registration, planning: Image, target_mm: Floats, same_frame: bool) -> Image:
+    """Soft tissue follows the deformation, and what is hard the bones. The couch stays with the room.
+
+    In another frame the room is not known. The couch is then put under the patient, and is not turned.
+    """
+    rigid, carried = Deformation(found.deformation.rigid), []
+    for each in planning.assigned:
+        if each.kind == "couch":
+            structure = (
+                each.structure
+                if same_frame
+                else each.structure.moved(target_mm - rigid.to_planning(target_mm[None])[0])
+            )
+        else:
+            soft = each.kind == "tissue" and (each.density or 0) < HARD
+            structure = (found.deformation if soft else rigid).carry(each.structure, found.image.slices_mm)
+        carried += [] if structure.is_empty else [replace(each, structure=structure)]
+    return replace(found.image, assigned=tuple(carried)) if carried else found.image

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
+from reopt.anatomy.outlines import simplified
 from reopt.anatomy.structure import Structure, trace
 from reopt.arrays import Floats, Mask
 from reopt.errors import InputError
@@ -18,8 +19,22 @@ MAX_VOXELS = 200_000_000
 AIR_HU = -1000
 SKIN_HU = -450  # half way from air to fat
 
+SKIN_TOLERANCE_MM = 0.35
 IN_PLANE = np.zeros((3, 3, 3), bool)
 IN_PLANE[1] = ndimage.generate_binary_structure(2, 1)
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """A structure whose density is stated, or that counts though it is outside the body."""
+
+    name: str
+    structure: Structure
+    density: float | None  # of electrons, relative to water; None leaves it to the CT numbers
+    kind: Literal["tissue", "bolus", "couch"] = "tissue"
+
+    def __str__(self) -> str:
+        return f"{self.name!r} " + ("as in the CT" if self.density is None else f"{self.density:g}")
 
 
 @dataclass(frozen=True)
@@ -28,6 +43,7 @@ class Image:
     grid: Grid
     slices_mm: Floats  # where the scanner's slices lie; the grid's own, unless they were uneven
     position: Position = "HFS"
+    assigned: tuple[Assigned, ...] = ()
 
     def thinned(self, pixel_mm: float) -> "Image":
         """Every few pixels, so that they lie about this far apart. Nothing is averaged."""
@@ -62,7 +78,7 @@ def outline_body(image: Image) -> Structure:
     inside, above = filled(largest_part(tissue[box])), hu[box] - np.float32(SKIN_HU)
     # Next to the mask's edge the CT numbers place the skin between pixels.
     level = np.where(inside, -np.maximum(above, 50), np.maximum(-above, 50))
-    return trace(level, x[box[2]], y[box[1]], image.slices_mm)
+    return simplified(trace(level, x[box[2]], y[box[1]], image.slices_mm), SKIN_TOLERANCE_MM)
 
 
 def _with_neighbours(mask: Mask, combine: np.ufunc) -> Mask:

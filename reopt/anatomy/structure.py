@@ -38,13 +38,13 @@ class Structure:
             raise InputError("a contour does not lie in one axial plane")
         z = np.array([contour[0, 2] for contour in contours])
         if slices_mm is None or np.abs(z[:, None] - slices_mm).min(axis=1).max() > ON_SLICE_MM:
-            slices_mm = _own_planes(z, slices_mm)
+            slices_mm = own_planes(z, slices_mm)
         plane = np.abs(z[:, None] - slices_mm).argmin(axis=1)
         polygons: list[list[Floats]] = [[] for _ in slices_mm]
         for index, contour in zip(plane, contours, strict=True):
             outline = np.ascontiguousarray(contour[:, :2], dtype=float)
             # Under the even-odd rule, an outline that was exported twice would erase itself.
-            if not any(np.array_equal(outline, other) for other in polygons[index]):
+            if not any(_same_corners(outline, other) for other in polygons[index]):
                 polygons[index].append(outline)
         return _trimmed(slices_mm, polygons)
 
@@ -138,6 +138,11 @@ def trace(level: Floats, x_mm: Floats, y_mm: Floats, planes_mm: Floats) -> Struc
     return _trimmed(planes_mm, polygons)
 
 
+def _same_corners(a: Floats, b: Floats) -> bool:
+    """From whichever corner, and whichever way round."""
+    return a.shape == b.shape and np.array_equal(np.sort(a @ [1, 1j]), np.sort(b @ [1, 1j]))
+
+
 def _trimmed(planes_mm: Floats, polygons: Sequence[Sequence[Floats]]) -> Structure:
     drawn = [index for index, plane in enumerate(polygons) if plane]
     if not drawn:
@@ -147,7 +152,7 @@ def _trimmed(planes_mm: Floats, polygons: Sequence[Sequence[Floats]]) -> Structu
     return Structure(planes_mm[first:end], slab_edges(planes_mm)[first : end + 1], kept)
 
 
-def _own_planes(z_mm: Floats, slices_mm: Floats | None) -> Floats:
+def own_planes(z_mm: Floats, slices_mm: Floats | None) -> Floats:
     """The contours' own heights, with empty planes wherever they leave a gap."""
     z = np.sort(z_mm)
     z = z[np.r_[True, np.diff(z) > SAME_PLANE_MM]]

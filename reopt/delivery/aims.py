@@ -81,11 +81,14 @@ class Scalar:
     bound: float
     margin: float = 0.0
     shifted: float = 0.0
+    wish: float = 0.0  # the goal's own bound, where `bound` is what the LP could reach
+    price: float = 0.0  # of each % by which that is missed
 
     def cost(self, value: float) -> tuple[float, float]:
         """With its slope."""
-        over = self._over(value)
-        return self.stiffness * over**2, 2 * self.stiffness * self.sign * over
+        over, unmet = self._over(value), max(self.sign * (value - self.wish) + self.margin, 0.0)
+        slope = 2 * self.stiffness * over + self.price * (unmet > 0)
+        return self.stiffness * over**2 + self.price * unmet, self.sign * slope
 
     def shift_to(self, value: float) -> None:
         self.shifted = self._over(value)
@@ -199,7 +202,7 @@ def _quantile(
             slopes[n] = weights[n] * (one - t * t)
             density += slopes[n]
         low, high = (level, high) if passing > share else (low, level)
-        step = (passing - share) / (0.75 / RAMP * density + 1e-12)
+        step = float((passing - share) / (0.75 / RAMP * density + 1e-12))
         if abs(step) < 2e-3 and density > 0:
             level += step
             break

@@ -22,6 +22,7 @@ VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and w
 BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3}
 WITHIN_REACH = 0.5  # a goal that the LP misses by no more is still aimed at: its choice of voxels is a guess
 CONCEDED = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
+UNMET_PRICE = 12.0  # of each % by which such a goal is missed, so that the leaves still do what they can
 IDLE = 7.0  # a goal that is met by this much is left out of a round
 OWN_SIZE = 30.0  # a model's own objective is scaled to this, which is the size of the usual costs' slopes
 
@@ -189,11 +190,13 @@ def _aim(demand: Demand, formulation: Formulation, optimum: Closest) -> EachVoxe
     """
     sign, tissue, weight = demand.sign, demand.tissue, BY_PRIORITY[demand.priority]
     if demand.is_mean or demand.share > 0:
-        bound = demand.bound + sign * _conceded(demand, optimum)
-        if demand.is_mean:
-            return Scalar(sign, weight * SCALAR_STIFFNESS, bound)
-        return Quantile(
-            sign, weight * SCALAR_STIFFNESS, bound, tissue=tissue, share=min(demand.share, 0.9999)
+        conceded = _conceded(demand, optimum)
+        price = UNMET_PRICE * bool(conceded and not optimum.own)
+        terms = sign, weight * SCALAR_STIFFNESS, demand.bound + sign * conceded, 0.0, 0.0, demand.bound, price
+        return (
+            Scalar(*terms)
+            if demand.is_mean
+            else Quantile(*terms, tissue=tissue, share=min(demand.share, 0.9999))
         )
     voxels, base = tissue.voxels, formulation.base
     if sign > 0:  # the body is large, and most of it can reach no ceiling

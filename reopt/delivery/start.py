@@ -42,7 +42,7 @@ class Reference:
 def fitted(stage: Stage, maps: Sequence[Floats], most_segments: int) -> list[Apertures]:
     if stage.arcs:
         return [_swept(stage, n, maps) for n in range(len(stage.arcs))]
-    count = min(most_segments, FIRST_SEGMENTS)
+    count = min(most_segments, max(FIRST_SEGMENTS, most_segments - 3))
     return on_all_cores(
         lambda each: fit_apertures(each[0], each[1], count), zip(stage.beamlets, maps, strict=True)
     )

@@ -56,6 +56,8 @@ class BeamData:
     sad_mm: float = 1000.0
     off_axis: tuple[tuple[float, float], ...] | None = None  # fitted where it was not measured
     penumbra_sigma_mm: float | None = None  # used where no profile shows the penumbra
+    energy_mv: float | None = None
+    flattened: bool = True
 
 
 @dataclass(frozen=True)

@@ -185,6 +185,7 @@ class Machine(Section):
     beam: PencilBeam
     nizin: Nizin | None = None
     density: Table  # (CT number, electron density relative to water)
+    saturated_density: float = Field(3.73, ge=1, le=15)  # where CT numbers end; this is titanium's
     mlc: Collimator
     motion: Motion = Motion()
     collisions: tuple[Collision, ...] = ()

@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid, as_point, trilinear
 from reopt.anatomy.image import Image, largest_part
-from reopt.anatomy.resample import average
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
+from reopt.dose.density import as_scanned, metal_mm, widened, with_assigned
 from reopt.dose.machine import Machine
 from reopt.errors import InputError
 from reopt.kernels import kernel, on_all_cores
@@ -23,7 +23,7 @@ _DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1) - 1.0
 @dataclass(frozen=True)
 class Medium:
     grid: Grid
-    density: Floats  # relative to water, and zero outside the body: the couch is not modelled
+    density: Floats  # relative to water, and zero outside the body and the assigned structures
     body: Mask
     cut_off: Mask  # body voxels beyond which the patient goes on, and the image does not
     metal_mm: Floats = field(default_factory=lambda: np.empty((0, 3)))  # the voxels that hold some
@@ -100,8 +100,7 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
         raise InputError("The body contour lies off the image. Check that both belong to the same scan.")
     grid, inside = _cropped(grid, inside)
 
-    table = np.interp(np.arange(65536).astype(np.int16), *np.transpose(machine.density)).astype(np.float32)
-    density = average(image.hu, image.grid, grid, lambda hu: table[hu.view(np.uint16)])
+    density = as_scanned(image, machine, grid)
     # A skin voxel is partly tissue even where its centre is outside.
     density *= ndimage.maximum_filter(inside, (1, 3, 3))
     if not 0.3 < np.median(density[inside]) < 1.5:
@@ -111,7 +110,10 @@ def make_medium(image: Image, body: Structure, machine: Machine, voxel_mm: float
         )
     cut_off = inside.copy()
     cut_off[1:-1, 1:-1, 1:-1] = False
-    return Medium(grid, density, inside, cut_off)
+    if image.assigned:
+        grid, (density, inside, cut_off) = widened(grid, image.assigned, density, inside, cut_off)
+        density = with_assigned(density, inside, grid, image, machine)
+    return Medium(grid, density, inside, cut_off, metal_mm(density * inside, grid))
 
 
 def _patient_in(plane: Mask) -> Mask:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from reopt.anatomy.grid import as_point
-from reopt.anatomy.image import Image
+from reopt.anatomy.image import Assigned, Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
 from reopt.dose import teaching
@@ -37,7 +37,7 @@ def set_up(
     with one_blas_thread(), watch.stage("anatomy"):
         centre_mm = _centre(structures, protocol)
         isocenter_mm = isocenter_mm or protocol.beams.isocenter_mm or centre_mm
-        medium = make_medium(image, structures["body"], machine, protocol.voxel_mm)
+        medium = medium_of(image, structures, protocol, machine)
         medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
         patient = derive(structures, protocol, medium.grid, medium.body)
     with one_blas_thread(), watch.stage("matrix"):
@@ -63,6 +63,19 @@ def set_up(
                 setup, arcs=ArcMatrix.build(arcs, machine.beam, medium, patient.target_voxels, motion_mm)
             )
         return setup, patient
+
+
+def medium_of(
+    image: Image, structures: Structures, protocol: Protocol, machine: Machine, voxel_mm: float | None = None
+) -> Medium:
+    """With the densities that the protocol assigns, which follow the day's own contours."""
+    own = (Assigned(role, structures[role], density) for role, density in protocol.densities.items())
+    return make_medium(
+        replace(image, assigned=(*image.assigned, *own)),
+        structures["body"],
+        machine,
+        voxel_mm or protocol.voxel_mm,
+    )
 
 
 def trace(

@@ -11,8 +11,7 @@ from reopt.arrays import Floats, Point
 from reopt.dose.beams import Beam, check_clearance, open_field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import DoseMatrix
-from reopt.dose.medium import make_medium
-from reopt.dose.positioning import trace
+from reopt.dose.positioning import medium_of, trace
 from reopt.errors import InputError
 from reopt.models.task import Task
 from reopt.optimize.closest import Solver
@@ -60,7 +59,7 @@ class Survey:
             mlc = machine.mlc.model_copy(update={"leaves": ((2 * int(leaves[-1] / BEAMLET_MM), BEAMLET_MM),)})
             machine = machine.model_copy(update={"mlc": mlc})
             protocol = protocol.changed({"beams": {"beamlet_mm": BEAMLET_MM}}, "The survey")
-            medium = make_medium(image, case.structures["body"], machine, max(VOXEL_MM, protocol.voxel_mm))
+            medium = medium_of(image, case.structures, protocol, machine, max(VOXEL_MM, protocol.voxel_mm))
         patient, beams = derive(case.structures, protocol, medium.grid, medium.body), list[Beam]()
         first = replace(case.setup.beams[0], isocenter_mm=isocenter_mm or case.setup.isocenter_mm)
         for couch, gantry in product(

@@ -2,12 +2,20 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
 
+import numpy as np
+
+from reopt.anatomy.image import Assigned
 from reopt.anatomy.roles import candidates, match_roles
-from reopt.anatomy.structure import Structure
-from reopt.arrays import Floats
+from reopt.anatomy.structure import ON_SLICE_MM, Structure, own_planes
+from reopt.arrays import Floats, Point
 from reopt.errors import InputError
 
+_Kind = Literal["tissue", "bolus", "couch"]
+_OUTSIDE: dict[str, _Kind] = {"SUPPORT": "couch", "FIXATION": "couch", "BOLUS": "bolus"}
+_WORDS: dict[str, _Kind] = {"couch": "couch", "bolus": "bolus"}
 MAX_STRUCTURES = 500
 MAX_POINTS = 5_000_000  # in one structure
 
@@ -21,17 +29,70 @@ class Drawing:
     patient_id: str | None = None
     series_uid: str = ""
     image_uids: frozenset[str] = frozenset()  # the slices that it was drawn on
+    kinds: Mapping[str, str] = field(
+        default_factory=dict
+    )  # as DICOM types them: CTV, SUPPORT, BOLUS and so on
+    densities: Mapping[str, float] = field(default_factory=dict)  # of electrons, relative to water
+    points_mm: Mapping[str, Point] = field(default_factory=dict)  # the structures that are one point
+    heights_mm: Callable[[], Floats] = lambda: np.empty(0)  # of all outlines
 
     def __post_init__(self) -> None:
         if len(self.contours) + len(self.empty) > MAX_STRUCTURES:
             raise InputError(f"The structure set is past the limit of {MAX_STRUCTURES} structures.")
+
+    @cached_property
+    def planes_mm(self) -> Floats:
+        """Those that anything is drawn on. A structure with few outlines has its slabs from the others'."""
+        z = np.sort(self.heights_mm())
+        z = z[np.abs(z) < 1e4]
+        groups = np.split(z, 1 + np.flatnonzero(np.diff(z) > ON_SLICE_MM)) if len(z) else []
+        return np.array([np.median(group) for group in groups])
+
+    @property
+    def imaged_at_mm(self) -> Point | None:
+        """Where the machine's isocentre lay, as the structure set that comes with a cone-beam CT marks it."""
+        named = [name for name in self.points_mm if "acq" in name.lower()]
+        typed = [name for name in self.points_mm if self.kinds.get(name) in ("ISOCENTER", "ACQ_ISOCENTER")]
+        only = (
+            []
+            if self.contours
+            else [name for name in self.points_mm if name in typed or "iso" in name.lower()]
+        )
+        found = named or [name for name in typed if self.kinds[name] == "ACQ_ISOCENTER"] or only
+        places = np.array([self.points_mm[name] for name in found]).reshape(-1, 3)
+        return self.points_mm[found[0]] if found and np.ptp(places, axis=0).max() < 0.5 else None
+
+    def assigned(self, slices_mm: Floats) -> tuple[Assigned, ...]:
+        """A bolus without a density of its own is water."""
+        found = []
+        for name in self.contours:
+            kind = _OUTSIDE.get(self.kinds.get(name, "")) or next(
+                (k for word, k in _WORDS.items() if name.lower().startswith(word)), "tissue"
+            )
+            density = self.densities.get(name, 1.0 if kind == "bolus" else None)
+            if density is not None and not 0 <= density <= 25:
+                raise InputError(
+                    f"The structure {name!r} is given a density of {density:g}, which nothing has."
+                )
+            if (density is not None or kind != "tissue") and (
+                structure := self.structure(name, slices_mm)
+            ).volume_cc > 0:
+                found.append(Assigned(name, structure, density, kind))
+        return tuple(found)
 
     def structure(self, name: str, slices_mm: Floats | None) -> Structure:
         contours = self.contours[name]()
         try:
             if sum(map(len, contours)) > MAX_POINTS:
                 raise InputError(f"it is past the limit of {MAX_POINTS:,} points")
-            return Structure.from_contours(contours, slices_mm)
+            z = np.array([contour[0, 2] for contour in contours if len(contour)])
+            on_slices = (
+                slices_mm is not None and (np.abs(z[:, None] - slices_mm).min(axis=1) <= ON_SLICE_MM).all()
+            )
+            return Structure.from_contours(
+                contours,
+                slices_mm if on_slices or len(self.planes_mm) < 2 else own_planes(self.planes_mm, None),
+            )
         except InputError as error:
             raise InputError(f"The structure {name!r} cannot be used: {error}.") from None
 

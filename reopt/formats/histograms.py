@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from reopt.anatomy.region import Region
 from reopt.anatomy.tissue import sample
 from reopt.errors import InputError
 from reopt.evaluate.dvh import Dvh
+from reopt.findings import Finding, note, review
 from reopt.formats.intake import catalog_of, find_dose, find_drawing
 from reopt.formats.sources import Source
 
@@ -15,10 +18,10 @@ FIGURES = ("cc", "mean", "min", "max", *(f"D{percent}" for percent in PERCENTS))
 
 def histograms(
     contours: Sequence[Source], dose: Sequence[Source]
-) -> tuple[dict[str, dict[str, float]], list[str]]:
-    """By structure; and warnings."""
+) -> tuple[dict[str, dict[str, float]], list[Finding]]:
+    """By structure."""
     drawing = find_drawing(catalog_of(contours))
-    grid, gy, frame = find_dose(catalog_of(dose))
+    grid, gy, frame, part = find_dose(catalog_of(dose))
     if frame and (frames := {each for each in drawing.frames.values() if each}) and frame not in frames:
         raise InputError(
             "The dose and the structure set are in different frames of reference. "
@@ -28,7 +31,7 @@ def histograms(
     for name in drawing.contours:
         try:
             outlines = drawing.contours[name]()
-            lone = len({round(float(outline[0, 2]), 1) for outline in outlines}) == 1
+            lone = np.ptp([outline[0, 2] for outline in outlines]) < 0.3 and len(drawing.planes_mm) < 2
             tissue = sample(Region(drawing.structure(name, grid.axes_mm[2] if lone else None)), grid)
         except InputError as error:
             warnings.append(str(error))
@@ -52,4 +55,7 @@ def histograms(
         figures[name] = {key: round(float(value), 4) for key, value in zip(FIGURES, values, strict=True)}
     if not figures:
         raise InputError("No structure has a dose. " + " ".join(warnings[:5]))
-    return figures, warnings
+    partial = [review("input", f"The dose is {part}, not the whole course's. So are these figures.")] * bool(
+        part
+    )
+    return figures, [*partial, *(note("input", text) for text in warnings)]

@@ -1,6 +1,6 @@
 """Finding the one image, structure set or plan that is meant, in whatever a clinic exported."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from reopt.findings import Finding, note, review
 from reopt.formats import masks
 from reopt.formats.dicom.catalog import Catalog, DicomFile, listed, text
 from reopt.formats.dicom.ct import Scan, read_ct
-from reopt.formats.dicom.rtdose import read_rtdose
+from reopt.formats.dicom.rtdose import part_of_plan, read_rtdose
 from reopt.formats.dicom.rtstruct import read_rtstruct
 from reopt.formats.drawing import Drawing
 from reopt.formats.sources import Source, unpacked
@@ -70,14 +70,16 @@ def find_drawing(catalog: Catalog, wanted: str = "", series_uid: str = "") -> Dr
     return read_rtstruct(choose(catalog, files, wanted, "structure set", "`structure_set`"))
 
 
-def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str]:
-    """With its frame of reference, if it states one."""
+def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str, str]:
+    """With its frame of reference, if it states one; and what it is the dose of, unless that is a
+    whole plan.
+    """
     volumes = [source for source in catalog.others if volume_stem(source.name)]
     if len(volumes) == 1 and not catalog.of_kind("RTDOSE"):
         grid, values = read_volume(volumes[0])
-        return grid, values.astype(np.float32), ""
+        return grid, values.astype(np.float32), "", ""
     file = choose(catalog, catalog.of_kind("RTDOSE"), "", "dose", "its path")
-    return *read_rtdose(file), text(file.dataset, "FrameOfReferenceUID")
+    return *read_rtdose(file), text(file.dataset, "FrameOfReferenceUID"), part_of_plan(file)
 
 
 def choose(catalog: Catalog, files: Sequence[DicomFile], wanted: str, kind: str, option: str) -> DicomFile:
@@ -109,3 +111,33 @@ def missing_slices(image: Image, target: Structure) -> list[Finding]:
             near = high > target.edges_mm[0] - 25 and low < target.edges_mm[-1] + 25
             findings.append((review if near else note)("input", words))
     return findings
+
+
+def lost_slices(drawing: Drawing, image: Image) -> Iterator[Finding]:
+    """Slices that the structures are drawn on, and that the image lacks."""
+    if not len(z := drawing.planes_mm):
+        return
+    lost = z[np.abs(z[:, None] - image.slices_mm).min(axis=1) > ON_SLICE_MM]
+    beyond = (lost < image.slices_mm[0]) | (lost > image.slices_mm[-1])
+    if len(lost := lost if len(lost) < len(z) / 2 else lost[beyond & (len(lost) < len(z))]):
+        yield review(
+            "input",
+            f"{len(lost)} slices that the structures are drawn on are missing from the CT, between z = "
+            f"{lost[0]:.1f} "
+            f"and {lost[-1]:.1f} mm. Export the whole series.",
+        )
+
+
+def passed_over(drawing: Drawing, names: Mapping[str, str]) -> Iterator[Finding]:
+    """A structure of type CTV that plays no role, while the CTV was chosen by its name alone."""
+    unused = [
+        name for name in drawing.contours if drawing.kinds.get(name) == "CTV" and name not in names.values()
+    ]
+    if unused and "ctv" in names and drawing.kinds.get(names["ctv"]) != "CTV":
+        yield review(
+            "input",
+            f"The CTV is {names['ctv']!r}, though the set has one of type CTV that goes unused: "
+            f"{listed(unused)}. To use "
+            "that, give `roles={'ctv': NAME}`.",
+            "ctv",
+        )

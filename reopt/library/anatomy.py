@@ -20,6 +20,7 @@ from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, listed
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
+from reopt.formats.dicom.rtstruct import read_rtstruct
 from reopt.formats.drawing import Drawing
 from reopt.formats.intake import catalog_of, find_drawing, find_scan, no_image
 from reopt.formats.masks import images_among, outlines
@@ -113,7 +114,18 @@ def read_image(files: Files, *, series: str = "", watch: Stopwatch | None = None
     """Today's CT or cone-beam CT, with any registration objects beside it."""
     with watched(watch) as watch, watch.stage("read"):
         catalog = catalog_of(as_sources(files))
-        return replace(find_scan(catalog, series), registrations=tuple(catalog.of_kind("REG")))
+        scan, marks = find_scan(catalog, series), []
+        for file in catalog.of_kind("RTSTRUCT"):
+            drawing = read_rtstruct(file)
+            if (
+                drawing.imaged_at_mm
+                and set(drawing.frames.values()) <= {"", scan.origin.frame_uid}
+                and drawing.series_uid in ("", scan.origin.series_uid)
+            ):
+                marks.append(drawing.imaged_at_mm)
+        return replace(
+            scan, registrations=tuple(catalog.of_kind("REG")), imaged_at_mm=next(iter(marks), None)
+        )
 
 
 def as_sources(files: Files) -> Sequence[Source]:

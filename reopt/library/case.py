@@ -7,6 +7,7 @@ from pathlib import Path
 
 from reopt import datafile, planning
 from reopt.arrays import Floats
+from reopt.checks import density
 from reopt.delivery.plan import Plan, deliver
 from reopt.dose import machine as machines
 from reopt.dose.imported import Imported
@@ -130,7 +131,8 @@ def plan_cast(
     prepared, outcome = planning.plan_on(
         setup, derived, patient.structures, protocol, solver, watch, segments, fluence
     )
-    outcome = replace(outcome, **reported([*patient.findings, *outcome.findings]))
+    in_the_beam = [*density.assigned(patient.image, protocol), *density.missing_couch(patient.image, setup)]
+    outcome = replace(outcome, **reported([*patient.findings, *outcome.findings, *in_the_beam]))
     sitting = Sitting(
         protocol, patient.origin, patient.image, derived.structures, patient.roles, predecessor_uid
     )

@@ -1,7 +1,7 @@
 """An anatomy whose structures have been given the roles of one protocol."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from reopt.anatomy.image import Image, outline_body
 from reopt.anatomy.roles import candidates
 from reopt.anatomy.structure import Structures, trace
 from reopt.arrays import Point
+from reopt.checks.density import contents
 from reopt.checks.outline import planning_outline
 from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine
@@ -17,7 +18,7 @@ from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
 from reopt.formats.dicom.origin import Origin
-from reopt.formats.intake import missing_slices
+from reopt.formats.intake import lost_slices, missing_slices, passed_over
 from reopt.library.anatomy import Anatomy
 from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import Protocol
@@ -56,6 +57,10 @@ def as_drawn(anatomy: Anatomy, protocol: Protocol) -> Protocol:
 
 def cast(anatomy: Anatomy, protocol: Protocol) -> Cast:
     scan, drawing = anatomy.scan, anatomy.drawing
+    if scan.unplaced:
+        raise InputError(
+            "The CT's PatientPosition is not stated, so beams cannot be aimed. Export it with one."
+        )
     names = drawing.match(protocol.wanted_roles(anatomy.roles), anatomy.roles)
     if not scan.anonymous and (frame := drawing.other_frame(names, scan.origin.frame_uid)):
         raise InputError(
@@ -77,10 +82,16 @@ def cast(anatomy: Anatomy, protocol: Protocol) -> Cast:
             note("outline", "No body contour was found, so the skin was outlined from the CT.", "body")
         )
     findings += planning_outline(scan.image, structures["body"], target, drawn="body" in names)
+    findings += [
+        *contents(scan.image, structures),
+        *lost_slices(drawing, scan.image),
+        *(() if "ctv" in anatomy.roles else passed_over(drawing, names)),
+    ]
     if "ptv" in protocol.structures and "ptv" not in names and drawing.has("ptv"):
         text = "A drawn PTV goes unused: the protocol grows its own. To use it, give `roles={'ptv': NAME}`."
         findings.append(note("input", text, "ptv"))
-    return Cast(scan.image, scan.origin, names, structures, tuple(findings))
+    image = replace(scan.image, assigned=drawing.assigned(scan.image.slices_mm))
+    return Cast(image, scan.origin, names, structures, tuple(findings))
 
 
 def _gaps(imported: Imported) -> Iterator[Finding]:

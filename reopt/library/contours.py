@@ -8,9 +8,10 @@ import numpy as np
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Point
 from reopt.errors import InputError
-from reopt.formats.dicom.catalog import Catalog
+from reopt.findings import Finding, review
+from reopt.formats.dicom.catalog import Catalog, listed
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.registration import connection
 from reopt.formats.drawing import Drawing
@@ -28,6 +29,8 @@ class Drawn:
     structures: dict[str, Structure] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
     body: Structure | None = None  # one that came along, and that nobody asked for
+    imaged_at_mm: Point | None = None
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def from_drawing(
     names = drawing.match(wanted, chosen, body="body" in roles)
     if "body" not in names and (skins := drawing.skins(chosen.get("body"))):
         names["body"] = skins[0]
-    if not names:
+    if not names and not (canvas.registered and drawing.points_mm and not drawing.contours):
         raise InputError(
             "No structure in today's structure set plays a role. Name them with `roles={'ROLE': NAME}`."
         )
@@ -112,7 +115,20 @@ def from_drawing(
     else:
         structures = drawing.structures(names, canvas.image.slices_mm)
     body = None if "body" in roles else structures.pop("body", None)
-    return Drawn(structures, {role: names[role] for role in structures}, body)
+    own_frame = set(drawing.frames.values()) <= {"", canvas.origin.frame_uid}
+    unknown = sorted(drawing.densities.keys() - {each.name for each in case.cast.image.assigned})
+    text = (
+        f"Today's structure set assigns a density to {listed(unknown)}. Only those of planning are used: "
+        "plan the case again."
+    )
+    findings = (review("density", text),) * bool(unknown)
+    return Drawn(
+        structures,
+        {role: names[role] for role in structures},
+        body,
+        drawing.imaged_at_mm if own_frame else None,
+        findings,
+    )
 
 
 def _brought(structure: Structure, to_own_frame: Floats, image: Image) -> Structure:

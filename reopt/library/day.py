@@ -15,10 +15,11 @@ from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
 from reopt.checks.contours import Match
 from reopt.checks.course import History, course_findings, out_of_date
+from reopt.checks.density import contents
 from reopt.checks.outline import unused_body
 from reopt.checks.shape import is_same
 from reopt.errors import InputError, SolverError
-from reopt.findings import Finding, reported, review
+from reopt.findings import Finding, note, reported, review
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.intake import missing_slices
@@ -124,7 +125,8 @@ def adapt(
                 drawn = (
                     from_files(contours, roles or {}, structure_set, case, canvas) if contours else Drawn()
                 )
-        findings = [*_unused_body(drawn, today, case), *_carried_over(today, drawn)]
+        today = replace(today, imaged_at_mm=drawn.imaged_at_mm) if today and drawn.imaged_at_mm else today
+        findings = [*drawn.findings, *_unused_body(drawn, today, case), *_carried_over(today, drawn)]
         findings += course_findings(
             history or History(), case.protocol.fractions, today.origin.known_dates if today else {}
         )
@@ -142,6 +144,17 @@ def as_todays(scan: Scan, case: Case) -> tuple[Scan, list[Finding]]:
     if scan.anonymous:
         origin = scan.origin.model_copy(update={"tags": planned.tags})
         scan = replace(scan, origin=origin, image=replace(scan.image, position=case.cast.image.position))
+    if scan.unplaced:
+        assumed = note(
+            "input",
+            "The image does not say how the patient lies. "
+            f"It is taken to be {case.cast.image.position}, as at planning.",
+        )
+        scan = replace(
+            scan,
+            image=replace(scan.image, position=case.cast.image.position),
+            findings=(*scan.findings, assumed),
+        )
     planned.require_patient("Today's image", scan.origin.patient_id)
     if scan.image.position != (position := case.cast.image.position):
         raise InputError(f"The patient lies {scan.image.position} today, and lay {position} at planning.")
@@ -152,8 +165,9 @@ def as_todays(scan: Scan, case: Case) -> tuple[Scan, list[Finding]]:
 
 
 def imaged_at(scan: Scan, case: Case) -> Point | None:
-    """In the planning frame, the patient is taken to have been set up to the planned isocentre."""
-    return case.prepared.setup.isocenter_mm if scan.origin.frame_uid == case.cast.origin.frame_uid else None
+    """Where nothing marks it, a patient in the planning frame is taken to lie at the planned isocentre."""
+    same_frame = scan.origin.frame_uid == case.cast.origin.frame_uid
+    return scan.imaged_at_mm or (case.prepared.setup.isocenter_mm if same_frame else None)
 
 
 def _adapted(
@@ -222,10 +236,19 @@ def _unregistered(anatomy: Anatomy, case: Case) -> tuple[DailyAnatomy, dict[str,
         "body": drawn.structures.get("body") or drawn.body or outline_body(scan.image),
     }
     target = structures[case.protocol.main_target(structures)]
-    findings += missing_slices(scan.image, target)
+    findings += [*missing_slices(scan.image, target), *contents(scan.image, structures)]
+    image = replace(scan.image, assigned=drawing.assigned(scan.image.slices_mm))
+    if lost := {each.name for each in case.cast.image.assigned} - {each.name for each in image.assigned}:
+        findings.append(
+            review(
+                "density",
+                f"The density that {min(lost)!r} had at planning is not in today's anatomy. "
+                "Register the image, which carries it.",
+            )
+        )
     sources = "Densities are those of today's image, taken as they are."
     daily = DailyAnatomy(
-        scan.origin, scan.image, scan.image, structures, None, sources, tuple(findings), imaged_at(scan, case)
+        scan.origin, scan.image, image, structures, None, sources, tuple(findings), imaged_at(scan, case)
     )
     return daily, drawn.names
 

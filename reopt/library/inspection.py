@@ -40,6 +40,8 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
             "protocols",
             "other",
             "obstacles",
+            "findings",
+            "warnings",
         )
     }
 
@@ -114,7 +116,8 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        cast(anatomy_in(catalog, {}), protocol)
+        findings = cast(anatomy_in(catalog, {}), protocol).findings
+        found |= {"findings": [vars(each) for each in findings], "warnings": [each.text for each in findings]}
     except InputError as error:
         found["obstacles"] = str(error).splitlines()
     return found

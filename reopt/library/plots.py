@@ -64,6 +64,24 @@ def draw_axial(
     return wash
 
 
+def difference(grid: Grid, percent: Floats, at_mm: Point, title: str) -> Figure:
+    """Three planes through a place."""
+    figure, (x, y, z) = _figure(13, 4), grid.axes_mm
+    i, j, k = (int(np.abs(axis - mm).argmin()) for axis, mm in zip((x, y, z), at_mm, strict=True))
+    planes = {
+        "axial": (x, y, percent[k]),
+        "sagittal": (y, z, percent[:, :, i]),
+        "coronal": (x, z, percent[:, j]),
+    }
+    for axes, (name, plane) in zip(panels := figure.subplots(1, 3), planes.items(), strict=True):
+        mesh = axes.pcolormesh(*plane[:2], np.ma.masked_equal(plane[2], 0), cmap="RdBu_r", vmin=-6, vmax=6)
+        axes.set(title=name, aspect="equal", xlabel="mm", facecolor="#cccccc")
+    panels[0].invert_yaxis()
+    figure.colorbar(mesh, ax=panels, label="Monte Carlo less ours, % of the prescription", shrink=0.8)
+    figure.suptitle(title.partition(" The limits")[0], fontsize="medium")
+    return figure
+
+
 def _colours(roles: list[str]) -> dict[str, str]:
     others = [role for role in dict.fromkeys(roles) if role not in COLOURS]
     return {role: COLOURS.get(role) or SPARE[others.index(role) % len(SPARE)] for role in roles}

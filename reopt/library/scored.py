@@ -75,11 +75,11 @@ class Sitting:
         if (exported.fractions, exported.patient_id) != (header.fractions, self.origin.patient_id):
             raise SolverError("the exported plan does not read back with its patient and fractions")
         fraction_gy = dose_gy / np.float32(protocol.fractions)
-        return self.bundle(rtplan, uid), check_plan(
+        return self.bundle(rtplan, uid, kind != "reference"), check_plan(
             exported.on(machine), machine, medium, fraction_gy, limits
         )
 
-    def bundle(self, rtplan: bytes = b"", plan_uid: str = "") -> Bundle:
+    def bundle(self, rtplan: bytes = b"", plan_uid: str = "", one_fraction: bool = False) -> Bundle:
         dose_uid = derived_uid(plan_uid or self.structure_set_uid, "dose")
         return Bundle(
             self.origin,
@@ -90,6 +90,7 @@ class Sitting:
             dose_uid,
             self.made,
             self.names,
+            one_fraction,
         )
 
 

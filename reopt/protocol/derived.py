@@ -1,16 +1,29 @@
 """Structures that a protocol derives from drawn ones: margins, walls, rings and differences."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from reopt.anatomy.margins import Margin, grow, shrink
 from reopt.anatomy.region import Region
 from reopt.datafile import Section
 
 Millimetres = Annotated[float, Field(ge=0, le=100)]
-Role = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,31}$")]
+
+
+def _as_role(name: str) -> str:
+    role = re.sub(r"[\s-]+", "_", name.strip().lower())
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,31}", role):
+        raise ValueError(
+            f"{name[:50]!r} cannot name a role: "
+            "use up to 32 letters, digits and underscores, like 'femur_left'"
+        )
+    return role
+
+
+Role = Annotated[str, AfterValidator(_as_role)]
 
 
 class Widths(Section):

@@ -6,7 +6,7 @@ from typing import Literal, cast
 
 Metric = Literal["min", "max", "mean", "D", "V"]
 
-_NUMBER = r"(\d+(?:[.,]\d+)?)"
+_NUMBER = r"(\d+(?:[.,]\d+)?|\.\d+)"
 _DOSE, _VOLUME, _RELATION = _NUMBER + "(%|gy|cgy)", _NUMBER + "(%|cc|cm3|ml)", "(<=|>=|<|>)"
 _SPELLINGS = {"≤": "<=", "≥": ">=", "=<": "<=", "=>": ">=", "³": "3"}
 
@@ -48,9 +48,9 @@ class Criterion:
 
     def __str__(self) -> str:
         at = {"D": self.volume, "V": self.dose}.get(self.metric)
-        name = f"{self.metric}{at.value:g}{at.unit}" if at else self.metric
+        name = f"{self.metric}{_written(at.value)}{at.unit}" if at else self.metric
         gap = "" if self.limit.unit == "%" else " "
-        return f"{name} {self.relation} {self.limit.value:g}{gap}{self.limit.unit}"
+        return f"{name} {self.relation} {_written(self.limit.value)}{gap}{self.limit.unit}"
 
 
 def parse_criterion(text: str) -> Criterion:
@@ -59,7 +59,12 @@ def parse_criterion(text: str) -> Criterion:
         compact = compact.replace(spelling, plain)
     if re.search(r"[\d.,]\s+[\d.,]", compact) or re.search(r"[1-9]\d{0,2},\d{3}(?!\d)", compact):
         raise ValueError(f"the number in {text!r} is ambiguous; write it with no thousands separator")
-    compact = re.sub(r"\s", "", compact)
+    compact = re.sub(r"\s|_", "", compact)
+    compact = re.sub(r"^(min|max)(?:imum)?(?:dose)?|^(mean)dose", lambda found: found[1] or found[2], compact)
+    if match := re.fullmatch(
+        r"(.+)\[(%|gy|cgy|cc|cm3|ml)\]" + _RELATION + _NUMBER + r"(\2)?", compact
+    ):  # as TG-263 writes it
+        compact = match[1] + match[3] + match[4] + match[2]
 
     if match := re.fullmatch(f"d?(min|max|mean){_RELATION}{_DOSE}", compact):
         criterion = Criterion(cast(Metric, match[1]), match[2], _amount(match[3], match[4]))
@@ -79,8 +84,26 @@ def parse_criterion(text: str) -> Criterion:
     return criterion
 
 
+def with_dose_unit(text: str, prescription_gy: float) -> str:
+    """`V70 < 15%` names no unit for its dose. It is Gy, unless no plan could reach that many."""
+    if not (match := re.match(rf"\s*v\s*{_NUMBER}(?=\s*[<>≤≥=\[])", text, re.IGNORECASE)):
+        return text
+    number = float(match[1].replace(",", "."))
+    reachable = number <= (1.3 if number < 90 else 1.1) * prescription_gy
+    if reachable and number >= 90:
+        raise ValueError(f"the goal {text!r} could be about {number:g} Gy or {number:g}%; write the unit")
+    return match[0] + ("Gy" if reachable else "%") + text[match.end() :]
+
+
 def _amount(number: str, unit: str) -> Amount:
     value = float(number.replace(",", "."))
+    if value > 1e7:
+        raise ValueError(f"the number {number[:20]}... is larger than any dose or volume")
     if unit == "cgy":
         return Amount(value / 100, "Gy")
     return Amount(value, {"%": "%", "gy": "Gy"}.get(unit, "cc"))
+
+
+def _written(value: float) -> str:
+    """Never with an exponent, which a goal cannot hold."""
+    return f"{float(f'{value:g}'):.12f}".rstrip("0").rstrip(".")

@@ -13,7 +13,7 @@ from reopt.datafile import Section
 from reopt.errors import InputError
 from reopt.protocol.beams import Beams, inherited
 from reopt.protocol.derived import Derived, Role, Widths
-from reopt.protocol.goals import Criterion, parse_criterion
+from reopt.protocol.goals import Criterion, parse_criterion, with_dose_unit
 from reopt.protocol.objective import Objective
 
 FOLDER = Path(__file__).parent / "builtin"
@@ -94,6 +94,9 @@ class Protocol(Section):
     beams: Beams
     structures: dict[Role, Derived] = Field(default_factory=dict, max_length=40)
     goals: tuple[Goal, ...] = Field(min_length=1, max_length=100)
+    densities: dict[Role, Annotated[float, Field(ge=0, le=15)]] = Field(
+        default_factory=dict
+    )  # of drawn structures
     objective: Objective = Objective()
     delivery: Delivery = Delivery()
     daily_limits: DailyLimits = DailyLimits()
@@ -151,7 +154,13 @@ class Protocol(Section):
         goals = tuple(goal for goal in self.goals if goal.structure not in gone)
         objective = self.objective.model_copy(update=tables)
         return self.model_copy(
-            update={"goals": goals, "structures": recipes, "objective": objective, "optional": ()}
+            update={
+                "goals": goals,
+                "structures": recipes,
+                "objective": objective,
+                "optional": (),
+                "densities": {n: d for n, d in self.densities.items() if n not in gone},
+            }
         )
 
     def changed(self, changes: Mapping[str, Any], source: str) -> "Protocol":
@@ -184,7 +193,9 @@ class Protocol(Section):
         named = [*self.target_doses_gy, *sources, *(goal.structure for goal in self.goals)]
         others = {*self.structures, *self.optional, "body"}
         return [
-            name for name in dict.fromkeys([*named, *(self.objective.sparing or ())]) if name not in others
+            name
+            for name in dict.fromkeys([*named, *(self.objective.sparing or ()), *self.densities])
+            if name not in others
         ]
 
     def wanted_roles(self, chosen: Collection[str]) -> list[str]:
@@ -195,6 +206,23 @@ class Protocol(Section):
                 f"The protocol {self.name!r} has no role {unknown[0]!r}. Its roles are {', '.join(known)}."
             )
         return list(dict.fromkeys([*self.roles, *(role for role in chosen if role != "body")]))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _doses_have_units(cls, table: Any) -> Any:
+        if (
+            not isinstance(table, dict)
+            or not isinstance(goals := table.get("goals"), list)
+            or not isinstance(gy := table.get("dose_gy"), int | float)
+        ):
+            return table
+        written = (
+            each | {"goal": with_dose_unit(each["goal"], gy)}
+            if isinstance(each, dict) and isinstance(each.get("goal"), str)
+            else each
+            for each in goals
+        )
+        return table | {"goals": list(written)}
 
     @model_validator(mode="after")
     def _derives_in_order(self) -> Self:
@@ -213,6 +241,10 @@ class Protocol(Section):
     def _options_apply(self) -> Self:
         if unknown := set(self.objective.weights) - {"body", *self.roles, *self.optional, *self.structures}:
             raise ValueError(f"objective.weights names {min(unknown)!r}, which the protocol does not use")
+        if derived := self.densities.keys() & self.structures.keys():
+            raise ValueError(
+                f"densities names {min(derived)!r}, which is derived; only a drawn structure can have one"
+            )
         if self.beams.arcs and (self.single_slice or self.dose_model != "pencil-beam"):
             raise ValueError("arcs need the pencil beam, and all slices")
         if needed := {self.drawn_source(name, ()) for name in self.target_doses_gy} & {*self.optional}:
@@ -243,9 +275,25 @@ def _bounds_the_same_tissue(floor: Goal, ceiling: Goal) -> bool:
     return low.metric == "min" or high.metric == "max" or low.metric == high.metric
 
 
+def _believable(protocol: Protocol, source: str) -> Protocol:
+    """A slip of the unit gives a goal that is always met. Stored cases are not asked this."""
+    most_gy = max(protocol.dose_gy, *protocol.target_doses_gy.values())
+    for goal in protocol.goals:
+        gy = protocol.limit_gy(goal)
+        if gy > 2 * most_gy or (goal.criterion.sign < 0 and gy < protocol.reference_gy(goal.structure) / 10):
+            size = "over twice" if gy > most_gy else "under a tenth of"
+            raise InputError(
+                f"{source} is not valid. The goal '{goal}' names {gy:g} Gy, {size} the prescription. "
+                "Check its unit."
+            )
+    return protocol
+
+
 def load_protocol(name_or_path: str | Path = DEFAULT_PROTOCOL) -> Protocol:
-    return datafile.load(Protocol, name_or_path, FOLDER)
+    return _believable(
+        datafile.load(Protocol, name_or_path, FOLDER), f"The protocol {Path(name_or_path).name!r}"
+    )
 
 
 def parse_protocol(text: str | bytes) -> Protocol:
-    return datafile.parse(Protocol, text, FOLDER, "The protocol")
+    return _believable(datafile.parse(Protocol, text, FOLDER, "The protocol"), "The protocol")

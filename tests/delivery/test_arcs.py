@@ -183,7 +183,7 @@ def test_a_clinics_arc_that_turns_back_becomes_the_scheduled_plan(case, files, p
         ("eclipse-two-arcs", "arc", [358, 358]),
         ("raystation-two-arcs", "arc", [358, 358]),
         ("pinnacle-agility", "arc", [356, 356]),
-        ("monaco-agility", "arc", [720]),
+        ("monaco-agility", "arc", [450]),
         ("eclipse-sliding-window", "sliding window", [0] * 7),
     ],
 )

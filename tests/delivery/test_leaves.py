@@ -57,7 +57,7 @@ def test_the_descents_model_of_the_dose_is_near_that_of_the_legal_plan(pelvis):
     plan, voxels = stage.plan(leaves), patient.tissues["body"].voxels[::7]
     layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels)
     true, fluence = 50 * plan.course_dose(stage.setup, 1)[voxels], layout.fluence(layout.start)
-    assert quick.dose(fluence) == pytest.approx(true, abs=0.05 * true.max())
+    assert quick.dose(fluence) == pytest.approx(true, abs=0.05 * float(true.max()))
     pull = np.random.default_rng(0).random(len(voxels), np.float32)
     assert quick.mean_row(np.arange(len(voxels)), pull) @ fluence == pytest.approx(
         pull @ quick.dose(fluence), rel=1e-4

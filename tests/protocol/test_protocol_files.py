@@ -73,7 +73,7 @@ def test_arcs_and_fixed_beams_replace_each_other():
 
 @pytest.mark.parametrize("acceptable", ["96%", "70 Gy", "much"])
 def test_an_acceptable_variation_is_looser_and_in_the_same_unit(acceptable):
-    with pytest.raises(InputError, match="goals.1"):
+    with pytest.raises(InputError, match=r"goals\.1"):
         parse_protocol(
             'based_on = "prostate-78"\ngoals = '
             f'[{{ structure = "ptv", goal = "D99% >= 95%", acceptable = "{acceptable}" }}]'

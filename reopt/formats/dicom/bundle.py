@@ -11,7 +11,7 @@ from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.origin import Origin
-from reopt.formats.dicom.rtdose import write_rtdose
+from reopt.formats.dicom.rtdose import ONE_FRACTION, write_rtdose
 from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.sources import Source
 
@@ -26,6 +26,7 @@ class Bundle:
     dose_uid: str
     made: str = ""  # YYYYMMDDHHMMSS
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own, by role
+    one_fraction: bool = False
 
     def writers(self, grid: Grid, dose_gy: Floats) -> dict[str, Callable[[], bytes]]:
         """By file name. `dose_gy` is that of the plan's own fractions; a dose object needs a plan to name."""
@@ -37,7 +38,12 @@ class Bundle:
         if self.rtplan:
             writers["rtplan.dcm"] = lambda: self.rtplan
             writers["rtdose.dcm"] = lambda: write_rtdose(
-                *_to_the_ends(grid, dose_gy), self.origin, self.plan_uid, self.dose_uid, self.made
+                *_to_the_ends(grid, dose_gy),
+                self.origin,
+                self.plan_uid,
+                self.dose_uid,
+                self.made,
+                ONE_FRACTION * self.one_fraction,
             )
         return writers
 

@@ -15,11 +15,14 @@ from reopt.errors import InputError
 from reopt.formats.sources import Budget, Source
 
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+_FRAMES = "multi-frame CT"
+_FRAME_GROUPS = ("PlanePosition", "PlaneOrientation", "PixelMeasures", "PixelValueTransformation")
 _KINDS = {
     uid.CTImageStorage: "CT",
     uid.MRImageStorage: "MR",
     uid.EnhancedMRImageStorage: "MR",
-    uid.EnhancedCTImageStorage: "multi-frame CT",
+    uid.EnhancedCTImageStorage: _FRAMES,
+    uid.LegacyConvertedEnhancedCTImageStorage: _FRAMES,
     uid.RTStructureSetStorage: "RTSTRUCT",
     uid.RTPlanStorage: "RTPLAN",
     uid.RTIonPlanStorage: "RTPLAN",
@@ -33,6 +36,7 @@ class DicomFile:
     source: Source
     dataset: Dataset
     kind: str
+    frame: int | None = None  # of a file that holds many, which then stands for one slice
 
     @property
     def name(self) -> str:
@@ -69,7 +73,7 @@ class Catalog:
             if not _looks_like_dicom(source.content):
                 catalog.others.append(source)
             elif file := _parse(source, budget):
-                catalog.files.append(file)
+                catalog.files += _frames(file, budget) if file.kind == _FRAMES else [file]
             elif source.content[128:132] == b"DICM" or b"1.2.840.10008.5.1.4.1.1." in source.content[:2000]:
                 catalog.damaged.append(source.name)
             else:
@@ -115,6 +119,25 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     return ", ".join(map(repr, names[:most])) + (
         f" and {len(names) - most} more" if len(names) > most else ""
     )
+
+
+def _frames(file: DicomFile, budget: Budget) -> list[DicomFile]:
+    """Each with its own place and rescale where a single slice has them. All share the pixels."""
+    with file.reading() as dataset:
+        each_frame, frames = dataset.PerFrameFunctionalGroupsSequence, []
+        budget.spend(0, len(each_frame))
+        for number, own in enumerate(each_frame):
+            flat = Dataset({tag: dataset.get_item(tag) for tag in dataset.keys()})  # noqa: SIM118
+            flat.file_meta = dataset.file_meta
+            flat.set_original_encoding(
+                dataset.original_encoding[0], dataset.original_encoding[1], dataset.original_character_set
+            )
+            for groups in *(dataset.get("SharedFunctionalGroupsSequence") or []), own:
+                for name in _FRAME_GROUPS:
+                    for values in groups.get(f"{name}Sequence") or []:
+                        flat.update(values)
+            frames.append(DicomFile(file.source, flat, "CT", number))
+        return frames
 
 
 def _looks_like_dicom(content: bytes) -> bool:

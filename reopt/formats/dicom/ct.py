@@ -2,17 +2,19 @@
 
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast, get_args
 
 import numpy as np
 from pydicom import uid
 from pydicom.pixels import get_decoder, pixel_array
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.grid import Grid, as_point
 from reopt.anatomy.image import MAX_VOXELS, Image, Position
-from reopt.arrays import Floats, Integers
+from reopt.arrays import Floats, Integers, Point
 from reopt.errors import InputError
 from reopt.findings import Finding
 from reopt.formats.dicom.catalog import DicomFile, text
@@ -20,6 +22,7 @@ from reopt.formats.dicom.origin import Origin, decimals, item, new_object, new_u
 from reopt.formats.sources import Source
 
 SAME_MM = 0.02
+MOST_TURN_DEG = 5.0  # of a series against the patient's axes, as a turned couch gives
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,14 @@ class Scan:
     findings: tuple[Finding, ...] = ()
     anonymous: bool = False  # it names no patient, and no frame of reference
     registrations: tuple[DicomFile, ...] = ()  # the registration objects that came with it
+    imaged_at_mm: Point | None = None  # where a structure set that came with it puts the machine's isocentre
+    unplaced: bool = False  # it does not say how the patient lies
 
 
 def read_ct(files: Sequence[DicomFile]) -> Scan:
     """One axial series, turned so that x, y and z all rise, and evenly sliced."""
-    geometry = np.array([_geometry(file) for file in files])
+    files, turn = _axial(files)
+    geometry = np.array([_geometry(file, turn) for file in files])
     order = np.argsort(geometry[:, 0], kind="stable")
     files, geometry = [files[index] for index in order], geometry[order]
     if np.ptp(geometry[:, 1:3], axis=0).max() > 0.1:
@@ -78,7 +84,9 @@ def read_ct(files: Sequence[DicomFile]) -> Scan:
     grid = Grid(corner, (abs(dx), abs(dy), float(np.ptp(z)) / (count - 1)), (count, int(rows), int(columns)))
     if np.ptp(gaps) >= SAME_MM:
         hu = resliced(hu, z, grid.axes_mm[2])
-    return Scan(Image(hu, grid, z, _position(files[0])), origin)
+    position = _position(files[0])
+    image = Image(hu, grid, z, position or "HFS")
+    return Scan(image if turn is None else _straightened(image, turn), origin, unplaced=not position)
 
 
 def write_ct(image: Image, origin: Origin, description: str) -> tuple[list[Source], Origin]:
@@ -124,12 +132,13 @@ def resliced(values: Floats | Integers, z_mm: Floats, new_z_mm: Floats) -> np.nd
     return out
 
 
-def axial_steps(file: DicomFile) -> tuple[float, float]:
+def axial_steps(file: DicomFile, turn: Floats | None = None) -> tuple[float, float]:
     """The signed steps in x from column to column, and in y from row to row."""
     cosines, (row_mm, column_mm) = (
         decimals(file.dataset, "ImageOrientationPatient"),
         decimals(file.dataset, "PixelSpacing"),
     )
+    cosines = cosines if turn is None else (cosines.reshape(2, 3) @ turn).ravel()
     if not np.allclose(np.abs(cosines), [1, 0, 0, 0, 1, 0], rtol=0, atol=1e-3):
         raise InputError(
             f"{file.name!r} is tilted, decubitus or not axial (orientation {cosines.round(3).tolist()}). "
@@ -140,51 +149,96 @@ def axial_steps(file: DicomFile) -> tuple[float, float]:
     return column_mm * np.sign(cosines[0]), row_mm * np.sign(cosines[4])
 
 
-def _geometry(file: DicomFile) -> tuple[float, ...]:
+def _axial(files: Sequence[DicomFile]) -> tuple[list[DicomFile], Floats | None]:
+    """Without stray pictures in other planes; and the turn from the series' axes to the patient's, if any."""
+    cosines = []
+    for file in files:
+        with file.reading() as dataset:
+            cosines.append(
+                np.resize(np.nan_to_num(np.r_[decimals(dataset, "ImageOrientationPatient"), np.zeros(6)]), 6)
+            )
+    usual = np.median(cosines, axis=0)
+    stray = np.abs(np.subtract(cosines, usual)).max(axis=1) > 0.5
+    kept = [
+        file
+        for file, other in zip(files, stray, strict=True)
+        if not other or stray.sum() > max(3, len(files) / 10)
+    ]
+    if not 1e-4 < np.abs(np.abs(usual) - [1, 0, 0, 0, 1, 0]).max() <= np.sin(np.radians(MOST_TURN_DEG)):
+        return kept, None
+    right, down = usual.reshape(2, 3) * np.sign(usual[[0, 4], None])
+    return kept, Rotation.from_matrix(np.column_stack([right, down, np.cross(right, down)])).as_matrix()
+
+
+def _straightened(image: Image, turn: Floats) -> Image:
+    """From the series' own axes onto the patient's. Slices stay where they are if the turn is within them."""
+    own, spacing = image.grid, np.array(image.grid.spacing_mm)
+    middle = np.mean(own.box_mm, axis=0)
+    grid = replace(own, origin_mm=as_point(own.origin_mm + turn @ middle - middle))
+    matrix, offset = turn.T * spacing / spacing[:, None], own.position(turn.T @ grid.origin_mm)
+    hu = ndimage.affine_transform(image.hu, matrix[::-1, ::-1], offset[::-1], order=1, mode="nearest")
+    return replace(image, hu=hu, grid=grid, slices_mm=image.slices_mm + grid.origin_mm[2] - own.origin_mm[2])
+
+
+def _geometry(file: DicomFile, turn: Floats | None) -> tuple[float, ...]:
     with file.reading() as dataset:
-        x, y, z = decimals(dataset, "ImagePositionPatient")
+        x, y, z = decimals(dataset, "ImagePositionPatient") @ (np.eye(3) if turn is None else turn)
         if not max(abs(x), abs(y), abs(z)) < 1e4 or not np.isfinite([x, y, z]).all():
             raise ValueError("its position is not a finite number under 10 m")
-        return z, x, y, *axial_steps(file), int(dataset.Columns), int(dataset.Rows)
+        return z, x, y, *axial_steps(file, turn), int(dataset.Columns), int(dataset.Rows)
 
 
-def _position(file: DicomFile) -> Position:
+def _position(file: DicomFile) -> Position | None:
     position = text(file.dataset, "PatientPosition").upper()
-    if position not in get_args(Position):
-        cause = f"is {position!r}" if position else "is not stated"
+    if position and position not in get_args(Position):
         raise InputError(
-            f"The CT's PatientPosition {cause}. Beams can be aimed only for {', '.join(get_args(Position))}; "
+            f"The CT's PatientPosition is {position!r}. "
+            f"Beams can be aimed only for {', '.join(get_args(Position))}; "
             "decubitus is not supported."
         )
-    return cast(Position, position)
+    return cast(Position, position) or None
 
 
 def _ct_numbers(file: DicomFile) -> Integers:
     with file.reading() as dataset:
         if text(dataset, "RescaleType").upper() not in ("", "HU", "US"):
             raise InputError(f"{file.name!r} holds {text(dataset, 'RescaleType')!r} values, not CT numbers.")
-        (slope,), (intercept,) = decimals(dataset, "RescaleSlope"), decimals(dataset, "RescaleIntercept")
-        if int(text(dataset, "NumberOfFrames") or 1) != 1 or not np.isfinite([slope, intercept]).all():
-            raise ValueError("it is not one frame with a finite rescale")
-        if not get_decoder(dataset.file_meta.TransferSyntaxUID).is_available:
-            return _decoded_by_gdcm(file).clip(-1024, 32767)
-        stored = pixel_array(dataset)
+        # A cone-beam's export may leave the slope empty. No intercept can be guessed.
+        (slope, *_), (intercept,) = (
+            np.r_[decimals(dataset, "RescaleSlope"), 1],
+            decimals(dataset, "RescaleIntercept"),
+        )
+        if not np.isfinite([slope, intercept]).all() or not slope:
+            raise ValueError("its rescale is not finite")
+        stored = _stored(file, float(slope), float(intercept))
         hu = np.rint(stored * np.float32(slope) + np.float32(intercept))
         # Padding outside the field of view is far below air, and wraps to far above metal if unsigned.
-        if (
-            isinstance(padding := dataset.get("PixelPaddingValue"), int)
-            and abs(padding * slope + intercept) > 1000
-        ):
-            hu[stored == padding] = -1024
+        if isinstance(padding := dataset.get("PixelPaddingValue"), int):
+            limit = dataset.get("PixelPaddingRangeLimit")
+            ends = np.array([padding, limit if isinstance(limit, int) else padding]).astype(
+                np.int16 if dataset.PixelRepresentation else np.uint16
+            )
+            if (np.abs(ends * slope + intercept) > 1000).all():
+                hu[(stored >= ends.min()) & (stored <= ends.max())] = -1024
         return hu.clip(-1024, 32767).astype(np.int16)
 
 
-def _decoded_by_gdcm(file: DicomFile) -> Integers:
-    """SimpleITK carries the JPEG decoders that pydicom lacks, and rescales as it reads."""
+def _stored(file: DicomFile, slope: float, intercept: float) -> Integers:
+    """SimpleITK carries the JPEG decoders that pydicom lacks. It rescales as it reads, which is undone."""
+    if file.frame is not None and not get_decoder(file.dataset.file_meta.TransferSyntaxUID).is_available:
+        raise InputError(
+            f"{file.name!r} holds many frames in a compression that cannot be read. Export it uncompressed."
+        )
+    if file.frame is None and int(text(file.dataset, "NumberOfFrames") or 1) != 1:
+        raise ValueError("it is not one frame")
+    if get_decoder(file.dataset.file_meta.TransferSyntaxUID).is_available:
+        return pixel_array(file.dataset, index=file.frame)
+    return np.rint((_decoded_by_gdcm(file.source.content)[0] - intercept) / slope).astype(np.int32)
+
+
+def _decoded_by_gdcm(content: bytes) -> Floats:
     import SimpleITK as sitk
 
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "slice.dcm")).write_bytes(file.source.content)
-        return np.rint(sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO"))[0]).astype(
-            np.int32
-        )
+        (path := Path(folder, "slice.dcm")).write_bytes(content)
+        return sitk.GetArrayFromImage(sitk.ReadImage(path, imageIO="GDCMImageIO")).astype(np.float32)

@@ -53,6 +53,7 @@ class Origin(BaseModel):
     series_uid: str = Field(default_factory=new_uid)
     frame_uid: str = Field(default_factory=new_uid)
     slices: tuple[tuple[float, str], ...] = ()  # z in mm, and the image's UID
+    image_class: str = uid.CTImageStorage
     dates: dict[str, str] = Field(default_factory=dict)  # of the image, by keyword
 
     @classmethod
@@ -63,6 +64,7 @@ class Origin(BaseModel):
             series_uid=text(dataset, "SeriesInstanceUID") or new_uid(),
             frame_uid=text(dataset, "FrameOfReferenceUID") or new_uid(),
             slices=tuple(slices),
+            image_class=text(dataset, "SOPClassUID") or uid.CTImageStorage,
             dates={
                 key: date
                 for key in _DATES

@@ -13,6 +13,15 @@ from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.ct import SAME_MM, axial_steps, resliced
 from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
 
+ONE_FRACTION = "One fraction"
+_PARTS = {
+    "BEAM": "one beam's",
+    "BEAM_SESSION": "one beam's in one fraction",
+    "FRACTION": "one fraction group's",
+    "FRACTION_SESSION": "one fraction's",
+    "CONTROL_POINT": "one control point's",
+}
+
 
 def read_rtdose(file: DicomFile) -> tuple[Grid, Floats]:
     """Gy as (z, y, x), with all three axes rising."""
@@ -46,8 +55,21 @@ def read_rtdose(file: DicomFile) -> tuple[Grid, Floats]:
     return grid, resliced(dose, np.sort(z), grid.axes_mm[2])
 
 
+def part_of_plan(file: DicomFile) -> str:
+    kind = text(file.dataset, "DoseSummationType").upper()
+    if kind in ("", "PLAN", "MULTI_PLAN", "PLAN_OVERVIEW"):
+        return "one fraction's" * (text(file.dataset, "DoseComment") == ONE_FRACTION)
+    return _PARTS.get(kind, f"that of a {kind.lower()}")
+
+
 def write_rtdose(
-    grid: Grid, dose_gy: Floats, origin: Origin, plan_uid: str, sop_uid: str | None = None, made: str = ""
+    grid: Grid,
+    dose_gy: Floats,
+    origin: Origin,
+    plan_uid: str,
+    sop_uid: str | None = None,
+    made: str = "",
+    comment: str = "",
 ) -> bytes:
     """`dose_gy` is that of all the fractions in the plan."""
     dataset = new_object(origin, uid.RTDoseStorage, "RTDOSE", sop_uid, made)
@@ -62,6 +84,7 @@ def write_rtdose(
             SliceThickness=None,
             FrameIncrementPointer=Tag("GridFrameOffsetVector"),
             GridFrameOffsetVector=grid.spacing_mm[2] * np.arange(grid.shape[0], dtype=float),
+            DoseComment=comment,
             DoseUnits="GY",
             DoseType="PHYSICAL",
             DoseSummationType="PLAN",

@@ -1,11 +1,14 @@
 """A structure set, in and out."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from pydicom import Dataset, uid
 
+from reopt.anatomy.grid import as_point
+from reopt.anatomy.outlines import keyholed, untangled
 from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import ON_SLICE_MM, Structure
 from reopt.arrays import Floats
@@ -25,10 +28,17 @@ def read_rtstruct(file: DicomFile) -> Drawing:
             closed = (c for c in roi.get("ContourSequence") or [] if _encloses_an_area(c))
             outlines.setdefault(int(roi.ReferencedROINumber), []).extend(closed)
         observations = dataset.get("RTROIObservationsSequence") or []
-        outer = {
-            int(o.ReferencedROINumber) for o in observations if text(o, "RTROIInterpretedType") == "EXTERNAL"
+        kinds = {int(o.ReferencedROINumber): text(o, "RTROIInterpretedType").upper() for o in observations}
+        densities = {
+            int(o.ReferencedROINumber): density for o in observations if (density := _density(o)) is not None
         }
-
+        points = {
+            int(roi.ReferencedROINumber): as_point(decimals(contours[0], "ContourData"))
+            for roi in dataset.ROIContourSequence
+            if len(contours := roi.get("ContourSequence") or []) == 1
+            and text(contours[0], "ContourGeometricType") == "POINT"
+            and len(decimals(contours[0], "ContourData")) == 3
+        }
         rois = {int(roi.ROINumber): roi for roi in dataset.StructureSetROISequence}
         if len(rois) < len(dataset.StructureSetROISequence):
             raise ValueError("two structures have the same ROINumber")
@@ -48,7 +58,11 @@ def read_rtstruct(file: DicomFile) -> Drawing:
         return Drawing(
             contours={names[n]: partial(_points, file, outlines[n]) for n in rois if outlines.get(n)},
             empty=tuple(names[n] for n in rois if not outlines.get(n)),
-            external=tuple(names[n] for n in rois if n in outer),
+            external=tuple(names[n] for n in rois if kinds.get(n) == "EXTERNAL"),
+            kinds={names[n]: kinds.get(n, "") for n in rois},
+            densities={names[n]: densities[n] for n in rois if n in densities},
+            points_mm={names[n]: points[n] for n in rois if n in points and np.isfinite(points[n]).all()},
+            heights_mm=partial(_heights, [contour for each in outlines.values() for contour in each]),
             frames={names[n]: text(roi, "ReferencedFrameOfReferenceUID") for n, roi in rois.items()},
             patient_id=text(dataset, "PatientID"),
             series_uid=text(series[0], "SeriesInstanceUID") if series else "",
@@ -73,7 +87,10 @@ def write_rtstruct(
     dataset.ApprovalStatus = "UNAPPROVED"
     frame = item(FrameOfReferenceUID=origin.frame_uid)
     if origin.slices:
-        images = [reference(uid.CTImageStorage, image) for _, image in origin.slices]
+        images = [
+            reference(origin.image_class, image)
+            for image in dict.fromkeys(image for _, image in origin.slices)
+        ]
         study = reference(_STUDY, origin.study_uid)
         study.RTReferencedSeriesSequence = [
             item(SeriesInstanceUID=origin.series_uid, ContourImageSequence=images)
@@ -96,7 +113,11 @@ def write_rtstruct(
         )
         if name := (names or {}).get(role):
             dataset.StructureSetROISequence[-1].ROIDescription = name[:1024]
-        contours = [_contour(points, origin) for points in structure.contours()]
+        contours = [
+            _contour(np.c_[points, np.full(len(points), z)], origin)
+            for z, plane in zip(structure.planes_mm, structure.polygons, strict=True)
+            for points in keyholed(plane)
+        ]
         colour = _COLOURS.get(role, [150, 150, 150])
         dataset.ROIContourSequence.append(
             item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours)
@@ -120,7 +141,7 @@ def _contour(points_mm: Floats, origin: Origin) -> Dataset:
         ContourData=points_mm.round(3),
     )
     if on_slice := [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]:
-        contour.ContourImageSequence = [reference(uid.CTImageStorage, on_slice[0])]
+        contour.ContourImageSequence = [reference(origin.image_class, on_slice[0])]
     return contour
 
 
@@ -132,4 +153,26 @@ def _encloses_an_area(contour: Dataset) -> bool:
 
 def _points(file: DicomFile, contours: list[Dataset]) -> list[Floats]:
     with file.reading():
-        return [np.reshape(decimals(contour, "ContourData"), (-1, 3)) for contour in contours]
+        outlines = [np.reshape(decimals(contour, "ContourData"), (-1, 3)) for contour in contours]
+        return outlines if text(contours[0], "ContourGeometricType").endswith("XOR") else untangled(outlines)
+
+
+def _heights(contours: list[Dataset]) -> Floats:
+    """Without reading the rest of each outline."""
+    heights = []
+    for contour in contours:
+        data = contour.get_item("ContourData").value
+        with suppress(ValueError, IndexError):  # only a structure that is used has to be sound
+            heights.append(float(data[:80].split(b"\\")[2] if isinstance(data, bytes) else data[2]))
+    return np.array(heights)
+
+
+def _density(observation: Dataset) -> float | None:
+    """Above water, a mass density holds fewer electrons: about four fifths as many, from bone to steel."""
+    stated = {
+        text(each, "ROIPhysicalProperty"): float(values[0])
+        for each in observation.get("ROIPhysicalPropertiesSequence") or []
+        if len(values := decimals(each, "ROIPhysicalPropertyValue"))
+    }
+    mass = stated.get("REL_MASS_DENSITY")
+    return stated.get("REL_ELEC_DENSITY", None if mass is None else min(mass, 1 + 0.8 * (mass - 1)))

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
+from reopt.findings import Finding
 from reopt_service.cli.flags import as_flags
 from reopt_service.cli.options import Json
 
@@ -23,12 +24,17 @@ def dvh(
     from reopt.formats.sources import read_sources
     from reopt_service.cli import show
 
-    figures, warnings = histograms(read_sources(rtstruct), read_sources(dose))
+    figures, findings = histograms(read_sources(rtstruct), read_sources(dose))
     if json:
-        return show.as_json({"structures": figures, "warnings": warnings})
+        return show.as_json(
+            {
+                "structures": figures,
+                "warnings": [each.text for each in findings],
+                "findings": [vars(each) for each in findings],
+            }
+        )
     show.table(["structure", *FIGURES], ([name, *values.values()] for name, values in figures.items()))
-    for warning in warnings:
-        show.say(f"Warning: {warning}", "yellow")
+    show.findings(findings)
 
 
 @app.command()
@@ -50,7 +56,7 @@ def inspect(
     if json:
         return show.as_json(found)
     for kind, entries in found.items():
-        for entry in entries if kind != "obstacles" else ():
+        for entry in entries if kind not in ("obstacles", "findings", "warnings") else ():
             show.say(
                 f"{kind}: "
                 + ", ".join(
@@ -60,6 +66,7 @@ def inspect(
             )
             if rows := entry.get("structures") or entry.get("beams"):
                 show.table(list(rows[0]), (row.values() for row in rows))
+    show.findings(Finding(**each) for each in found["findings"])
     for obstacle in found["obstacles"]:
         show.say(f"In the way of planning: {obstacle}", "yellow")
     if not found["obstacles"]:
@@ -89,15 +96,20 @@ def fit(
 
     if out.exists():
         raise InputError(f"{str(out)!r} exists already. Remove it, or choose another --out.")
-    base = load_machine(based_on)
+    base, measured = load_machine(based_on), read_beam_data(data)
+    if energy_mv and measured.energy_mv and energy_mv != measured.energy_mv:
+        raise InputError(
+            f"The measurements are of {measured.energy_mv:g} MV, and --energy-mv says {energy_mv:g}."
+        )
     given = {
         "name": name,
-        "energy_mv": energy_mv or base.energy_mv,
+        "energy_mv": energy_mv or measured.energy_mv or base.energy_mv,
+        "flattened": measured.flattened,
         "source": "Fitted by reopt fit",
         "beam": {"gy_per_mu": gy_per_mu},
     }
     machine = datafile.validate(Machine, datafile.merged(base.model_dump(), given), "The machine")
-    found = fit_beam(measured := read_beam_data(data), gy_per_mu)
+    found = fit_beam(measured, gy_per_mu)
     nizin, nizin_percent = fit_nizin(measured, found)
     options.folder(out.parent)
     out.write_text(datafile.to_toml(machine.model_copy(update={"beam": found.beam, "nizin": nizin})), "utf-8")
@@ -110,5 +122,6 @@ def fit(
             f"Nizin's formula, a teaching model, fits the doses on the axis within {nizin_percent:.1f}%."
         )
     show.say(
-        f"Wrote {out}. Its collimator, density table and collisions are those of {base.name}: check them."
+        f"Wrote {out}. "
+        f"Its collimator, speeds, density table and collisions are those of {base.name}: check them."
     )
