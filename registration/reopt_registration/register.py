@@ -20,6 +20,7 @@ from reopt_registration.body import BEAMS_MM, Density, todays_body
 from reopt_registration.deformable import register_soft_tissue
 from reopt_registration.deformation import Deformation
 from reopt_registration.doubts import Checks
+from reopt_registration.offset import without_offset
 from reopt_registration.rigid import register_bones
 
 BONE_HU = 130  # a structure whose mean is above this moves rigidly
@@ -50,13 +51,14 @@ def register(
     """Bones, soft tissue and the target, and then the body. `guess` maps today's frame to the planned."""
     if today.position != planning.position:
         raise InputError(f"The patient lies {today.position} today, and lay {planning.position} at planning.")
+    today, offset = without_offset(today)
     if np.mean(today.hu[:, ::4, ::4] > SKIN_HU) < 0.005 or np.ptp(today.hu) < 200:
         raise InputError("Today's image is blank: it shows no tissue. Acquire it again.")
     with one_blas_thread():
         planned_view, view = on_all_cores(find_view, (planning, today))
         before, now = (planned_view.cleared(planning), planned_view), (view.cleared(today), view)
         bones = register_bones(before, now, structures[target].centroid_mm, guess)
-        findings, rigid = doubts.identity(bones), Deformation(bones.matrix)
+        findings, rigid = [*offset, *doubts.identity(bones)], Deformation(bones.matrix)
 
         inner = {role: _inner_points(each) for role, each in structures.items() if role != "body"}
         _require_in_view(view, rigid.to_today(inner[target]), 0.5)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Point
 from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.beams import Field, as_vector
 from reopt.dose.factored import FactoredMatrix
@@ -42,8 +42,12 @@ class Plan:
 
     def on(self, setup: Setup) -> "Plan":
         """The same leaves and MU, given to the patient of another setup."""
-        place = {"isocenter_mm": setup.isocenter_mm, "position": setup.beams[0].position}
-        return Plan(tuple(replace(each, beam=replace(each.beam, **place)) for each in self.beams))  # type: ignore[arg-type]
+        return self.at(setup.isocenter_mm)
+
+    def at(self, isocenter_mm: Point) -> "Plan":
+        return Plan(
+            tuple(replace(each, beam=replace(each.beam, isocenter_mm=isocenter_mm)) for each in self.beams)
+        )
 
     def by_view(self, setup: Setup) -> list[Segments]:
         views = [arc.views for arc in setup.arcs.arcs] if setup.arcs else [(beam,) for beam in setup.beams]

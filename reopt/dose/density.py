@@ -77,8 +77,8 @@ def _share(structure: Structure, grid: Grid) -> Floats:
     for k in np.flatnonzero(
         (z > structure.edges_mm[0] - grid.spacing_mm[2]) & (z < structure.edges_mm[-1] + grid.spacing_mm[2])
     ):
-        inside = np.sum(
-            [structure.section(fine_x, fine_y, z[k] + dz) for dz in steps[0]], axis=0, dtype=np.uint8
-        )
-        share[k] = sum(inside[j :: FINER[1], i :: FINER[2]] for j, i in np.ndindex(FINER[1:]))
+        inside: Floats = np.zeros((len(fine_y), len(fine_x)), np.float32)
+        for dz in steps[0]:
+            inside += structure.section(fine_x, fine_y, z[k] + dz)
+        share[k] = inside.reshape(len(y), FINER[1], len(x), FINER[2]).sum(axis=(1, 3))
     return share / np.float32(np.prod(FINER))

@@ -11,7 +11,7 @@ from reopt.anatomy.image import Image, largest_part
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
-from reopt.dose.density import as_scanned, metal_mm, widened, with_assigned
+from reopt.dose.density import METAL, as_scanned, metal_mm, widened, with_assigned
 from reopt.dose.machine import Machine
 from reopt.errors import InputError
 from reopt.kernels import kernel, on_all_cores
@@ -67,11 +67,20 @@ class Medium:
                 f"The beam at {beam} reaches the target through tissue at or beyond the edge of the CT. "
                 "Use a scan that covers the whole beam path, or other angles."
             )
-        if (deepest := self.depths_mm(beam, target_mm).max()) > machine.beam.max_depth_mm:
+        if (deepest := self._integrate(self._tissue, beam, target_mm).max()) > machine.beam.max_depth_mm:
             raise InputError(
                 f"At {beam} the target is {deepest:.0f} mm deep, and {machine.name} is modelled to "
                 f"{machine.beam.max_depth_mm:g} mm. Choose other angles."
             )
+
+    @cached_property
+    def _tissue(self) -> Floats:
+        """With water for metal. Beamlets are kept out of it, and what enters through it is a finding."""
+        return (
+            np.where(self.density > METAL, np.float32(1), self.density)
+            if len(self.metal_mm)
+            else self.density
+        )
 
     def _integrate(self, values: Floats | Integers, beam: Beam, points_mm: Floats) -> Floats:
         towards_source = beam.source_mm - points_mm

@@ -21,6 +21,15 @@ def followed(tissue: Tissue) -> tuple[Floats, Floats]:
     return points[kept], cc[kept] * tissue.cc / cc[kept].sum()
 
 
+def followed_where_hot(tissue: Tissue, dose_gy: Floats) -> tuple[Floats, Floats]:
+    """Of a structure as large as the body, whose goals are about its hot spots."""
+    hot = dose_gy[tissue.voxels] > 0.55 * dose_gy.max()
+    strata = (tissue.voxels[hot], 3 * POINTS), (tissue.voxels[~hot], POINTS / 2)
+    kept = [(thinned(voxels, most / len(voxels)), len(voxels)) for voxels, most in strata if len(voxels)]
+    cc = [np.full(len(voxels), count * tissue.grid.voxel_cc / max(len(voxels), 1)) for voxels, count in kept]
+    return tissue.grid.centres_mm(np.concatenate([voxels for voxels, _ in kept])), np.concatenate(cc)
+
+
 def received(points_mm: Floats, to_today: Callable[[Floats], Floats], grid: Grid, dose_gy: Floats) -> Floats:
     """One day's dose at planning points; NaN where that day's grid does not reach."""
     today_mm, (low, high) = to_today(points_mm), grid.box_mm
@@ -46,8 +55,13 @@ class Accumulation:
             self._gy[name] = self._gy.get(name, 0) + dose
             self._eqd2_gy[name] = self._eqd2_gy.get(name, 0) + dose * (dose + ratio) / (2 + ratio)
 
-    def dvhs(self, eqd2: bool = False) -> dict[str, Dvh]:
-        sums = self._eqd2_gy if eqd2 else self._gy
+    def dvhs(
+        self, eqd2: bool = False, times: float = 1.0, plus_gy: Mapping[str, Floats] | None = None
+    ) -> dict[str, Dvh]:
+        sums = {
+            name: times * gy + (plus_gy or {}).get(name, 0)
+            for name, gy in (self._eqd2_gy if eqd2 else self._gy).items()
+        }
         return {
             name: Dvh.from_samples(dose, self.point_cc[name], float(self.point_cc[name].sum()))
             for name, dose in sums.items()

@@ -71,23 +71,30 @@ def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Sc
     dvhs = dict(
         zip(tissues, on_all_cores(lambda tissue: Dvh.of(tissue, dose), tissues.values()), strict=True)
     )
-    scores = []
-    for goal in protocol.goals:
-        criterion, dvh = goal.criterion, dvhs[goal.structure]
-        if criterion.volume:
-            gy = dvh.dose_at(criterion.volume.absolute(dvh.cc))
-        elif criterion.metric == "mean":
-            gy = dvh.mean_gy
-        elif tissues[goal.structure].samples_mm is None:
-            gy = float(dvh.dose_gy[-1 if criterion.sign > 0 else 0])
-        else:  # a min or a max is that of the voxels, as the LP bounds them
-            gy = criterion.sign * float(np.max(criterion.sign * dose[tissues[goal.structure].voxels]))
-        if criterion.metric == "V":
-            value = criterion.limit.expressed(dvh.volume_at(protocol.limit_gy(goal)), dvh.cc)
-        else:
-            value = criterion.limit.expressed(gy, protocol.reference_gy(goal.structure))
-        scores.append(GoalScore(goal, value, gy))
-    return Scorecard(tuple(scores), dvhs)
+
+    def extreme_gy(goal: Goal) -> float | None:
+        """A min or a max is that of the voxels, as the LP bounds them."""
+        sign, tissue = goal.criterion.sign, tissues[goal.structure]
+        if goal.criterion.metric in ("min", "max") and tissue.samples_mm is not None:
+            return sign * float(np.max(sign * dose[tissue.voxels]))
+        return None
+
+    return Scorecard(
+        tuple(judged(goal, dvhs[goal.structure], protocol, extreme_gy(goal)) for goal in protocol.goals), dvhs
+    )
+
+
+def judged(goal: Goal, dvh: Dvh, protocol: Protocol, extreme_gy: float | None = None) -> GoalScore:
+    criterion = goal.criterion
+    if criterion.volume:
+        gy = dvh.dose_at(criterion.volume.absolute(dvh.cc))
+    elif criterion.metric == "mean":
+        gy = dvh.mean_gy
+    else:
+        gy = float(dvh.dose_gy[-1 if criterion.sign > 0 else 0]) if extreme_gy is None else extreme_gy
+    if criterion.metric == "V":
+        return GoalScore(goal, criterion.limit.expressed(dvh.volume_at(protocol.limit_gy(goal)), dvh.cc), gy)
+    return GoalScore(goal, criterion.limit.expressed(gy, protocol.reference_gy(goal.structure)), gy)
 
 
 def indices(dose: Floats, card: Scorecard, body: Tissue, protocol: Protocol) -> Indices:

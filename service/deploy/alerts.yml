@@ -14,6 +14,10 @@ groups:
         expr: sum(reopt_rpc_duration_seconds_count{code="DATA_LOSS"}) > 0
         labels: { severity: critical }
         annotations: { summary: "A stored file failed its checksum. Restore it from a backup." }
+      - alert: ReoptSecondCheck
+        expr: increase(reopt_verifications_total{verdict="failed"}[1h]) > 0
+        labels: { severity: critical }
+        annotations: { summary: "Monte Carlo disagrees with a plan's dose." }
       - alert: ReoptRefusing
         expr: sum(increase(reopt_rpc_duration_seconds_count{code="RESOURCE_EXHAUSTED"}[10m])) > 0
         labels: { severity: warning }

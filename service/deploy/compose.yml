@@ -1,12 +1,15 @@
 # For a trial on one machine: only that machine can reach the ports. Untested, like the image.
-# Before anything else can reach them, replace REOPT_INSECURE with TLS and a callers file.
+# Before anything else can reach them, replace REOPT_INSECURE with TLS and a callers file. Then also set
+# PROMETHEUS_FILE=prometheus-tls.yml, and put the authority that signed the server's certificate in certificates/ca.pem.
 services:
   reopt:
     build: ../..
     environment:
       REOPT_HOST: 0.0.0.0
       REOPT_INSECURE: "true"
-      REOPT_DATABASE_URL: postgresql+psycopg://reopt:${POSTGRES_PASSWORD:?choose a password}@database/reopt
+      REOPT_DATABASE_URL: postgresql+psycopg://reopt@database/reopt
+      # Not in the URL, where characters like @ would break it.
+      PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password}
     ports: ["127.0.0.1:50051:50051", "127.0.0.1:9464:9464"]
     volumes: ["store:/store"]
     stop_grace_period: 40s
@@ -23,7 +26,7 @@ services:
     restart: unless-stopped
   prometheus:
     image: prom/prometheus
-    volumes: ["./prometheus.yml:/etc/prometheus/prometheus.yml:ro", "./alerts.yml:/etc/prometheus/alerts.yml:ro"]
+    volumes: ["./${PROMETHEUS_FILE:-prometheus.yml}:/etc/prometheus/prometheus.yml:ro", "./certificates:/certificates:ro", "./alerts.yml:/etc/prometheus/alerts.yml:ro"]
     ports: ["127.0.0.1:9090:9090"]
   grafana:
     image: grafana/grafana

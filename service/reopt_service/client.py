@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import grpc
 from google.rpc import error_details_pb2
@@ -15,7 +15,17 @@ from reopt.errors import InputError
 from reopt.formats.sources import Source
 from reopt_service.contract.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
 from reopt_service.contract.requests import DailyImage, Day, NewCase, Registered
-from reopt_service.contract.results import CaseDetails, CasePage, Choice, Course, Registration, Result, Score
+from reopt_service.contract.results import (
+    CaseDetails,
+    CasePage,
+    Choice,
+    Course,
+    Event,
+    Registration,
+    Result,
+    Score,
+    Verification,
+)
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_name, from_wire
@@ -133,8 +143,15 @@ class Client:
             ).result,
         )
 
-    def export_fraction(self, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]:
-        message = pb.ExportFractionRequest(case_id=case_id, fraction=fraction, names=names)
+    def export_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        names: Sequence[str] = (),
+        plan: Choice = "adapted",
+        approved: bool = False,
+    ) -> list[Source]:
+        message = pb.ExportFractionRequest(**_named(case_id, fraction, plan), names=names, approved=approved)
         with self._errors():
             return convert.joined(
                 part.chunk
@@ -149,9 +166,38 @@ class Client:
             ).result,
         )
 
-    def record_delivery(self, case_id: str, fraction: int, plan: Choice) -> int:
-        message = pb.RecordDeliveryRequest(case_id=case_id, fraction=fraction, plan=enum_name("choice", plan))
+    def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification:
+        message = pb.VerifyFractionRequest(**_named(case_id, fraction, plan))
+        return from_wire(Verification, self._call(self._stub.VerifyFraction, message).verification)
+
+    def approve_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        plan: Choice,
+        acknowledge: bool = False,
+        findings_seen: int | None = None,
+    ) -> Event:
+        message = pb.ApproveFractionRequest(
+            **_named(case_id, fraction, plan), acknowledge=acknowledge, findings_seen=findings_seen
+        )
+        return from_wire(Event, self._call(self._stub.ApproveFraction, message).event)
+
+    def send_fraction(self, case_id: str, fraction: int, sent_to: str = "", sent_uid: str = "") -> Event:
+        message = pb.SendFractionRequest(
+            case_id=case_id, fraction=fraction, sent_to=sent_to, sent_uid=sent_uid
+        )
+        return from_wire(Event, self._call(self._stub.SendFraction, message).event)
+
+    def record_delivery(self, case_id: str, fraction: int, plan: Choice, date: str = "") -> int:
+        message = pb.RecordDeliveryRequest(**_named(case_id, fraction, plan), date=date)
         return int(self._call(self._stub.RecordDelivery, message).fractions_delivered)
+
+    def withdraw_delivery(
+        self, case_id: str, fraction: int, plan: Choice, reason: str, date: str = ""
+    ) -> int:
+        message = pb.WithdrawDeliveryRequest(**_named(case_id, fraction, plan), reason=reason, date=date)
+        return int(self._call(self._stub.WithdrawDelivery, message).fractions_delivered)
 
     def get_course(self, case_id: str) -> Course:
         return from_wire(Course, self._call(self._stub.GetCourse, pb.GetCourseRequest(case_id=case_id)))
@@ -181,6 +227,12 @@ class Client:
             yield
         except grpc.RpcError as error:
             raise _error_from(error, self.address) from None
+
+
+def _named(case_id: str, fraction: int, plan: Choice) -> dict[str, Any]:
+    if plan not in get_args(Choice):
+        raise InputError(f"`plan` is 'adapted' or 'scheduled', not {plan!r}.")
+    return {"case_id": case_id, "fraction": fraction, "plan": enum_name("choice", plan)}
 
 
 def _ends_within(call: Any, seconds: float) -> bool:

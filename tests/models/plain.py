@@ -30,6 +30,7 @@ class Plain:
                 {{ structure = "organ", goal = "{organ_goal}", priority = 3 }},
             ]
             [objective]
+            sparing = {{}}
             model = "{model}"
             across_leaves = 0
             w_max = 50

@@ -53,7 +53,13 @@ def save(files: Iterable[Source], folder: Path) -> list[Path]:
     contents = {folder / Path(file.name).name: file.content for file in files}
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for path in *contents, folder / "rtplan.dcm", folder / "rtdose.dcm":
+        for path in (
+            *contents,
+            folder / "rtplan.dcm",
+            folder / "rtdose.dcm",
+            folder / "fluence.npz",
+            folder / "difference.png",
+        ):
             path.unlink(missing_ok=True)
         for path, content in contents.items():
             (partial := path.with_suffix(".partial")).write_bytes(content)

@@ -150,13 +150,11 @@ def _as_sweep(segments: Segments) -> Sweep:
 
 
 def _control_points(sweep: Sweep, machine: Machine, ratios: Floats, medium: Medium | None) -> list[Dataset]:
-    """What changes anywhere in a beam is stated at all its control points, and the rest at the first."""
+    """Jaws, leaves and a turning gantry are stated at all control points, and the rest at the first."""
     given, turns = np.r_[0, sweep.mu.cumsum()] / sweep.mu.sum(), np.r_[np.sign(np.diff(sweep.gantry_deg)), 0]
-    jaws_move, points = bool(np.ptp(sweep.jaws_mm, axis=0).any()), list[Dataset]()
+    points = list[Dataset]()
     for n, (share, leaves, jaws) in enumerate(zip(given, sweep.leaves_mm, sweep.jaws_mm, strict=True)):
-        positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items() if jaws_move or not n} | {
-            "MLCX": leaves.T
-        }
+        positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items()} | {"MLCX": leaves.T}
         point = item(
             ControlPointIndex=n,
             CumulativeMetersetWeight=float(share),

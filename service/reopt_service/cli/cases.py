@@ -1,6 +1,5 @@
 """Commands on cases, in the local store or through a server."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +9,8 @@ from reopt.errors import InputError
 from reopt_service.cli import options, progress
 from reopt_service.cli.options import (
     CaseId,
+    Fraction,
+    Given,
     Json,
     Model,
     Out,
@@ -27,12 +28,6 @@ if TYPE_CHECKING:
     from reopt_service.contract.results import Result
 
 app = Typer()
-Fraction = Annotated[int, Argument(min=0, max=10**6, help="The result's number; 0 is the reference plan.")]
-
-
-class Given(StrEnum):
-    adapted = "adapted"
-    scheduled = "scheduled"
 
 
 @app.command()
@@ -109,6 +104,10 @@ def adapt(
     contours: Annotated[
         Path | None, Option(metavar="RTSTRUCT", help="Today's contours, or those that were edited.")
     ] = None,
+    registration: Annotated[
+        str,
+        Option(metavar="ID", help="In place of --image: what `reopt register` printed.", show_default=False),
+    ] = "",
     roi: Rois = None,
     series: Series = "",
     structure_set: StructureSet = "",
@@ -124,7 +123,9 @@ def adapt(
 
     if roi and not contours:
         raise InputError("--roi names structures in today's contours. Give those too, with --contours.")
-    if not (image or contours):
+    if image and registration:
+        raise InputError("Give --image or --registration, and not both.")
+    if not (image or contours or registration):
         raise InputError(
             "There is nothing to adapt to. Give today's image (--image), its contours (--contours), or both."
         )
@@ -133,6 +134,7 @@ def adapt(
     request = Day(
         case_id=case,
         image=DailyImage(case_id=case, files=read_sources(image), series=series) if image else None,
+        registration_id=registration,
         contour_files=contour_files if contours else (),
         structure_set=structure_set,
         roles=options.roles(roi),
@@ -157,15 +159,7 @@ def cases(
     with options.service(store, server) as service:
         if case:
             details = service.get_case(case)
-            rows = [
-                (f.fraction, f.created_at[:16], f.status, f.recommended, f.delivered, f.monitor_units)
-                for f in details.fractions
-            ]
-            return (
-                show.as_json(details)
-                if json
-                else show.table(["fraction", "made (UTC)", "status", "recommended", "delivered", "MU"], rows)
-            )
+            return show.as_json(details) if json else show.case(details)
         found = list((page := service.list_cases()).cases)
         while page.next_page_token:
             found += (page := service.list_cases(page_token=page.next_page_token)).cases
@@ -182,54 +176,17 @@ def export(
     case: CaseId,
     fraction: Fraction,
     out: Annotated[Path, Option(metavar="DIR", help="Write the result's files here.")],
+    plan: Annotated[Given, Option(help="Whose rtplan.dcm and rtdose.dcm.")] = Given.adapted,
     store: Store = None,
     server: Server = None,
     json: Json = False,
 ) -> None:
     """Write a stored result's files again."""
     with options.service(store, server) as service:
-        save(service, result := service.get_fraction(case, fraction), options.folder(out))
-    finish(result, out, json)
-
-
-@app.command()
-def deliver(
-    case: CaseId,
-    fraction: Fraction,
-    plan: Annotated[Given, Argument(help="The plan that was given.")],
-    store: Store = None,
-    server: Server = None,
-    json: Json = False,
-) -> None:
-    """Record that a fraction was given."""
-    from reopt_service.cli import show
-
-    with options.service(store, server) as service:
-        count = service.record_delivery(case, fraction, plan.value)
-    return (
-        show.as_json({"fractions_delivered": count})
-        if json
-        else show.say(f"{count} fraction(s) of {case} are delivered.")
+        save(service, result := service.get_fraction(case, fraction), options.folder(out), plan)
+    finish(
+        result, out, json, result.scheduled.status if result.scheduled and plan == Given.scheduled else None
     )
-
-
-@app.command()
-def course(case: CaseId, store: Store = None, server: Server = None, json: Json = False) -> None:
-    """Show the dose delivered so far, on the planning anatomy."""
-    from reopt_service.cli import show
-
-    with options.service(store, server) as service:
-        found = service.get_course(case)
-    if json:
-        return show.as_json(found)
-    show.say(f"{found.fractions_delivered} of {found.fractions_planned} fractions are delivered.", "bold")
-    rows = (
-        (d.structure, d.dose_gy[1], d.mean_gy, d.dose_gy[-1], e.mean_gy, found.alpha_beta_gy[d.structure])
-        for d, e in zip(found.dvhs, found.eqd2_dvhs, strict=True)
-    )
-    show.table(["structure", "min Gy", "mean Gy", "max Gy", "mean EQD2 Gy", "alpha/beta Gy"], rows)
-    for warning in found.warnings:
-        show.say(f"Warning: {warning}", "yellow")
 
 
 @app.command()
@@ -247,15 +204,15 @@ def delete(
             service.delete_case(case)
 
 
-def save(service: "Service", result: "Result", out: Path | None) -> None:
+def save(service: "Service", result: "Result", out: Path | None, plan: Given = Given.adapted) -> None:
     from reopt.formats.dicom import bundle
 
     if out:
         progress.on_stage("export")
-        bundle.save(service.export_fraction(result.case_id, result.fraction), out)
+        bundle.save(service.export_fraction(result.case_id, result.fraction, plan=plan.value), out)
 
 
-def finish(result: "Result", out: Path | None, json: bool) -> None:
+def finish(result: "Result", out: Path | None, json: bool, status: str | None = None) -> None:
     from reopt_service.cli import show
 
     if json:
@@ -264,8 +221,8 @@ def finish(result: "Result", out: Path | None, json: bool) -> None:
         show.result(result)
         if out:
             show.say(f"Report: {out / 'report.html'}")
-    exit_with(result)
+    exit_with(result, status)
 
 
-def exit_with(result: "Result") -> None:
-    raise Exit(0 if result.status == "met" else 3)
+def exit_with(result: "Result", status: str | None = None) -> None:
+    raise Exit(0 if (status or result.status) == "met" else 3)

@@ -1,8 +1,9 @@
 """The options that commands share, and what they lead to."""
 
+import getpass
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,6 +23,12 @@ class SolverChoice(StrEnum):
     highs = "highs"
 
 
+class Given(StrEnum):
+    adapted = "adapted"
+    scheduled = "scheduled"
+
+
+Fraction = Annotated[int, Argument(min=0, max=10**6, help="The result's number; 0 is the reference plan.")]
 CaseId = Annotated[str, Argument(metavar="ID", help="The case.")]
 Store = Annotated[
     Path | None, Option(metavar="DIR", help="Where cases live [REOPT_STORE; your data folder].")
@@ -63,7 +70,13 @@ def workflow(store: Path | None) -> "Workflow":
     from reopt_service.workflow.workflow import Workflow
 
     settings = StoreSettings(store=store) if store else StoreSettings()
-    return Workflow.open(settings.store, settings.url).for_call(Call(on_stage=on_stage))
+    return Workflow.open(settings.store, settings.url).for_call(Call(_user(), on_stage=on_stage))
+
+
+def _user() -> str:
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        return f"local ({getpass.getuser()})"
+    return "local"
 
 
 def credentials() -> dict[str, Any]:

@@ -40,6 +40,10 @@ def serve(
         bool | None, Option("--insecure", help="Allow another address than loopback without those.")
     ] = None,
     node: Annotated[Path | None, _file("Also run a DICOM storage node, with these settings.")] = None,
+    verify: Annotated[
+        str | None,
+        Option(metavar="WHEN", help="Monte Carlo: off, after each day, or also `require` it to send [off]."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run the service. Each option is also an environment variable, like REOPT_HTTP_PORT."""

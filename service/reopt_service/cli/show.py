@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import Any
 
 from pydantic import BaseModel
@@ -14,7 +15,7 @@ from rich.text import Text
 from reopt.findings import Finding
 from reopt_service.cli import progress
 from reopt_service.cli.flags import as_flags
-from reopt_service.contract.results import NOTICE, Goal, Result
+from reopt_service.contract.results import NOTICE, CaseDetails, Course, Goal, Result
 
 VERDICTS = {
     "adapted": "Recommended: the adapted plan.",
@@ -68,11 +69,7 @@ def result(found: Result) -> None:
     )
     findings(found.findings)
     if found.couch_shift_mm:
-        say(
-            "Couch shift (left, posterior, superior): "
-            + ", ".join(f"{mm:+.1f}" for mm in found.couch_shift_mm)
-            + " mm"
-        )
+        say(f"Couch shift: {shift_in_words(found.couch_shift_mm)}")
     amount = "no MU" if found.monitor_units is None else f"{found.monitor_units:.0f} MU"
     status = (
         "Every goal is met"
@@ -90,6 +87,85 @@ def result(found: Result) -> None:
     if found.recommended:
         say(f"{VERDICTS[found.recommended]} {found.reason}", "bold")
     say(NOTICE, "dim")
+
+
+def shift_in_words(shift_mm: Sequence[float]) -> str:
+    ways = (
+        ("to the patient's right", "to the patient's left"),
+        ("anterior", "posterior"),
+        ("towards the feet", "towards the head"),
+    )
+    return "move the patient " + ", ".join(
+        f"{abs(mm):.1f} mm {way[mm > 0]}" for mm, way in zip(shift_mm, ways, strict=True)
+    )
+
+
+def case(details: CaseDetails) -> None:
+    """A row for each day, with its delivered or else its latest result."""
+    rows = []
+    for day, group in groupby(sorted(details.fractions, key=lambda each: each.day), lambda each: each.day):
+        tries = list(group)
+        f = next((each for each in tries if each.delivered), tries[-1])
+        others = " ".join(str(each.fraction) for each in tries if each is not f)
+        rows.append(
+            [
+                day or "plan",
+                f.fraction,
+                others,
+                f.created_at[:16],
+                f.status,
+                f.reviews or "",
+                f.recommended,
+                f.approved,
+                f.delivered,
+                f.monitor_units,
+            ]
+        )
+    table(
+        [
+            "day",
+            "fraction",
+            "other tries",
+            "made (UTC)",
+            "status",
+            "to review",
+            "recommended",
+            "approved",
+            "delivered",
+            "MU",
+        ],
+        rows,
+    )
+    if details.events:
+        events = (
+            [
+                e.created_at[:16],
+                e.kind + ("" if e.stands else " (no longer)"),
+                e.fraction,
+                e.plan,
+                e.date,
+                e.caller,
+                e.text,
+            ]
+            for e in details.events
+        )
+        table(["when (UTC)", "event", "fraction", "plan", "date", "by", ""], events)
+    findings(details.findings)
+
+
+def course(found: Course) -> None:
+    say(f"{found.fractions_delivered} of {found.fractions_planned} fractions are delivered.", "bold")
+    rows = (
+        (d.structure, d.dose_gy[1], d.mean_gy, d.dose_gy[-1], e.mean_gy, found.alpha_beta_gy[d.structure])
+        for d, e in zip(found.dvhs, found.eqd2_dvhs, strict=True)
+    )
+    table(["structure", "min Gy", "mean Gy", "max Gy", "mean EQD2 Gy", "alpha/beta Gy"], rows)
+    pairs = zip(found.goals_so_far, found.goals_projected, strict=True)
+    table(
+        ["structure", "goal", "so far, scaled to the course", "if the rest goes as planned"],
+        ([a.structure, a.goal, _value(a), _value(b)] for a, b in pairs),
+    )
+    findings(found.findings)
 
 
 def findings(found: Iterable[Finding]) -> None:

@@ -16,6 +16,10 @@ class AlreadyExists(InputError):
     pass
 
 
+class Conflict(InputError):
+    """The course is not in the state that the call needs, perhaps because somebody else has changed it."""
+
+
 class NotAllowed(InputError):
     pass
 
@@ -34,6 +38,10 @@ class Busy(ServiceError):
 
 class Unavailable(ServiceError):
     pass
+
+
+class Undelivered(ServiceError):
+    """The DICOM destination did not take a plan."""
 
 
 class StoreFull(ServiceError):
@@ -64,12 +72,14 @@ class Cancelled(OutOfTime):
 CODES: dict[type[Exception], str] = {
     NotFound: "NOT_FOUND",
     AlreadyExists: "ALREADY_EXISTS",
+    Conflict: "FAILED_PRECONDITION",
     Unauthenticated: "UNAUTHENTICATED",
     NotAllowed: "PERMISSION_DENIED",
     InputError: "INVALID_ARGUMENT",
     Busy: "RESOURCE_EXHAUSTED",
     StoreFull: "RESOURCE_EXHAUSTED",
     Unavailable: "UNAVAILABLE",
+    Undelivered: "UNAVAILABLE",
     Damaged: "DATA_LOSS",
     Cancelled: "CANCELLED",
     OutOfTime: "DEADLINE_EXCEEDED",

@@ -14,9 +14,11 @@ from reopt_service.contract.results import (
     CasePage,
     Choice,
     Course,
+    Event,
     Registration,
     Result,
     SolverName,
+    Verification,
 )
 
 Contours = Mapping[str, Sequence[Floats]]  # by role: closed axial outlines, each (points, 3) in mm
@@ -79,9 +81,29 @@ class Service(Protocol):
     def load_case(self, case_id: str) -> int: ...
     def delete_case(self, case_id: str) -> None: ...
     def get_fraction(self, case_id: str, fraction: int) -> Result: ...
-    def export_fraction(self, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]: ...
+    def export_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        names: Sequence[str] = (),
+        plan: Choice = "adapted",
+        approved: bool = False,
+    ) -> list[Source]: ...
     def rerun_fraction(self, case_id: str, fraction: int) -> Result: ...
-    def record_delivery(self, case_id: str, fraction: int, plan: Choice) -> int: ...
+    def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification: ...
+    def approve_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        plan: Choice,
+        acknowledge: bool = False,
+        findings_seen: int | None = None,
+    ) -> Event: ...
+    def send_fraction(self, case_id: str, fraction: int, sent_to: str = "", sent_uid: str = "") -> Event: ...
+    def record_delivery(self, case_id: str, fraction: int, plan: Choice, date: str = "") -> int: ...
+    def withdraw_delivery(
+        self, case_id: str, fraction: int, plan: Choice, reason: str, date: str = ""
+    ) -> int: ...
     def get_course(self, case_id: str) -> Course: ...
 
 

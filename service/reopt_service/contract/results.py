@@ -143,12 +143,35 @@ class Registration(WithFindings):
     image_dates: dict[str, str] = Field(default_factory=dict)
 
 
+class Compared(Message):
+    mean_gy: float
+    mean_ratio: float
+    figure: str
+    figure_gy: float
+    figure_ratio: float
+
+
+class Verification(Message):
+    format: int = 1
+    plan: Choice
+    plan_uid: str
+    passed: bool
+    verdict: str
+    gamma_pass_percent: float
+    uncertainty_percent: float
+    histories: int
+    seconds: float
+    structures: dict[str, Compared]
+
+
 class Result(WithFindings):
     format: int = 1
     notice: str = NOTICE
     software_version: str
     case_id: str
     patient_id: str
+    patient_name: str = ""
+    created_at: str = ""
     fraction: int
     protocol: str
     prescription_gy: float
@@ -176,6 +199,8 @@ class Result(WithFindings):
     seconds: dict[str, float]
     roles: dict[str, str]
     plan_uid: str
+    edit_revision: int = 0
+    verifications: list[Verification] = Field(default_factory=list)
     dvhs: list[Dvh]
     beams: list[Beam]
 
@@ -200,6 +225,32 @@ class FractionSummary(Message):
     scheduled_goals: list[Goal]
     warnings: int
     reviews: int = 0
+    day: int = 0
+    registration_id: str = ""
+    edit_revision: int = 0
+    approved: Choice | None = None
+    sent: bool = False
+
+
+class ImageSummary(Message):
+    registration_id: str
+    created_at: str
+    caller: str
+    date: str
+    reviews: int
+    edit_revision: int
+
+
+class Event(Message):
+    kind: Literal["approved", "sent", "delivered", "withdrawn"]
+    fraction: int
+    plan: Choice
+    plan_uid: str = ""
+    date: str = ""
+    text: str = ""
+    caller: str
+    created_at: str
+    stands: bool
 
 
 class CaseDetails(Message):
@@ -210,6 +261,10 @@ class CaseDetails(Message):
     protocol_toml: str
     machine_toml: str
     fractions: list[FractionSummary]
+    patient_name: str = ""
+    images: list[ImageSummary] = Field(default_factory=list)
+    events: list[Event] = Field(default_factory=list)
+    findings: list[Finding] = Field(default_factory=list)
 
 
 class CasePage(Message):
@@ -217,10 +272,11 @@ class CasePage(Message):
     next_page_token: str
 
 
-class Course(Message):
+class Course(WithFindings):
     fractions_delivered: int
     fractions_planned: int
     dvhs: list[Dvh]
     eqd2_dvhs: list[Dvh]
     alpha_beta_gy: dict[str, float]
-    warnings: list[str]
+    goals_so_far: list[Goal] = Field(default_factory=list)
+    goals_projected: list[Goal] = Field(default_factory=list)

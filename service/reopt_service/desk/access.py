@@ -15,7 +15,7 @@ from reopt_service.contract.errors import NotAllowed, Unauthenticated
 
 class Caller(Section):
     name: str = Field(min_length=1, max_length=64)
-    role: Literal["read-only", "planning"]
+    role: Literal["read-only", "planning", "approving"]  # each may do what the one before it may
     token: SecretStr | None = Field(None, min_length=16)
     certificate_name: str | None = None  # the common name in a certificate that the client CA signed
 
@@ -38,10 +38,14 @@ def load_callers(path: Path) -> Callers:
         raise InputError(str(error).partition(", not '")[0]) from None  # what was refused may be a token
 
 
-def admit(callers: Callers | None, token: str, certificate_names: Collection[str], writes: bool) -> str:
-    """The caller's name. With no list of callers, anyone who can reach the port may do anything."""
+def admit(
+    callers: Callers | None, token: str, certificate_names: Collection[str], writes: bool
+) -> tuple[str, bool]:
+    """The caller's name, and whether they may approve. With no list, anyone who reaches the port may do
+    anything.
+    """
     if callers is None:
-        return "anonymous"
+        return "anonymous", True
     by_token = [
         c
         for c in callers.callers
@@ -51,6 +55,6 @@ def admit(callers: Callers | None, token: str, certificate_names: Collection[str
     known = by_token if token else [c for c in callers.callers if c.certificate_name in certificate_names]
     if not known:
         raise Unauthenticated("This server needs a token or a client certificate that it knows.")
-    if writes and known[0].role != "planning":
+    if writes and known[0].role == "read-only":
         raise NotAllowed(f"{known[0].name!r} has the read-only role, and this call needs the planning role.")
-    return known[0].name
+    return known[0].name, known[0].role == "approving"

@@ -1,6 +1,7 @@
 """What every call goes through, whichever port it came by: the queue, the clock, the log and the metrics."""
 
 import hashlib
+import queue
 import threading
 import time
 import uuid
@@ -11,6 +12,7 @@ from typing import Literal, TypeVar
 
 from reopt.formats.sources import MAX_BYTES
 from reopt_service.contract.errors import Busy, Cancelled, OutOfTime, Unavailable, code_of
+from reopt_service.contract.results import Choice, Result
 from reopt_service.desk.access import Callers, admit
 from reopt_service.desk.gate import Gate
 from reopt_service.desk.log import log, whereabouts
@@ -40,6 +42,7 @@ class Visit:
     caller: str = ""
     stage: str = "queue"
     received_bytes: int = 0
+    may_approve: bool = False
 
 
 @dataclass
@@ -51,6 +54,19 @@ class Desk:
     max_call_seconds: float
     started: threading.Event = field(default_factory=threading.Event)  # calls wait for the kernels
     visits: dict[str, Visit] = field(default_factory=dict)
+    to_verify: queue.SimpleQueue[tuple[str, int, Choice]] = field(default_factory=queue.SimpleQueue)
+
+    def made(self, name: str, result: Result) -> None:
+        """A day's result has been stored."""
+        self.metrics.observe(name, result)
+        if self.workflow.verify != "off" and result.plan_uid:
+            self.to_verify.put(
+                (
+                    result.case_id,
+                    result.fraction,
+                    "scheduled" if result.recommended == "scheduled" else "adapted",
+                )
+            )
 
     @contextmanager
     def serving(self, visit: Visit) -> Iterator[Workflow]:
@@ -65,8 +81,10 @@ class Desk:
         deadline = began + min(visit.seconds_left - to_answer, self.max_call_seconds)
         try:
             with ExitStack() as stack:
-                visit.caller = visit.trusted_as or admit(
-                    self.callers, visit.token, visit.certificate_names, visit.writes
+                visit.caller, visit.may_approve = (
+                    (visit.trusted_as, False)
+                    if visit.trusted_as
+                    else admit(self.callers, visit.token, visit.certificate_names, visit.writes)
                 )
                 self.visits[key] = visit
                 yield Arrival(self, visit, deadline, stack)
@@ -143,5 +161,7 @@ class Arrival:
             self.stack.enter_context(desk.gate.turn(visit.lane == "couch", self.checkpoint))
             desk.metrics.waits.observe(time.monotonic() - began)
         return desk.workflow.for_call(
-            Call(visit.caller, self.checkpoint, lambda stage: setattr(visit, "stage", stage))
+            Call(
+                visit.caller, self.checkpoint, lambda stage: setattr(visit, "stage", stage), visit.may_approve
+            )
         )

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from reopt.findings import Code, Severity
-from reopt_service.contract.results import Result
+from reopt_service.contract.results import Result, Verification
 from reopt_service.desk.gate import Gate
 from reopt_service.workflow.cache import Cache
 
@@ -62,6 +62,9 @@ class Metrics(Collector):
         self.findings = Counter(
             "reopt_findings", "Findings in plans.", ["code", "severity"], registry=registry
         )
+        self.verifications = Counter(
+            "reopt_verifications", "Plans computed by Monte Carlo.", ["verdict"], registry=registry
+        )
         # An alert on an increase misses the first event of a series that did not exist before it.
         for status in "met", "relaxed":
             for recommended in "adapted", "scheduled", "neither", "reference":
@@ -70,6 +73,8 @@ class Metrics(Collector):
             self.calls.labels("ReOptimize", code)
         for labels in product(get_args(Code), get_args(Severity)):
             self.findings.labels(*labels)
+        for verdict in "passed", "failed":
+            self.verifications.labels(verdict)
         for outcome in "sent", "scheduled", "held", "refused":
             self.arrivals.labels(outcome)
         ProcessCollector(registry=registry)
@@ -83,6 +88,10 @@ class Metrics(Collector):
         self.plans.labels(result.status, result.recommended or "reference").inc()
         for finding in result.findings:
             self.findings.labels(finding.code, finding.severity).inc()
+
+    def verified(self, found: Verification) -> None:
+        self.verifications.labels("passed" if found.passed else "failed").inc()
+        self.findings.labels("second-check", "review").inc(not found.passed)
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily(

@@ -2,7 +2,7 @@
 
 import ipaddress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from platformdirs import user_data_path
 from pydantic import Field, FilePath, SecretStr, ValidationError
@@ -38,6 +38,7 @@ class Settings(StoreSettings):
     callers: FilePath | None = None
     insecure: bool = False
     node: FilePath | None = None
+    verify: Literal["off", "after", "require"] = "off"
 
     def require_safe(self) -> None:
         if bool(self.tls_certificate) != bool(self.tls_key):

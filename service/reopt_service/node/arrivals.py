@@ -35,7 +35,9 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
         if drawing and drawing.series_uid not in ("", uid):
             raise InputError("The structure set was drawn on another series than the one that came with it.")
         _require_complete(slices, drawing.image_uids if drawing else frozenset())
-        image = DailyImage(case_id=case.case_id, files=[*(file.source for file in slices), *others])
+        image = DailyImage(
+            case_id=case.case_id, files=[*{file.name: file.source for file in slices}.values(), *others]
+        )
     elif drawing:
         known = [
             Registration.model_validate_json(row.answer)

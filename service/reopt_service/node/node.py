@@ -1,18 +1,15 @@
 """Receiving files, by pynetdicom, and sending plans on.
 
-A file is on the disk before it is acknowledged, in `inbox` under the store. What is adapted is removed from
-there. What is not moves to `held`, with the reason, and waits for a person.
+What is adapted is removed from the inbox. What is not moves to `held`, with the reason, and waits for a
+person.
 """
 
-import hashlib
 import io
 import ipaddress
-import os
+import math
 import shutil
 import threading
 import time
-import uuid
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -20,49 +17,47 @@ import pydicom
 from pydicom import uid
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, evt
 
-from reopt import datafile
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, text
-from reopt.formats.sources import MAX_BYTES, MAX_FILES, Source, read_sources
-from reopt_service.contract.errors import Busy, Unavailable, code_of, message_of
+from reopt.formats.sources import Source, read_sources
+from reopt_service.contract.errors import Busy, Unavailable, Undelivered, code_of, message_of
 from reopt_service.desk.desk import Desk, Visit
 from reopt_service.desk.log import log
 from reopt_service.desk.settings import Settings, is_loopback
 from reopt_service.node.arrivals import day_from, why_held
-from reopt_service.node.settings import Destination, NodeSettings
+from reopt_service.node.inbox import Inbox, broke_off
+from reopt_service.workflow.approvals import record_sending
+from reopt_service.workflow.sending import SENT, store_at_destination
+from reopt_service.workflow.stored_plan import StoredPlan
+from reopt_service.workflow.workflow import Workflow
 
 RECEIVED = (
     uid.CTImageStorage,
+    uid.EnhancedCTImageStorage,
     uid.RTStructureSetStorage,
     uid.SpatialRegistrationStorage,
     "1.2.840.10008.1.1",
 )
-SENT = ("rtstruct.dcm", "rtplan.dcm", "rtdose.dcm")
 SUCCESS, OUT_OF_RESOURCES, NOT_UNDERSTOOD = 0x0000, 0xA700, 0xC000
-BROKEN_OFF = "broken-off"  # marks a folder whose sender has not yet said goodbye
 
 
 class Node:
     def __init__(self, server: Settings, desk: Desk) -> None:
-        assert server.node
+        assert desk.workflow.node
         if not is_loopback(server.host) and not server.insecure:
             raise InputError(
                 "The DICOM node has no TLS. Keep it on loopback behind a TLS gateway, or give --insecure."
             )
-        self.settings, self.desk = (
-            datafile.load(NodeSettings, server.node.resolve(), server.node.parent / "none built in"),
-            desk,
-        )
-        self.inbox, self.held = server.store / "inbox", server.store / "held"
-        for folder in self.inbox, self.held:
-            folder.mkdir(exist_ok=True, mode=0o700)
-        self._open: dict[Any, set[Path]] = {}  # by association, the folders that it is filling
-        self._bytes: Counter[Path] = Counter()
-        self._lock, self._ending = threading.Lock(), threading.Event()
+        self.settings, self.desk = desk.workflow.node, desk
+        self.inbox, self.held = Inbox(server.store, self.settings.quiet_seconds), server.store / "held"
+        self.held.mkdir(exist_ok=True, mode=0o700)
+        self._stored_at: dict[Any, float] = {}  # by association, while it is between two files
+        self._ending = threading.Event()
         self._worker = threading.Thread(target=self._work, daemon=True)
 
         entity = AE(self.settings.ae_title)
         entity.require_called_aet, entity.maximum_associations = True, 8
+        entity.network_timeout = self.settings.idle_seconds
         entity.require_calling_aet = [sender.ae_title for sender in self.settings.senders]
         for sop_class in RECEIVED:
             entity.add_supported_context(sop_class, ALL_TRANSFER_SYNTAXES)
@@ -71,6 +66,7 @@ class Node:
             (evt.EVT_C_STORE, self._store),
             (evt.EVT_RELEASED, self._close),
             (evt.EVT_ABORTED, self._close),
+            (evt.EVT_DATA_RECV, self._hear),
         ]
         try:
             listener: Any = entity.start_server(
@@ -102,84 +98,63 @@ class Node:
     def _store(self, event: Any) -> int:
         content = event.encoded_dataset()
         try:
-            (file,) = Catalog.of([Source("", content)]).files
+            file, *_ = Catalog.of([Source("", content)]).files
         except ValueError:
             return NOT_UNDERSTOOD
-        folder = self.inbox / _digest(text(file.dataset, "PatientID"))
-        with self._lock:
-            try:
-                folder.mkdir(exist_ok=True)
-                (folder / BROKEN_OFF).touch()
-                self._open.setdefault(event.assoc, set()).add(folder)
-                self._bytes[folder] += len(content)
-                if self._bytes[folder] > MAX_BYTES or len(list(folder.iterdir())) > MAX_FILES:
-                    raise OSError
-                with (folder / f"{_digest(file.uid)}.dcm").open("wb") as stream:
-                    stream.write(content)
-                    stream.flush()
-                    os.fsync(stream.fileno())
-            except OSError:
-                self._open.get(event.assoc, set()).discard(folder)  # so that it stays marked
-                return OUT_OF_RESOURCES
-        return SUCCESS
+        kept = self.inbox.keep(event.assoc, text(file.dataset, "PatientID"), file.uid, content)
+        self._stored_at[event.assoc] = time.monotonic()
+        return SUCCESS if kept else OUT_OF_RESOURCES
+
+    def _hear(self, event: Any) -> None:
+        self._stored_at.pop(event.assoc, None)
 
     def _close(self, event: Any) -> None:
-        with self._lock:
-            for folder in self._open.pop(event.assoc, ()):
-                if event.event == evt.EVT_RELEASED:
-                    (folder / BROKEN_OFF).unlink(missing_ok=True)
+        """Some senders keep an association open for more. If we end it between two files, nothing
+        broke off.
+        """
+        idled = (
+            time.monotonic() - self._stored_at.pop(event.assoc, math.inf) > 0.9 * self.settings.idle_seconds
+        )
+        self.inbox.end(event.assoc, event.event == evt.EVT_RELEASED or idled)
 
     def _work(self) -> None:
         while not self._ending.wait(0.1):
             try:
-                # What a restart or a full queue interrupted comes first.
-                if taken := next(self.inbox.glob("*.taken"), None) or self._take():
+                if taken := self.inbox.take():
                     self._adapt(taken)
             except OSError as error:
                 log("dicom inbox failed", cause=error.strerror)
                 self._ending.wait(5)
 
-    def _take(self) -> Path | None:
-        with self._lock:
-            filling = {
-                folder
-                for association, folders in self._open.items()
-                if association.is_alive()
-                for folder in folders
-            }
-            for folder in self.inbox.iterdir():
-                if (
-                    not folder.suffix
-                    and folder not in filling
-                    and time.time() - folder.stat().st_mtime > self.settings.quiet_seconds
-                ):
-                    self._bytes.pop(folder, None)
-                    return folder.rename(self.inbox / f"{uuid.uuid4().hex}.taken")
-        return None
+    def _treat(self, folder: Path, workflow: Workflow) -> tuple[str, str | None]:
+        """The outcome, and why the day waits for a person, if it does."""
+        if broke_off(folder):
+            raise InputError("The series is incomplete: its transfer broke off. Send all of it again.")
+        files = read_sources(folder)
+        patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
+        self.desk.made("DicomDay", result := workflow.reoptimize(day_from(files, patient_id, workflow)))
+        named, cause = (result.case_id, result.fraction), why_held(result)
+        if not cause and result.recommended == "scheduled":
+            return "scheduled", None
+        if not cause and workflow.verify == "require" and not workflow.verify_fraction(*named).passed:
+            cause = "Monte Carlo disagrees with its dose"
+        if not cause:
+            try:
+                destination = store_at_destination(workflow.export_fraction(*named, SENT), self.settings)
+            except (InputError, Undelivered) as error:
+                cause = str(error).rstrip(".")
+            else:
+                record_sending(workflow, StoredPlan.of(workflow, *named, "adapted"), destination)
+                return "sent", None
+        return (
+            "held",
+            f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}.",
+        )
 
     def _adapt(self, folder: Path) -> None:
         try:
             with self.desk.serving(Visit("DicomDay", "couch", True, trusted_as="DICOM node")) as workflow:
-                if (folder / BROKEN_OFF).exists():
-                    raise InputError(
-                        "The series is incomplete: its transfer broke off. Send all of it again."
-                    )
-                files = read_sources(folder)
-                patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
-                result = workflow.reoptimize(day_from(files, patient_id, workflow))
-                self.desk.metrics.observe("DicomDay", result)
-                cause, stands = why_held(result), result.recommended == "scheduled"
-                if not (cause or stands or self.settings.destination):
-                    cause = "no destination is configured"
-                exported = (
-                    [] if cause or stands else workflow.export_fraction(result.case_id, result.fraction, SENT)
-                )
-            if exported and self.settings.destination:
-                cause = _send(exported, self.settings.ae_title, self.settings.destination)
-            outcome = "held" if cause else "scheduled" if stands else "sent"
-            reason = cause and (
-                f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}."
-            )
+                outcome, reason = self._treat(folder, workflow)
         except (Busy, Unavailable):
             self._ending.wait(1)
             return
@@ -192,28 +167,3 @@ class Node:
             folder.rename(self.held / folder.stem)
         else:
             shutil.rmtree(folder)
-
-
-def _send(files: list[Source], title: str, destination: Destination) -> str | None:
-    """Why it failed, if it did."""
-    datasets, entity = [pydicom.dcmread(io.BytesIO(file.content)) for file in files], AE(title)
-    entity.connection_timeout = 10
-    for dataset in datasets:
-        entity.add_requested_context(dataset.SOPClassUID, uid.ImplicitVRLittleEndian)
-    try:
-        association = entity.associate(destination.host, destination.port, ae_title=destination.ae_title)
-    except OSError:
-        return "the destination's address is unknown"
-    if not association.is_established:
-        return "the destination does not answer"
-    try:
-        taken = not association.rejected_contexts and all(
-            association.send_c_store(d).get("Status") == SUCCESS for d in datasets
-        )
-        return None if taken else "the destination did not take all three objects"
-    finally:
-        association.release()
-
-
-def _digest(value: str) -> str:
-    return hashlib.sha256(value.encode(errors="replace")).hexdigest()[:32]

@@ -88,6 +88,9 @@ def _encoded(descriptor: Any, model: object) -> dict[str, Any]:
             value = _encoded(field.message_type, value)
         elif isinstance(value, list) and field.message_type:
             value = [_encoded(field.message_type, each) for each in value]
+        elif isinstance(value, dict):
+            inner = field.message_type.fields_by_name["value"].message_type
+            value = {key: _encoded(inner, each) for key, each in value.items()} if inner else value
         elif field.enum_type and value:
             value = enum_name(field.enum_type.name, value)
         values[name] = value
@@ -103,7 +106,10 @@ def _decoded(message: Any) -> dict[str, Any]:
         elif field.type == FieldDescriptor.TYPE_ENUM:
             value = enum_word(field.enum_type, value)
         elif isinstance(value, Mapping):
-            value = dict(sorted(value.items()))
+            value = {
+                key: _decoded(value[key]) if isinstance(value[key], Message) else value[key]
+                for key in sorted(value)
+            }
         elif field.message_type:
             value = [_decoded(each) for each in value] if field.is_repeated else _decoded(value)
         elif field.is_repeated:

@@ -253,7 +253,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -311,6 +311,10 @@ class Result(_message.Message):
     VOLUME_RATIOS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     DELIVERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_NAME_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
+    VERIFICATIONS_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -347,7 +351,56 @@ class Result(_message.Message):
     volume_ratios: _containers.ScalarMap[str, float]
     reason: str
     delivery_seconds: float
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ...) -> None: ...
+    patient_name: str
+    created_at: str
+    edit_revision: int
+    verifications: _containers.RepeatedCompositeFieldContainer[Verification]
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ...) -> None: ...
+
+class Verification(_message.Message):
+    __slots__ = ("format", "plan", "plan_uid", "passed", "verdict", "gamma_pass_percent", "uncertainty_percent", "histories", "seconds", "structures")
+    class StructuresEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Compared
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Compared, _Mapping]] = ...) -> None: ...
+    FORMAT_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    PASSED_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    GAMMA_PASS_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    UNCERTAINTY_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    HISTORIES_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    STRUCTURES_FIELD_NUMBER: _ClassVar[int]
+    format: int
+    plan: Choice
+    plan_uid: str
+    passed: bool
+    verdict: str
+    gamma_pass_percent: float
+    uncertainty_percent: float
+    histories: int
+    seconds: float
+    structures: _containers.MessageMap[str, Compared]
+    def __init__(self, format: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., passed: _Optional[bool] = ..., verdict: _Optional[str] = ..., gamma_pass_percent: _Optional[float] = ..., uncertainty_percent: _Optional[float] = ..., histories: _Optional[int] = ..., seconds: _Optional[float] = ..., structures: _Optional[_Mapping[str, Compared]] = ...) -> None: ...
+
+class Compared(_message.Message):
+    __slots__ = ("mean_gy", "mean_ratio", "figure", "figure_gy", "figure_ratio")
+    MEAN_GY_FIELD_NUMBER: _ClassVar[int]
+    MEAN_RATIO_FIELD_NUMBER: _ClassVar[int]
+    FIGURE_FIELD_NUMBER: _ClassVar[int]
+    FIGURE_GY_FIELD_NUMBER: _ClassVar[int]
+    FIGURE_RATIO_FIELD_NUMBER: _ClassVar[int]
+    mean_gy: float
+    mean_ratio: float
+    figure: str
+    figure_gy: float
+    figure_ratio: float
+    def __init__(self, mean_gy: _Optional[float] = ..., mean_ratio: _Optional[float] = ..., figure: _Optional[str] = ..., figure_gy: _Optional[float] = ..., figure_ratio: _Optional[float] = ...) -> None: ...
 
 class Score(_message.Message):
     __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs", "delivery_seconds")
@@ -531,7 +584,7 @@ class CaseSummary(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ...) -> None: ...
 
 class FractionSummary(_message.Message):
-    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews")
+    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent")
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
@@ -543,6 +596,11 @@ class FractionSummary(_message.Message):
     SCHEDULED_GOALS_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     REVIEWS_FIELD_NUMBER: _ClassVar[int]
+    DAY_FIELD_NUMBER: _ClassVar[int]
+    REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
+    EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
+    APPROVED_FIELD_NUMBER: _ClassVar[int]
+    SENT_FIELD_NUMBER: _ClassVar[int]
     fraction: int
     status: Status
     recommended: Choice
@@ -554,7 +612,50 @@ class FractionSummary(_message.Message):
     scheduled_goals: _containers.RepeatedCompositeFieldContainer[Goal]
     warnings: int
     reviews: int
-    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ...) -> None: ...
+    day: int
+    registration_id: str
+    edit_revision: int
+    approved: Choice
+    sent: bool
+    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ..., day: _Optional[int] = ..., registration_id: _Optional[str] = ..., edit_revision: _Optional[int] = ..., approved: _Optional[_Union[Choice, str]] = ..., sent: _Optional[bool] = ...) -> None: ...
+
+class ImageSummary(_message.Message):
+    __slots__ = ("registration_id", "created_at", "caller", "date", "reviews", "edit_revision")
+    REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    CALLER_FIELD_NUMBER: _ClassVar[int]
+    DATE_FIELD_NUMBER: _ClassVar[int]
+    REVIEWS_FIELD_NUMBER: _ClassVar[int]
+    EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
+    registration_id: str
+    created_at: str
+    caller: str
+    date: str
+    reviews: int
+    edit_revision: int
+    def __init__(self, registration_id: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., date: _Optional[str] = ..., reviews: _Optional[int] = ..., edit_revision: _Optional[int] = ...) -> None: ...
+
+class Event(_message.Message):
+    __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands")
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    DATE_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    CALLER_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    STANDS_FIELD_NUMBER: _ClassVar[int]
+    kind: str
+    fraction: int
+    plan: Choice
+    plan_uid: str
+    date: str
+    text: str
+    caller: str
+    created_at: str
+    stands: bool
+    def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ...) -> None: ...
 
 class GetCaseRequest(_message.Message):
     __slots__ = ("case_id",)
@@ -563,7 +664,7 @@ class GetCaseRequest(_message.Message):
     def __init__(self, case_id: _Optional[str] = ...) -> None: ...
 
 class GetCaseResponse(_message.Message):
-    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid")
+    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings")
     class RolesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -578,6 +679,10 @@ class GetCaseResponse(_message.Message):
     MACHINE_TOML_FIELD_NUMBER: _ClassVar[int]
     FRACTIONS_FIELD_NUMBER: _ClassVar[int]
     SERIES_UID_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_NAME_FIELD_NUMBER: _ClassVar[int]
+    IMAGES_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
     summary: CaseSummary
     roles: _containers.ScalarMap[str, str]
     frame_of_reference_uid: str
@@ -585,7 +690,11 @@ class GetCaseResponse(_message.Message):
     machine_toml: str
     fractions: _containers.RepeatedCompositeFieldContainer[FractionSummary]
     series_uid: str
-    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ...) -> None: ...
+    patient_name: str
+    images: _containers.RepeatedCompositeFieldContainer[ImageSummary]
+    events: _containers.RepeatedCompositeFieldContainer[Event]
+    findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ...) -> None: ...
 
 class ListCasesRequest(_message.Message):
     __slots__ = ("page_size", "page_token")
@@ -640,14 +749,18 @@ class GetFractionResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class ExportFractionRequest(_message.Message):
-    __slots__ = ("case_id", "fraction", "names")
+    __slots__ = ("case_id", "fraction", "names", "plan", "approved")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     NAMES_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    APPROVED_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     fraction: int
     names: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+    plan: Choice
+    approved: bool
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ..., plan: _Optional[_Union[Choice, str]] = ..., approved: _Optional[bool] = ...) -> None: ...
 
 class ExportFractionResponse(_message.Message):
     __slots__ = ("chunk",)
@@ -670,6 +783,38 @@ class RerunFractionResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class RecordDeliveryRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan", "date")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    DATE_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan: Choice
+    date: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., date: _Optional[str] = ...) -> None: ...
+
+class WithdrawDeliveryRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan", "reason", "date")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    DATE_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan: Choice
+    reason: str
+    date: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., reason: _Optional[str] = ..., date: _Optional[str] = ...) -> None: ...
+
+class WithdrawDeliveryResponse(_message.Message):
+    __slots__ = ("fractions_delivered",)
+    FRACTIONS_DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    fractions_delivered: int
+    def __init__(self, fractions_delivered: _Optional[int] = ...) -> None: ...
+
+class VerifyFractionRequest(_message.Message):
     __slots__ = ("case_id", "fraction", "plan")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
@@ -678,6 +823,50 @@ class RecordDeliveryRequest(_message.Message):
     fraction: int
     plan: Choice
     def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ...) -> None: ...
+
+class VerifyFractionResponse(_message.Message):
+    __slots__ = ("verification",)
+    VERIFICATION_FIELD_NUMBER: _ClassVar[int]
+    verification: Verification
+    def __init__(self, verification: _Optional[_Union[Verification, _Mapping]] = ...) -> None: ...
+
+class ApproveFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan", "acknowledge", "findings_seen")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    ACKNOWLEDGE_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_SEEN_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan: Choice
+    acknowledge: bool
+    findings_seen: int
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., acknowledge: _Optional[bool] = ..., findings_seen: _Optional[int] = ...) -> None: ...
+
+class ApproveFractionResponse(_message.Message):
+    __slots__ = ("event",)
+    EVENT_FIELD_NUMBER: _ClassVar[int]
+    event: Event
+    def __init__(self, event: _Optional[_Union[Event, _Mapping]] = ...) -> None: ...
+
+class SendFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "sent_to", "sent_uid")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    SENT_TO_FIELD_NUMBER: _ClassVar[int]
+    SENT_UID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    sent_to: str
+    sent_uid: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., sent_to: _Optional[str] = ..., sent_uid: _Optional[str] = ...) -> None: ...
+
+class SendFractionResponse(_message.Message):
+    __slots__ = ("event",)
+    EVENT_FIELD_NUMBER: _ClassVar[int]
+    event: Event
+    def __init__(self, event: _Optional[_Union[Event, _Mapping]] = ...) -> None: ...
 
 class RecordDeliveryResponse(_message.Message):
     __slots__ = ("fractions_delivered",)
@@ -692,7 +881,7 @@ class GetCourseRequest(_message.Message):
     def __init__(self, case_id: _Optional[str] = ...) -> None: ...
 
 class GetCourseResponse(_message.Message):
-    __slots__ = ("fractions_delivered", "fractions_planned", "dvhs", "eqd2_dvhs", "alpha_beta_gy", "warnings")
+    __slots__ = ("fractions_delivered", "fractions_planned", "dvhs", "eqd2_dvhs", "alpha_beta_gy", "warnings", "findings", "goals_so_far", "goals_projected")
     class AlphaBetaGyEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -706,13 +895,19 @@ class GetCourseResponse(_message.Message):
     EQD2_DVHS_FIELD_NUMBER: _ClassVar[int]
     ALPHA_BETA_GY_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    GOALS_SO_FAR_FIELD_NUMBER: _ClassVar[int]
+    GOALS_PROJECTED_FIELD_NUMBER: _ClassVar[int]
     fractions_delivered: int
     fractions_planned: int
     dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
     eqd2_dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
     alpha_beta_gy: _containers.ScalarMap[str, float]
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    goals_so_far: _containers.RepeatedCompositeFieldContainer[Goal]
+    goals_projected: _containers.RepeatedCompositeFieldContainer[Goal]
+    def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., goals_so_far: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., goals_projected: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ...) -> None: ...
 
 class GetProgressRequest(_message.Message):
     __slots__ = ("request_id",)

@@ -84,10 +84,30 @@ class ReoptServiceStub:
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionResponse.FromString,
                 _registered_method=True)
+        self.VerifyFraction = channel.unary_unary(
+                '/reopt.v1.ReoptService/VerifyFraction',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.FromString,
+                _registered_method=True)
+        self.ApproveFraction = channel.unary_unary(
+                '/reopt.v1.ReoptService/ApproveFraction',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionResponse.FromString,
+                _registered_method=True)
+        self.SendFraction = channel.unary_unary(
+                '/reopt.v1.ReoptService/SendFraction',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.FromString,
+                _registered_method=True)
         self.RecordDelivery = channel.unary_unary(
                 '/reopt.v1.ReoptService/RecordDelivery',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryResponse.FromString,
+                _registered_method=True)
+        self.WithdrawDelivery = channel.unary_unary(
+                '/reopt.v1.ReoptService/WithdrawDelivery',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryResponse.FromString,
                 _registered_method=True)
         self.GetCourse = channel.unary_unary(
                 '/reopt.v1.ReoptService/GetCourse',
@@ -170,8 +190,36 @@ class ReoptServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def VerifyFraction(self, request, context):
+        """Compute a stored plan's dose by Monte Carlo. The verdict is stored with the fraction.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ApproveFraction(self, request, context):
+        """Needs the approving role. An approval lapses with any later result, edit or failed verification.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SendFraction(self, request, context):
+        """Send the approved plan to the destination in the server's node file.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RecordDelivery(self, request, context):
         """Say which plan was given. Saying it again changes nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WithdrawDelivery(self, request, context):
+        """Take a delivery back. Both stay in the case's events.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -244,10 +292,30 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionResponse.SerializeToString,
             ),
+            'VerifyFraction': grpc.unary_unary_rpc_method_handler(
+                    servicer.VerifyFraction,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.SerializeToString,
+            ),
+            'ApproveFraction': grpc.unary_unary_rpc_method_handler(
+                    servicer.ApproveFraction,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionResponse.SerializeToString,
+            ),
+            'SendFraction': grpc.unary_unary_rpc_method_handler(
+                    servicer.SendFraction,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.SerializeToString,
+            ),
             'RecordDelivery': grpc.unary_unary_rpc_method_handler(
                     servicer.RecordDelivery,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryResponse.SerializeToString,
+            ),
+            'WithdrawDelivery': grpc.unary_unary_rpc_method_handler(
+                    servicer.WithdrawDelivery,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryResponse.SerializeToString,
             ),
             'GetCourse': grpc.unary_unary_rpc_method_handler(
                     servicer.GetCourse,
@@ -541,6 +609,87 @@ class ReoptService:
             _registered_method=True)
 
     @staticmethod
+    def VerifyFraction(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/VerifyFraction',
+            reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ApproveFraction(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/ApproveFraction',
+            reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SendFraction(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/SendFraction',
+            reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def RecordDelivery(request,
             target,
             options=(),
@@ -557,6 +706,33 @@ class ReoptService:
             '/reopt.v1.ReoptService/RecordDelivery',
             reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryRequest.SerializeToString,
             reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WithdrawDelivery(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/WithdrawDelivery',
+            reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.WithdrawDeliveryResponse.FromString,
             options,
             channel_credentials,
             insecure,

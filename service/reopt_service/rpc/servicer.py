@@ -1,31 +1,25 @@
 """The RPCs: each turns a message into a call of the workflow, and its answer into a message."""
 
 import math
-import queue
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from itertools import takewhile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import grpc
 from google.protobuf import any_pb2
 from google.rpc import code_pb2, error_details_pb2, status_pb2
 from grpc import ServicerContext as Context
 from grpc_status import rpc_status
 
 from reopt.errors import InputError
-from reopt.formats.sources import Source
 from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
 from reopt_service.contract.requests import DailyImage, Day, NewCase
 from reopt_service.desk.desk import Arrival, Desk, Lane, Visit
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_word, to_wire
+from reopt_service.rpc.uploads import upload
 from reopt_service.workflow.workflow import Workflow
 
-STALLED_SECONDS = 20
 MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
 
 
@@ -35,7 +29,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
 
     def CreateCase(self, parts: Iterator[pb.CreateCaseRequest], context: Context) -> pb.CreateCaseResponse:
         with self._receiving("CreateCase", "planning", True, context) as arrival:
-            asked, files = _upload(parts, arrival)
+            asked, files = upload(parts, arrival)
             request = NewCase(
                 case_id=asked.case_id,
                 files=files(),
@@ -57,7 +51,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
         self, parts: Iterator[pb.RegisterImageRequest], context: Context
     ) -> pb.RegisterImageResponse:
         with self._receiving("RegisterImage", "couch", True, context) as arrival:
-            asked, files = _upload(parts, arrival)
+            asked, files = upload(parts, arrival)
             self.desk.workflow.store.case(asked.case_id)  # refuse an unknown case before its image is sent
             request = DailyImage(
                 case_id=asked.case_id,
@@ -88,7 +82,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
-            self.desk.metrics.observe("ReOptimize", result := workflow.reoptimize(request))
+            self.desk.made("ReOptimize", result := workflow.reoptimize(request))
             return pb.ReOptimizeResponse(result=to_wire(pb.Result, result))
 
     def GetCase(self, asked: pb.GetCaseRequest, context: Context) -> pb.GetCaseResponse:
@@ -123,7 +117,13 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             workflow,
             _,
         ):
-            files = workflow.export_fraction(asked.case_id, asked.fraction, list(asked.names))
+            files = workflow.export_fraction(
+                asked.case_id,
+                asked.fraction,
+                list(asked.names),
+                _plan(asked.plan) or "adapted",
+                asked.approved,
+            )
         return (pb.ExportFractionResponse(chunk=chunk) for chunk in convert.chunks(files))
 
     def RerunFraction(self, asked: pb.RerunFractionRequest, context: Context) -> pb.RerunFractionResponse:
@@ -132,12 +132,40 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 result=to_wire(pb.Result, workflow.rerun_fraction(asked.case_id, asked.fraction))
             )
 
+    def VerifyFraction(self, asked: pb.VerifyFractionRequest, context: Context) -> pb.VerifyFractionResponse:
+        with self._serving("VerifyFraction", "planning", True, context) as (workflow, _):
+            found = workflow.verify_fraction(asked.case_id, asked.fraction, _plan(asked.plan) or "adapted")
+            self.desk.metrics.verified(found)
+            return pb.VerifyFractionResponse(verification=to_wire(pb.Verification, found))
+
+    def ApproveFraction(
+        self, asked: pb.ApproveFractionRequest, context: Context
+    ) -> pb.ApproveFractionResponse:
+        with self._serving("ApproveFraction", "quick", True, context) as (workflow, _):
+            seen = asked.findings_seen if asked.HasField("findings_seen") else None
+            event = workflow.approve_fraction(
+                asked.case_id, asked.fraction, _plan(asked.plan), asked.acknowledge, seen
+            )
+            return pb.ApproveFractionResponse(event=to_wire(pb.Event, event))
+
+    def SendFraction(self, asked: pb.SendFractionRequest, context: Context) -> pb.SendFractionResponse:
+        with self._serving("SendFraction", "couch", True, context) as (workflow, _):
+            event = workflow.send_fraction(asked.case_id, asked.fraction, asked.sent_to, asked.sent_uid)
+            return pb.SendFractionResponse(event=to_wire(pb.Event, event))
+
     def RecordDelivery(self, asked: pb.RecordDeliveryRequest, context: Context) -> pb.RecordDeliveryResponse:
         with self._serving("RecordDelivery", "quick", True, context) as (workflow, _):
-            count = workflow.record_delivery(
-                asked.case_id, asked.fraction, enum_word(pb.Choice.DESCRIPTOR, asked.plan)
-            )
+            count = workflow.record_delivery(asked.case_id, asked.fraction, _plan(asked.plan), asked.date)
             return pb.RecordDeliveryResponse(fractions_delivered=count)
+
+    def WithdrawDelivery(
+        self, asked: pb.WithdrawDeliveryRequest, context: Context
+    ) -> pb.WithdrawDeliveryResponse:
+        with self._serving("WithdrawDelivery", "quick", True, context) as (workflow, _):
+            count = workflow.withdraw_delivery(
+                asked.case_id, asked.fraction, _plan(asked.plan), asked.reason, asked.date
+            )
+            return pb.WithdrawDeliveryResponse(fractions_delivered=count)
 
     def GetCourse(self, asked: pb.GetCourseRequest, context: Context) -> pb.GetCourseResponse:
         with self._serving("GetCourse", "planning", False, context) as (workflow, _):
@@ -177,56 +205,14 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             context.abort_with_status(rpc_status.to_status(_status(error)))
 
 
+def _plan(number: int) -> Any:
+    return enum_word(pb.Choice.DESCRIPTOR, number)
+
+
 def _solver(number: int) -> Any:
     if number == pb.SOLVER_SMOOTH:
         raise InputError("SOLVER_SMOOTH cannot be asked for. The protocol's model decides where it is used.")
     return enum_word(pb.Solver.DESCRIPTOR, number) or "interior"
-
-
-def _upload(stream: Iterator[Any], arrival: Arrival) -> tuple[Any, Callable[[], list[Source]]]:
-    """The settings, and a function that receives the files."""
-    parts = arrival.counted(_unless_stalled(stream, arrival), lambda part: len(part.chunk.content))
-    first = next(parts, None)
-    if first is None or not first.HasField("settings"):
-        raise InputError("An upload starts with its settings, and goes on with its files.")
-    arrival.visit.request_id = first.settings.request_id
-
-    def chunks() -> Iterator[pb.Chunk]:
-        for part in parts:
-            if not part.HasField("chunk"):
-                raise InputError("An upload has its settings once, at its start.")
-            yield part.chunk
-
-    return first.settings, lambda: convert.joined(chunks())
-
-
-def _unless_stalled(stream: Iterator[Any], arrival: Arrival) -> Iterator[Any]:
-    """gRPC's own read waits for ever, so a thread does it. That thread ends with the call."""
-    parts: queue.Queue[Any] = queue.Queue(16)
-    ended = threading.Event()
-
-    def hand_over(part: Any) -> None:
-        while not ended.is_set():
-            with suppress(queue.Full):
-                return parts.put(part, timeout=0.2)
-
-    def read() -> None:
-        with suppress(grpc.RpcError):
-            for part in takewhile(lambda _: not ended.is_set(), stream):
-                hand_over(part)
-            hand_over(None)
-
-    arrival.stack.callback(ended.set)
-    threading.Thread(target=read, daemon=True).start()
-    heard = time.monotonic()
-    while time.monotonic() < heard + STALLED_SECONDS:
-        arrival.checkpoint()
-        with suppress(queue.Empty):
-            if (part := parts.get(timeout=0.1)) is None:
-                return
-            yield part
-            heard = time.monotonic()
-    raise InputError(f"The upload broke off: nothing came for {STALLED_SECONDS} s.")
 
 
 def _status(error: Exception) -> status_pb2.Status:

@@ -5,15 +5,17 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from reopt.checks.monte_carlo.verdict import require_engine
 from reopt.errors import InputError
 from reopt.heartbeat import heartbeat
+from reopt_service.contract.peers import load_node
 from reopt_service.desk.access import load_callers
 from reopt_service.desk.desk import Desk
 from reopt_service.desk.gate import Gate
@@ -23,6 +25,7 @@ from reopt_service.desk.settings import Settings
 from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
 from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
 from reopt_service.rpc.servicer import Servicer
+from reopt_service.serve.verifier import verify_in_turn
 from reopt_service.serve.warm_up import warm_up
 from reopt_service.web.http import HttpServer
 from reopt_service.workflow.workflow import Workflow
@@ -41,6 +44,7 @@ class Server:
     http: HttpServer
     port: int
     node: Any = None
+    ending: threading.Event = field(default_factory=threading.Event)
 
     @classmethod
     def listen(cls, settings: Settings) -> "Server":
@@ -50,6 +54,11 @@ class Server:
         workflow, gate = (
             Workflow.open(settings.store, settings.url, settings.cache_mb << 20),
             Gate(settings.workers, settings.queue),
+        )
+        if settings.verify != "off":
+            require_engine()
+        workflow = replace(
+            workflow, node=load_node(settings.node) if settings.node else None, verify=settings.verify
         )
         workflow.store.blobs.sweep()
         desk = Desk(workflow, gate, Metrics(gate, workflow.cache), callers, settings.max_call_seconds)
@@ -70,7 +79,7 @@ class Server:
         http = HttpServer(settings, desk)
         try:
             server = cls(settings, desk, rpc, status, http, _bind(rpc, settings))
-            if settings.node:
+            if workflow.node and workflow.node.senders:
                 server.node = _node(settings, desk)
         except InputError:
             http.stop()
@@ -85,12 +94,14 @@ class Server:
             warm_up()
         self._report(ready=True)
         self.desk.started.set()
+        threading.Thread(target=verify_in_turn, args=(self.desk, self.ending), daemon=True).start()
         if self.node:
             self.node.begin()
 
     def stop(self) -> None:
         """Take no new work, and let what has begun finish."""
         self._report(ready=False)
+        self.ending.set()
         self.desk.started.set()
         end, stopped = (
             time.monotonic() + self.settings.drain_seconds,

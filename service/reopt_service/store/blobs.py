@@ -32,7 +32,7 @@ class Blobs:
                 os.fsync(file.fileno())
             partial.replace(folder / name)
             for each in folder, self.folder:
-                _flush_folder(each)
+                flush_folder(each)
         except OSError as error:
             self.remove(case_key, [partial.name, name])
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -73,7 +73,7 @@ class Blobs:
                 path.unlink(missing_ok=True)
 
 
-def _flush_folder(folder: Path) -> None:
+def flush_folder(folder: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:

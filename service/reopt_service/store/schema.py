@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from reopt.errors import InputError
 
-REVISION = "0001"
+REVISION = "0002"
 
 metadata = sa.MetaData()
 cases = sa.Table(
@@ -23,7 +23,9 @@ entries = sa.Table(
     "entries",
     metadata,
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
-    sa.Column("kind", sa.String(16), primary_key=True),  # "fraction", "registration" or "pareto"
+    sa.Column(
+        "kind", sa.String(16), primary_key=True
+    ),  # "fraction", "registration", "verification" or "pareto"
     sa.Column("name", sa.String(32), primary_key=True),  # a fraction's number, or a registration's id
     sa.Column("request_id", sa.Text, unique=True),
     sa.Column("request_fingerprint", sa.String(64), nullable=False),
@@ -32,16 +34,31 @@ entries = sa.Table(
     sa.Column("answer", sa.Text, nullable=False),  # JSON
     sa.Column("blob", sa.Text, nullable=False),
 )
-deliveries = sa.Table(
-    "deliveries",
+# The record of the course. Rows are only ever added.
+events = sa.Table(
+    "events",
     metadata,
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
-    sa.Column("fraction", sa.Integer, primary_key=True),
-    sa.Column("session", sa.Text, nullable=False),  # fractions planned on one image are one visit
+    sa.Column("number", sa.Integer, primary_key=True),  # rising
+    sa.Column("kind", sa.String(16), nullable=False),
+    sa.Column("fraction", sa.Integer, nullable=False),
     sa.Column("plan", sa.String(16), nullable=False),
+    sa.Column("session", sa.Text, nullable=False),  # results on one image are one day
+    sa.Column("plan_uid", sa.Text, nullable=False),
+    sa.Column("date", sa.Text, nullable=False),
+    sa.Column("text", sa.Text, nullable=False),
+    sa.Column("basis", sa.Text, nullable=False),  # of an approval: the state of the case that it holds for
     sa.Column("caller", sa.Text, nullable=False),
     sa.Column("created_at", sa.String(32), nullable=False),
-    sa.UniqueConstraint("case_key", "session"),
+)
+edits = sa.Table(
+    "edits",
+    metadata,
+    sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
+    sa.Column("registration_id", sa.String(32), primary_key=True),
+    sa.Column("revision", sa.Integer, nullable=False),
+    sa.Column("caller", sa.Text, nullable=False),
+    sa.Column("contours", sa.Text, nullable=False),  # JSON: by role, outlines as flat lists of x, y, z
 )
 
 

@@ -4,7 +4,6 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,9 @@ import sqlalchemy as sa
 from reopt.errors import InputError
 from reopt_service.contract.errors import AlreadyExists, Damaged, NotFound, StoreFull, Unavailable
 from reopt_service.store.blobs import Blobs
-from reopt_service.store.schema import cases, deliveries, entries, open_database
+from reopt_service.store.ledger import Ledger, Row, now
+from reopt_service.store.schema import cases, entries, events, open_database
 
-Row = sa.Row[Any]
 DATABASE = "reopt.sqlite"
 
 
@@ -90,10 +89,16 @@ class Store:
             )
         return rows[0] if rows else None
 
-    def deliveries(self, case: Row) -> Sequence[Row]:
-        return self._select(
-            sa.select(deliveries).where(deliveries.c.case_key == case.key).order_by(deliveries.c.fraction)
-        )
+    @contextmanager
+    def ledger(self, case: Row, writing: bool = False) -> Iterator[Ledger]:
+        """While it is open for writing, nothing else about the case changes."""
+        if writing:
+            with self._writing(case.key, []) as (connection, _):
+                self._lock(connection, case)
+                yield Ledger(connection, case.key)
+        else:
+            with _database_errors(), self.engine.connect() as connection:
+                yield Ledger(connection, case.key)
 
     def read(self, case: Row, row: Row) -> bytes:
         return self.blobs.read(case.key, row.blob)
@@ -137,32 +142,6 @@ class Store:
                 self._insert(connection, case.key, entry, blob)
                 for entry, blob in zip(new, blobs, strict=True)
             ][-1]
-
-    def add_delivery(
-        self, case: Row, fraction: int, session: str, plan: str, caller: str, planned: int
-    ) -> int:
-        """Returns how many fractions have been delivered."""
-        with self._writing(case.key, []) as (connection, _):
-            self._lock(connection, case)
-            given = connection.execute(sa.select(deliveries).where(deliveries.c.case_key == case.key)).all()
-            for row in given:
-                if (row.fraction, row.plan) == (fraction, plan):
-                    return len(given)
-                if row.session == session:
-                    raise AlreadyExists(
-                        f"That day is recorded already, with the {row.plan} plan of fraction {row.fraction}."
-                    )
-            if len(given) >= planned:
-                raise InputError(f"All {planned} planned fractions of {case.case_id!r} are recorded already.")
-            values = {
-                "fraction": fraction,
-                "session": session,
-                "plan": plan,
-                "caller": caller,
-                "created_at": now(),
-            }
-            connection.execute(deliveries.insert().values(case_key=case.key, **values))
-            return len(given) + 1
 
     def delete(self, case: Row) -> None:
         with self._writing(case.key, []) as (connection, _):
@@ -219,16 +198,19 @@ class Store:
 
 
 def _require_untreated(connection: sa.Connection, case: Row) -> None:
-    days = entries.c.case_key == case.key, entries.c.kind != "pareto", entries.c.name != "0"
-    if connection.scalar(sa.select(sa.func.count()).where(*days)):
+    days = (
+        entries.c.case_key == case.key,
+        entries.c.kind.in_(["fraction", "registration"]),
+        entries.c.name != "0",
+    )
+    if any(
+        connection.scalar(sa.select(sa.func.count()).where(*each))
+        for each in (days, [events.c.case_key == case.key])
+    ):
         raise InputError(
             f"The case {case.case_id!r} has fractions or images that rest on its reference plan. "
             "Plan a new case."
         )
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
 @contextmanager

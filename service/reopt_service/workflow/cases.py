@@ -12,12 +12,14 @@ from reopt.optimize.closest import Solver
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, Protocol, load_protocol, parse_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.requests import NewCase
-from reopt_service.contract.results import CaseDetails, CasePage, CaseSummary, Choice, FractionSummary, Result
+from reopt_service.contract.results import CaseDetails, CasePage, CaseSummary, Result
 from reopt_service.store.archive import pack
+from reopt_service.store.ledger import Row, now
 from reopt_service.store.records import CaseRecord, FractionRecord
-from reopt_service.store.store import Entry, Row, now
+from reopt_service.store.store import Entry
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context, nbytes, require_id
+from reopt_service.workflow.standing import Standing, completed, counted_twice
 
 MAX_PAGE = 1000
 
@@ -101,12 +103,16 @@ def keep_case(
 
 def get_case(context: Context, case_id: str) -> CaseDetails:
     case = context.store.case(case_id)
-    given = {row.fraction: row.plan for row in context.store.deliveries(case)}
-    fractions = [
-        _summary(row, given)
-        for row in sorted(context.store.entries(case, "fraction"), key=lambda row: int(row.name))
-    ]
-    return CaseDetails.model_validate_json(case.details).model_copy(update={"fractions": fractions})
+    with context.store.ledger(case) as ledger:
+        standing = Standing(ledger)
+        course = {
+            "fractions": standing.fractions(),
+            "patient_name": standing.results[-1].patient_name,
+            "images": standing.images(),
+            "events": [standing.event(row) for row in ledger.events],
+            "findings": counted_twice(ledger),
+        }
+    return CaseDetails.model_validate_json(case.details).model_copy(update=course)
 
 
 def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> CasePage:
@@ -130,8 +136,9 @@ def delete_case(context: Context, case_id: str) -> None:
 
 
 def get_fraction(context: Context, case_id: str, fraction: int) -> Result:
-    return Result.model_validate_json(
-        context.store.entry(context.store.case(case_id), "fraction", str(fraction)).answer
+    case = context.store.case(case_id)
+    return completed(
+        context.store.entry(case, "fraction", str(fraction)), context.store.entries(case, "verification")
     )
 
 
@@ -142,20 +149,3 @@ def _requested_protocol(name: str, text: str) -> Protocol:
     if name and name not in (names := datafile.built_in(FOLDER)):
         raise InputError(f"The protocol {name!r} is not built in ({', '.join(names)}). Give its file's text.")
     return parse_protocol(text) if text else load_protocol(name or DEFAULT_PROTOCOL)
-
-
-def _summary(row: Row, given: dict[int, Choice]) -> FractionSummary:
-    result = Result.model_validate_json(row.answer)
-    return FractionSummary(
-        fraction=result.fraction,
-        status=result.status,
-        recommended=result.recommended,
-        delivered=given.get(result.fraction),
-        created_at=row.created_at,
-        caller=row.caller,
-        monitor_units=result.monitor_units,
-        goals=result.goals,
-        scheduled_goals=result.scheduled.goals if result.scheduled else [],
-        warnings=len(result.warnings),
-        reviews=len(result.reviews),
-    )

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 from reopt.errors import InputError
 from reopt.library.case import Case
 from reopt.optimize.closest import Solver, SolverName
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.errors import AlreadyExists
+from reopt_service.contract.peers import NodeSettings
 from reopt_service.contract.requests import DailyImage, Day, NewCase, fingerprint
 from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
+from reopt_service.store.ledger import Row
 from reopt_service.store.records import CaseRecord, FractionRecord
-from reopt_service.store.store import Entry, Row, Store
+from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.cache import Cache
+from reopt_service.workflow.standing import completed
 
 MAX_ID_LENGTH = 128
+Verifying = Literal["off", "after", "require"]  # by Monte Carlo: after each day, and also before sending
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Call:
     caller: str = "local"
     checkpoint: Callable[[], None] = lambda: None
     on_stage: Callable[[str], None] = lambda stage: None
+    may_approve: bool = True
 
     def stopwatch(self) -> Stopwatch:
         def begin(stage: str) -> None:
@@ -42,6 +48,8 @@ class Context:
     store: Store
     cache: Cache[Case]
     call: Call = field(default_factory=Call)
+    node: NodeSettings | None = None  # where plans are sent
+    verify: Verifying = "off"
 
     def record(self, case: Row) -> CaseRecord:
         """Without tracing a matrix."""
@@ -54,7 +62,9 @@ class Context:
 
     def fraction(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
         row = self.store.entry(case, "fraction", str(number))
-        return Result.model_validate_json(row.answer), unpack(FractionRecord, self.store.read(case, row))
+        return completed(row, self.store.entries(case, "verification")), unpack(
+            FractionRecord, self.store.read(case, row)
+        )
 
     def fraction_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
         def answer(name: str) -> str:

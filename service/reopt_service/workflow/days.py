@@ -14,11 +14,12 @@ from reopt_service.contract.results import Result
 from reopt_service.store.records import FractionRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course import history
+from reopt_service.workflow.deliveries import history
 from reopt_service.workflow.images import imaged, registered
 
 
-def reoptimize(context: Context, request: Day) -> Result:
+def reoptimize(context: Context, request: Day, edit_revision: int | None = None) -> Result:
+    """`edit_revision` is that of the page's edits, if the contours are those."""
     row = context.store.case(request.case_id)
     if request.image and (request.registration_id or request.image.case_id != request.case_id):
         raise InputError("An image must be for the same case, and comes in place of a registration's id.")
@@ -29,6 +30,10 @@ def reoptimize(context: Context, request: Day) -> Result:
         context.call.on_stage("load")
         case, entries = context.loaded(row), []
         image = imaged(context, row, request.registration_id) if request.registration_id else None
+        with context.store.ledger(row) as ledger:
+            revision = (
+                ledger.revisions.get(request.registration_id, 0) if edit_revision is None else edit_revision
+            )
         earlier, watch = image.summary.seconds if image else 0.0, context.call.stopwatch()
         if request.image:
             image = registered(context, request.image, case, watch)
@@ -51,6 +56,7 @@ def reoptimize(context: Context, request: Day) -> Result:
             )
         summary = image.summary if image else None
         result = describe.timed(describe.day(request.case_id, day, summary, solver), watch, earlier)
+        result = result.model_copy(update={"edit_revision": revision})
         record = FractionRecord.of(
             day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
         )

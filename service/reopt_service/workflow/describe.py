@@ -17,6 +17,7 @@ from reopt.planning import Outcome
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract import results
+from reopt_service.store.ledger import now
 from reopt_service.workflow.describe_beams import beams, listed
 
 DVH_POINTS = 120
@@ -34,6 +35,10 @@ def result(
         software_version=VERSION,
         case_id=case_id,
         patient_id=bundle.origin.patient_id,
+        patient_name=" ".join(
+            filter(None, bundle.origin.tags.get("PatientName", "").partition("=")[0].split("^"))
+        ),
+        created_at=now(),
         fraction=0,
         protocol=protocol.name,
         prescription_gy=protocol.dose_gy,

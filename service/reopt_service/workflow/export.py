@@ -7,47 +7,48 @@ from typing import Any
 import numpy as np
 
 from reopt.errors import InputError
-from reopt.formats.dicom.bundle import Bundle
 from reopt.formats.sources import Source
-from reopt_service.contract.results import Result
+from reopt_service.contract.results import Choice, Result
 from reopt_service.report import report
 from reopt_service.store.archive import pack
+from reopt_service.workflow.approvals import approved_plan
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.images import imaged
+from reopt_service.workflow.stored_plan import StoredPlan
+from reopt_service.workflow.verifying import entry_name
 
 USUAL = ("result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html", "dose.npz")
 
 
-def export_fraction(context: Context, case_id: str, fraction: int, names: Sequence[str] = ()) -> list[Source]:
-    case = context.store.case(case_id)
-    result, record = context.fraction(case, fraction)
-    dose_gy = record.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
-    bundle = Bundle(
-        record.origin,
-        record.structures,
-        record.structure_set_uid,
-        record.rtplan,
-        result.plan_uid,
-        record.dose_uid,
-        record.made,
-        result.roles,
+def export_fraction(
+    context: Context,
+    case_id: str,
+    fraction: int,
+    names: Sequence[str] = (),
+    plan: Choice = "adapted",
+    approved: bool = False,
+) -> list[Source]:
+    stored = (
+        approved_plan(context, case_id, fraction)
+        if approved
+        else StoredPlan.of(context, case_id, fraction, plan)
     )
-
-    def page() -> bytes:
-        image = imaged(context, case, record.registration_id).record if record.registration_id else None
-        return report.render(result, record, context.record(case), image)
-
-    writers = bundle.writers(record.dose.grid, dose_gy) | {
+    result, record, grid = stored.result, stored.record, stored.dose.grid
+    dose_gy = stored.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
+    writers = stored.bundle.writers(grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
-        "fluence.npz": lambda: _fluence(result),
-        "report.html": page,
+        "report.html": lambda: report.render(result, record, stored.case, stored.image),
         "fraction.npz": lambda: pack(record),
-        "case.npz": lambda: context.store.read(case, case),
+        "case.npz": lambda: context.store.read(stored.row, stored.row),
     }
+    if not stored.scheduled:
+        writers["fluence.npz"] = lambda: _fluence(result)
     if not record.rtplan:
-        grid = record.dose.grid
         writers["dose.npz"] = lambda: _npz(
             {"format": 1, "dose_gy": dose_gy.reshape(grid.shape), **vars(grid)}
+        )
+    if any(each.plan_uid == stored.uid for each in result.verifications):
+        writers["difference.png"] = lambda: context.store.read(
+            stored.row, context.store.entry(stored.row, "verification", entry_name(stored))
         )
     usual = [name for name in USUAL if name in writers]
     if unknown := [name for name in names if name not in writers]:

@@ -15,8 +15,9 @@ from reopt_registration import follow
 from reopt_service.contract.requests import DailyImage, Registered
 from reopt_service.contract.results import Registration
 from reopt_service.store.archive import pack, unpack
+from reopt_service.store.ledger import Row
 from reopt_service.store.records import RegistrationRecord
-from reopt_service.store.store import Entry, Row
+from reopt_service.store.store import Entry
 from reopt_service.workflow.context import Context
 
 

@@ -7,8 +7,9 @@ from reopt.errors import InputError
 from reopt.library.case import Case, plan_cast
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.results import Result
+from reopt_service.store.ledger import Row
 from reopt_service.store.records import CaseRecord
-from reopt_service.store.store import Entry, Row
+from reopt_service.store.store import Entry
 from reopt_service.workflow.cases import keep_case, reference_result
 from reopt_service.workflow.context import Call, Context
 

@@ -5,7 +5,17 @@ from pathlib import Path
 from typing import Self
 
 from reopt_service.store.store import Store
-from reopt_service.workflow import cases, course, days, export, images
+from reopt_service.workflow import (
+    approvals,
+    cases,
+    course,
+    days,
+    deliveries,
+    export,
+    images,
+    sending,
+    verifying,
+)
 from reopt_service.workflow.cache import Cache
 from reopt_service.workflow.context import Call, Context, nbytes
 
@@ -28,5 +38,9 @@ class Workflow(Context):
     reoptimize = days.reoptimize
     rerun_fraction = days.rerun_fraction
     export_fraction = export.export_fraction
-    record_delivery = course.record_delivery
+    verify_fraction = verifying.verify_fraction
+    approve_fraction = approvals.approve_fraction
+    send_fraction = sending.send_fraction
+    record_delivery = deliveries.record_delivery
+    withdraw_delivery = deliveries.withdraw_delivery
     get_course = course.get_course

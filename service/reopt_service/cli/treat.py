@@ -1,0 +1,199 @@
+"""Commands for the steps of a treatment day around `adapt`, and for the course."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from reopt.errors import InputError
+from reopt_service.cli import options, progress
+from reopt_service.cli.options import CaseId, Fraction, Given, Json, Series, Server, Store
+
+app = Typer()
+
+
+@app.command()
+def register(
+    case: CaseId,
+    image: Annotated[Path, Option(metavar="DIR", help="Today's CT or cone-beam CT.")],
+    series: Series = "",
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write rtstruct.dcm and registration.json here.")
+    ] = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Carry the contours to today's image, and stop before optimizing, so that they can be edited."""
+    from reopt.formats.dicom import bundle
+    from reopt.formats.sources import Source, read_sources
+    from reopt_service.cli import show
+    from reopt_service.contract.requests import DailyImage
+
+    request, out = (
+        DailyImage(case_id=case, files=read_sources(image), series=series),
+        out and options.folder(out),
+    )
+    with options.service(store, server) as service:
+        summary = (found := service.register_image(request)).registration
+    if out:
+        bundle.save(
+            [
+                Source("rtstruct.dcm", found.rtstruct),
+                Source("registration.json", summary.model_dump_json(indent=1).encode()),
+            ],
+            out,
+        )
+    if json:
+        return show.as_json(summary)
+    show.findings(summary.findings)
+    if summary.couch_shift_mm:
+        show.say(f"Couch shift: {show.shift_in_words(summary.couch_shift_mm)}")
+    show.say(summary.density_sources)
+    show.say(f"Registered. Go on with: reopt adapt {case} --registration {summary.registration_id}", "bold")
+
+
+@app.command()
+def verify(
+    case: CaseId,
+    fraction: Fraction,
+    plan: Annotated[Given, Option(help="Which of a day's two plans.")] = Given.adapted,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write verification.json and difference.png here.")
+    ] = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Compute a stored plan's dose by Monte Carlo. Exit status 3 if it disagrees."""
+    from reopt_service.cli import show
+
+    out = out and options.folder(out)
+    progress.on_stage("Monte Carlo")
+    with options.service(store, server) as service:
+        found = service.verify_fraction(case, fraction, plan.value)
+        if out:
+            (out / "difference.png").write_bytes(
+                service.export_fraction(case, fraction, ["difference.png"], plan.value)[0].content
+            )
+            (out / "verification.json").write_text(found.model_dump_json(indent=1))
+    if json:
+        show.as_json(found)
+    else:
+        rows = (
+            [role, s.mean_gy, f"{s.mean_ratio:.3f}", f"{s.figure} {s.figure_gy:.2f}", f"{s.figure_ratio:.3f}"]
+            for role, s in found.structures.items()
+        )
+        show.table(["structure", "mean Gy", "over ours", "Gy", "over ours"], rows)
+        show.say(
+            f"{found.verdict} {found.histories / 1e6:.1f} million photons, {found.seconds:.0f} s.",
+            "bold" if found.passed else "bold red",
+        )
+    raise Exit(0 if found.passed else 3)
+
+
+@app.command()
+def approve(
+    case: CaseId,
+    fraction: Fraction,
+    plan: Annotated[Given, Argument(help="The plan to approve.")],
+    acknowledge: Annotated[
+        bool, Option("--acknowledge", help="You have looked at its findings and missed goals.")
+    ] = False,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Approve one plan. The approval lapses with any later result or edit."""
+    from reopt_service.cli import show
+
+    with options.service(store, server) as service:
+        event = service.approve_fraction(case, fraction, plan.value, acknowledge)
+    if json:
+        return show.as_json(event)
+    for line in event.text.splitlines():
+        show.say(f"Acknowledged: {line}", "yellow")
+    show.say(f"{event.caller} approved the {event.plan} plan of fraction {fraction} ({event.plan_uid}).")
+
+
+@app.command()
+def send(
+    case: CaseId,
+    fraction: Fraction,
+    node: Annotated[
+        Path | None, Option(metavar="FILE", help="The node file with the destination [the server's].")
+    ] = None,
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Send the approved plan, its dose and its structures by DICOM."""
+    import io
+
+    import pydicom
+
+    from reopt_service.cli import show
+    from reopt_service.contract.peers import load_node
+    from reopt_service.workflow.sending import SENT, store_at_destination
+
+    if not (node or server):
+        raise InputError("Name the destination with --node FILE.")
+    settings = load_node(node) if node else None
+    with options.service(store, server) as service:
+        if settings:
+            files = service.export_fraction(case, fraction, SENT, approved=True)
+            uid = str(pydicom.dcmread(io.BytesIO(files[SENT.index("rtplan.dcm")].content)).SOPInstanceUID)
+            event = service.send_fraction(case, fraction, store_at_destination(files, settings), uid)
+        else:
+            event = service.send_fraction(case, fraction)
+    return (
+        show.as_json(event)
+        if json
+        else show.say(f"The {event.plan} plan of fraction {fraction} went to {event.text}.")
+    )
+
+
+@app.command()
+def deliver(
+    case: CaseId,
+    fraction: Annotated[
+        int, Argument(min=0, max=10**6, help="The result's number; 0 for a day without adaptation.")
+    ],
+    plan: Annotated[Given, Argument(help="The plan that was given.")],
+    date: Annotated[
+        str, Option(metavar="YYYY-MM-DD", help="The day on which it was given [today].", show_default=False)
+    ] = "",
+    undo: Annotated[bool, Option("--undo", help="Withdraw that delivery. It stays in the history.")] = False,
+    reason: Annotated[str, Option(metavar="TEXT", help="Why it is withdrawn.", show_default=False)] = "",
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Record that a fraction was given, or withdraw that."""
+    from reopt_service.cli import show
+
+    if reason and not undo:
+        raise InputError("--reason belongs to --undo.")
+    with options.service(store, server) as service:
+        if undo:
+            count = service.withdraw_delivery(case, fraction, plan.value, reason, date)
+        else:
+            count = service.record_delivery(case, fraction, plan.value, date)
+        findings = service.get_case(case).findings
+    if json:
+        return show.as_json(
+            {"fractions_delivered": count}
+            | ({"findings": [vars(each) for each in findings]} if findings else {})
+        )
+    show.findings(findings)
+    show.say(f"{count} fraction(s) of {case} are delivered.")
+
+
+@app.command()
+def course(case: CaseId, store: Store = None, server: Server = None, json: Json = False) -> None:
+    """Show the dose delivered so far, on the planning anatomy, and the course that it is heading for."""
+    from reopt_service.cli import show
+
+    with options.service(store, server) as service:
+        found = service.get_course(case)
+    return show.as_json(found) if json else show.course(found)

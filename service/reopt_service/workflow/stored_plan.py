@@ -1,0 +1,112 @@
+"""One of a stored result's two plans, with what exporting and verifying it need."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from reopt.anatomy.grid import as_point
+from reopt.arrays import Floats
+from reopt.dose.medium import Medium
+from reopt.dose.positioning import medium_of
+from reopt.errors import InputError
+from reopt.formats.dicom.bundle import Bundle
+from reopt.formats.dicom.origin import derived_uid
+from reopt.library.scored import Sitting
+from reopt_service.contract.results import Choice, Result
+from reopt_service.store.ledger import Row
+from reopt_service.store.records import CaseRecord, Dose, FractionRecord, RegistrationRecord
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.images import imaged
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    context: Context
+    row: Row
+    result: Result
+    record: FractionRecord
+    scheduled: bool
+
+    @classmethod
+    def of(cls, context: Context, case_id: str, fraction: int, plan: Choice) -> "StoredPlan":
+        """Fraction 0 has one plan, under either name."""
+        if plan not in ("adapted", "scheduled"):
+            raise InputError("Name the adapted or the scheduled plan.")
+        row = context.store.case(case_id)
+        return cls(
+            context, row, *context.fraction(row, fraction), scheduled=plan == "scheduled" and fraction > 0
+        )
+
+    @property
+    def dose(self) -> Dose:
+        return (
+            self.record.scheduled_dose if self.scheduled and self.record.scheduled_dose else self.record.dose
+        )
+
+    @property
+    def uid(self) -> str:
+        return (
+            derived_uid(self.record.structure_set_uid, "scheduled")
+            if self.scheduled
+            else self.result.plan_uid
+        )
+
+    @cached_property
+    def case(self) -> CaseRecord:
+        return self.context.record(self.row)
+
+    @cached_property
+    def image(self) -> RegistrationRecord | None:
+        return (
+            imaged(self.context, self.row, self.record.registration_id).record
+            if self.record.registration_id
+            else None
+        )
+
+    @cached_property
+    def medium(self) -> Medium:
+        image = (self.image.deformed or self.image.image) if self.image else self.case.image
+        structures = self.record.structures if self.image else self.case.structures
+        return medium_of(image, structures, self.case.protocol, self.case.machine)
+
+    @property
+    def gy_on_medium(self) -> Floats:
+        grid = self.medium.grid
+        return (
+            self.dose.gy
+            if grid == self.dose.grid
+            else self.dose.grid.interpolate(self.dose.gy, grid.centres_mm())
+        )
+
+    @cached_property
+    def bundle(self) -> Bundle:
+        """The scheduled plan is written and checked when it is asked for, and is the same every time."""
+        record, result = self.record, self.result
+        made = record.made or f"{datetime.fromisoformat(result.created_at):%Y%m%d%H%M%S}"
+        if not (self.scheduled and record.rtplan):
+            parts = (
+                record.origin,
+                record.structures,
+                record.structure_set_uid,
+                record.rtplan,
+                result.plan_uid,
+                record.dose_uid,
+            )
+            return Bundle(*parts, made, result.roles, one_fraction=result.fraction > 0)
+        case = self.case
+        sitting = Sitting(
+            case.protocol,
+            record.origin,
+            case.image,
+            record.structures,
+            result.roles,
+            case.reference_uid,
+            record.structure_set_uid,
+            made,
+        )
+        moved = case.reference.at(as_point(np.array(result.isocenter_mm)))
+        return sitting.checked(
+            "scheduled", moved, case.machine, self.medium, self.gy_on_medium, limits=False
+        )[0]
