@@ -12,7 +12,7 @@ AGREE_HU = 150
 
 
 def without_offset(image: Image) -> tuple[Image, list[Finding]]:
-    """The middle of a scan is mostly soft tissue, near 0 HU. Air gives the offset more exactly, if it is seen."""
+    """The middle of a scan is mostly soft tissue, near 0 HU. Air, if it is seen, is more exact."""
     _, rows, columns = image.hu.shape
     tissue_hu = float(np.median(image.hu[:, rows // 3 : -rows // 3 : 2, columns // 3 : -columns // 3 : 2]))
     if tissue_hu < LEAST_OFFSET_HU:

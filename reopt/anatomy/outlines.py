@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from reopt.anatomy.structure import ON_SLICE_MM, Structure, trace
+from reopt.anatomy.structure import Structure, by_plane, trace
 from reopt.arrays import Floats, Mask
 from reopt.kernels import kernel
 
@@ -22,11 +22,9 @@ def untangled(contours: Sequence[Floats]) -> list[Floats]:
     """
     if not all(np.isfinite(each).all() and np.abs(each).max(initial=0) < 1e4 for each in contours):
         return list(contours)  # which `Structure.from_contours` refuses
-    ordered = sorted((each for each in contours if len(each) >= 3), key=lambda each: each[0, 2])
-    planes = np.split(
-        np.arange(len(ordered)), 1 + np.flatnonzero(np.diff([each[0, 2] for each in ordered]) > ON_SLICE_MM)
-    )
-    return [outline for plane in planes for outline in _untangled_plane([ordered[n] for n in plane])]
+    closed = [each for each in contours if len(each) >= 3]
+    planes = by_plane(np.array([each[0, 2] for each in closed]))
+    return [outline for plane in planes for outline in _untangled_plane([closed[n] for n in plane])]
 
 
 def keyholed(polygons: Sequence[Floats]) -> list[Floats]:

@@ -118,6 +118,15 @@ Structures = Mapping[str, Structure]  # by role
 EMPTY = Structure(np.empty(0), np.zeros(1), ())
 
 
+def by_plane(z_mm: Floats) -> list[Integers]:
+    """Which heights are one plane, from the lowest up. They may jitter, by far less than planes lie apart."""
+    order = np.argsort(z_mm, kind="stable")
+    gaps = np.diff(z_mm[order])
+    real = gaps[gaps > SAME_PLANE_MM]
+    jitter_mm = min(ON_SLICE_MM, 0.3 * np.percentile(real, 75)) if len(real) > 1 else ON_SLICE_MM
+    return np.split(order, 1 + np.flatnonzero(gaps > jitter_mm)) if len(z_mm) else []
+
+
 def slab_edges(planes_mm: Floats) -> Floats:
     middles = (planes_mm[1:] + planes_mm[:-1]) / 2
     return np.r_[2 * planes_mm[0] - middles[0], middles, 2 * planes_mm[-1] - middles[-1]]

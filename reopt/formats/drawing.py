@@ -9,7 +9,7 @@ import numpy as np
 
 from reopt.anatomy.image import Assigned
 from reopt.anatomy.roles import candidates, match_roles
-from reopt.anatomy.structure import ON_SLICE_MM, Structure, own_planes
+from reopt.anatomy.structure import ON_SLICE_MM, Structure, by_plane, own_planes
 from reopt.arrays import Floats, Point
 from reopt.errors import InputError
 
@@ -43,10 +43,8 @@ class Drawing:
     @cached_property
     def planes_mm(self) -> Floats:
         """Those that anything is drawn on. A structure with few outlines has its slabs from the others'."""
-        z = np.sort(self.heights_mm())
-        z = z[np.abs(z) < 1e4]
-        groups = np.split(z, 1 + np.flatnonzero(np.diff(z) > ON_SLICE_MM)) if len(z) else []
-        return np.array([np.median(group) for group in groups])
+        z = self.heights_mm()
+        return _planes(z[np.abs(z) < 1e4])
 
     @property
     def imaged_at_mm(self) -> Point | None:
@@ -89,10 +87,11 @@ class Drawing:
             on_slices = (
                 slices_mm is not None and (np.abs(z[:, None] - slices_mm).min(axis=1) <= ON_SLICE_MM).all()
             )
-            return Structure.from_contours(
-                contours,
-                slices_mm if on_slices or len(self.planes_mm) < 2 else own_planes(self.planes_mm, None),
-            )
+            if not on_slices and len(self.planes_mm) > 1:
+                own = _planes(z)
+                even = len(own) > 4 and np.ptp(np.diff(own)) < 0.1 * np.diff(own).min()
+                slices_mm = own_planes(own if even else self.planes_mm, None)
+            return Structure.from_contours(contours, slices_mm)
         except InputError as error:
             raise InputError(f"The structure {name!r} cannot be used: {error}.") from None
 
@@ -132,3 +131,7 @@ class Drawing:
             chosen = {**chosen, "body": typed[0]}
         skin = ["body"] if body and ("body" in chosen or self.has("body")) else []
         return match_roles(dict.fromkeys([*roles, *skin]), self.contours, self.empty, chosen)
+
+
+def _planes(z_mm: Floats) -> Floats:
+    return np.array([np.median(z_mm[plane]) for plane in by_plane(z_mm)])

@@ -122,9 +122,9 @@ def test_any_layout_of_a_dose_gives_its_values(origin, change):
         "small": sphere(3, 0.5).moved(np.array([5.0, 0, 10])),
         "edge": sphere(10).moved(np.array([32.25, 0, 0])),
     }
-    figures, warnings = histograms([Source("set", write_rtstruct(shapes, origin))], [dose])
+    figures, findings = histograms([Source("set", write_rtstruct(shapes, origin))], [dose])
     assert (figures["small"]["cc"], figures["small"]["mean"]) == pytest.approx((0.113, 125), rel=0.01)
-    assert "cc of 'edge' (50" in warnings[0] or "cc of 'edge' (49" in warnings[0]
+    assert "cc of 'edge' (50" in findings[0].text or "cc of 'edge' (49" in findings[0].text
 
 
 def as_others_write_it(plan):

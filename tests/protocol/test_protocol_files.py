@@ -50,7 +50,7 @@ def test_a_protocol_survives_being_written(name):
         ('based_on = "prostate-78"\ndose_gy = nan', "dose_gy"),
         ('based_on = "prostate-78"\ndose_gy = 36,25', "decimal point"),
         (f'based_on = "prostate-78"\n[beams]\ngantry_deg = {list(range(200))}', "at most 180"),
-        ("# Hüfte".encode("latin-1"), "UTF-8"),
+        (b"\x81\x00\x8d", "UTF-8"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(text, cause):

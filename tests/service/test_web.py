@@ -8,46 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from reopt.formats.dicom.synthetic import as_dicom
 from reopt_service.client import Client
-from tests.shapes import QUICK, edited, moved_day, new_case, program, write
+from tests.browser import browser_pages
+from tests.shapes import QUICK, edited, moved_day, new_case, write
 
 MARKUP = "<script>alert(1)</script>"
 
 
 @pytest.fixture
 def page(server):
-    """Fails the test on any dialog, console error or request to another host."""
-    troubles = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=program("chromium", "chromium"), chromium_sandbox=False
-        )
-        page = browser.new_page(viewport={"width": 1366, "height": 800})
-        page.set_default_timeout(90_000)
-        expect.set_options(timeout=60_000)
-        page.on("dialog", lambda dialog: troubles.append(dialog.message) or dialog.dismiss())
-        page.on("pageerror", lambda error: troubles.append(str(error)))
-        page.on(
-            "console",
-            lambda message: (
-                message.type == "error"
-                and "status of 400" not in message.text
-                and troubles.append(message.text)
-            ),
-        )
-        page.on(
-            "request",
-            lambda request: (
-                request.url.startswith((server.url, "file:", "data:", "blob:"))
-                or troubles.append(request.url)
-            ),
-        )
-        yield page
-        browser.close()
-    assert troubles == []
+    with browser_pages(server.url) as new_page:
+        yield new_page()
 
 
 def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files, pelvis, tmp_path):
@@ -81,7 +55,7 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
         )
     page.click("text=The course")
     expect(page.locator("main")).to_contain_text("1 of 39 fractions")
-    expect(page.locator(".chart .scatterlayer")).to_have_count(2)
+    expect(page.locator(".chart svg")).to_have_count(2)
     page.click("text=Fraction 1")
     page.wait_for_selector("body[data-ready]")
     before = page.locator("figcaption").first.inner_text(), page.locator("#axial").screenshot()
@@ -95,6 +69,9 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
         )
     )
     page.select_option("select[name=dose]", "difference")
+    shown = page.locator(".chart g:visible").count()
+    page.locator(".chart").get_by_label("bladder", exact=True).uncheck()
+    assert page.locator(".chart g:visible").count() <= shown - 2
     with page.expect_download() as download:
         page.click("text=Download DICOM")
     with zipfile.ZipFile(download.value.path()) as archive:
@@ -110,6 +87,9 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     ]
     assert np.array(shown) == pytest.approx(np.array(stated), abs=0.051)
     assert f"{result['monitor_units']:.1f}" in page.inner_text("#glance")
+
+    page.goto(page.url.replace("fraction=1", "fraction=99"))
+    expect(page.get_by_role("alert")).to_contain_text("no fraction 99")
 
     page.goto(server.url)
     (tmp_path / "replay.json").write_text(

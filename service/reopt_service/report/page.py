@@ -4,7 +4,6 @@ import base64
 import hashlib
 import json
 from functools import cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +18,7 @@ def page(scripts: tuple[Path, ...], data: dict[str, Any]) -> bytes:
 
 @cache
 def _shell(scripts: tuple[Path, ...]) -> tuple[bytes, bytes]:
-    plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8")
-    sources = [
-        plotly,
-        *(path.read_text("utf-8") for path in (STATIC / "elements.js", STATIC / "charts.js", *scripts)),
-    ]
+    sources = [path.read_text("utf-8") for path in (STATIC / "elements.js", STATIC / "charts.js", *scripts)]
     hashes = " ".join(
         f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in sources
     )
@@ -40,6 +35,5 @@ def _shell(scripts: tuple[Path, ...]) -> tuple[bytes, bytes]:
 <body><p class="notice">Research software, not a medical device. Do not treat patients with it.</p>
 <main><noscript>This page needs JavaScript. The same figures are in result.json.</noscript></main>
 <script id="data" type="application/json">"""
-    tail = f'</script><script id="plotly" type="text/plain">{plotly}</script>'
-    tail += "".join(f"<script>{source}</script>" for source in sources[1:]) + "</body></html>"
+    tail = "</script>" + "".join(f"<script>{source}</script>" for source in sources) + "</body></html>"
     return head.encode(), tail.encode()

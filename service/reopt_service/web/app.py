@@ -2,10 +2,13 @@
 
 import io
 import json
+import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import anyio
+from anyio.abc import TaskGroup
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel, ValidationError
 from starlette import routing
@@ -13,14 +16,15 @@ from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from reopt.datafile import MAX_BYTES as MAX_FORM_BYTES
 from reopt.errors import InputError
 from reopt.formats.sources import Budget, Source
 from reopt_service.contract.errors import NotFound, code_of, message_of
 from reopt_service.desk.desk import Desk, Visit
 from reopt_service.desk.settings import Settings
+from reopt_service.report.page import page
 from reopt_service.web import guards
-from reopt_service.web.routes import ROUTES, Asked, Content, Form, Route
+from reopt_service.web.asked import HTML, STATIC, Asked, Content, Form, Route
+from reopt_service.web.routes import ROUTES
 
 IDLE_SECONDS = 20
 MAX_LINE_BYTES = 16 << 20  # a day's edited contours fit in it
@@ -33,6 +37,7 @@ _STATUS = {
     "FAILED_PRECONDITION": 409,
     "ABORTED": 422,
     "RESOURCE_EXHAUSTED": 429,
+    "CANCELLED": 499,
     "UNAVAILABLE": 503,
     "DEADLINE_EXCEEDED": 504,
 }
@@ -44,23 +49,32 @@ def application(settings: Settings, desk: Desk, threads: int) -> Starlette:
     def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
         async def answer(request: Request) -> Response:
             stream = request.stream()
-            try:
-                return _response(200, await anyio.to_thread.run_sync(work, request, stream, limiter=limiter))
-            except Exception as error:
-                await _linger(stream)
-                return await _refusal(request, error)
+            async with anyio.create_task_group() as group:
+                try:
+                    found = await anyio.to_thread.run_sync(work, request, stream, group, limiter=limiter)
+                    response = _response(200, found)
+                except Exception as error:
+                    if request.method == "POST":
+                        await _linger(stream)
+                    response = await _refusal(request, error)
+                group.cancel_scope.cancel()
+            return response
 
-        def work(request: Request, stream: AsyncIterator[bytes]) -> Content:
+        def work(request: Request, stream: AsyncIterator[bytes], group: TaskGroup) -> Content:
             guards.require_own_site(request, settings)
             name, writes = f"{request.method} {request.url.path}", request.method == "POST"
             visit = Visit(
                 name, route.lane, writes, guards.token(request), guards.certificate_names(request, settings)
             )
+            gone = threading.Event()
+            visit.is_waiting = lambda: not gone.is_set()
             with desk.receiving(visit) as arrival:
                 form, files = (
                     _body(request, arrival.counted(_pieces(stream), len), route) if writes else (Form(), [])
                 )
-                found = route.answer(arrival.turn(), Asked(dict(request.query_params), form, files))
+                anyio.from_thread.run_sync(group.start_soon, _watch, request, gone)
+                asked = Asked(dict(request.query_params), form, files, partial(desk.made, name))
+                found = route.answer(arrival.turn(), asked)
             if isinstance(found, Content):
                 return found
             return Content(
@@ -111,7 +125,7 @@ def _body(request: Request, pieces: Iterator[bytes], route: Route) -> tuple[Form
     if not (length := request.headers.get("Content-Length", "")).isdecimal():
         raise InputError("The request does not say how long it is.")
     Budget().spend(int(length[:20]))
-    if route.lane == "quick" and int(length) > 2 * MAX_FORM_BYTES:
+    if route.lane == "quick" and int(length) > MAX_LINE_BYTES:
         raise InputError("The request is too long: this call takes no files.")
     body = io.BytesIO()
     body.writelines(pieces)
@@ -128,6 +142,13 @@ def _body(request: Request, pieces: Iterator[bytes], route: Route) -> tuple[Form
     return form, [Source(listed.name, body.read(listed.size)) for listed in form.files]
 
 
+async def _watch(request: Request, gone: threading.Event) -> None:
+    """The page drops a preview as soon as the next stroke outdates it."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+    gone.set()
+
+
 async def _linger(stream: AsyncIterator[bytes]) -> None:
     """Closing on an unread upload resets the connection, and the refusal is then lost."""
     with anyio.move_on_after(3), suppress(ClientDisconnect):
@@ -136,8 +157,11 @@ async def _linger(stream: AsyncIterator[bytes]) -> None:
 
 
 async def _refusal(request: Request, error: Exception) -> Response:
-    body = json.dumps({"error": message_of(error)}).encode()
-    return _response(_STATUS.get(code_of(error), 500), Content("application/json", body))
+    """A page for a browser that was sent to the address, and JSON for a program."""
+    status, said = _STATUS.get(code_of(error), 500), {"error": message_of(error)}
+    if "text/html" in request.headers.get("Accept", ""):
+        return _response(status, Content(HTML, page((STATIC / "refusal.js",), said)))
+    return _response(status, Content("application/json", json.dumps(said).encode()))
 
 
 def _response(status: int, content: Content) -> Response:

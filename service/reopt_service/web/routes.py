@@ -1,78 +1,25 @@
-"""What the review page asks of the workflow."""
+"""What the pages of cases and courses ask of the workflow."""
 
 import io
 import zipfile
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel
 
 from reopt.arrays import Floats
 from reopt.datafile import built_in
 from reopt.errors import InputError
 from reopt.explore.pareto import ParetoSet
-from reopt.formats.sources import Source
 from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
 from reopt_service.contract.requests import NewCase
-from reopt_service.desk.desk import Lane
+from reopt_service.contract.results import Choice
+from reopt_service.report.page import STATIC as SHARED
 from reopt_service.report.page import page
+from reopt_service.web import day
+from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
 from reopt_service.workflow.trade_off import explore, stored_set, use_as_reference
 from reopt_service.workflow.workflow import Workflow
-
-STATIC = Path(__file__).parent / "static"
-HTML = "text/html; charset=utf-8"
-
-
-class Listed(BaseModel):
-    name: str = Field(max_length=300)
-    size: int = Field(ge=0)
-
-
-class Form(BaseModel):
-    """The first line of a POST's body. The files that it lists follow."""
-
-    case_id: str = ""
-    protocol_toml: str = ""
-    roles: dict[str, str] = {}
-    files: list[Listed] = []
-    organ: str = ""
-    wanted_gy: float = 0
-    now_gy: dict[str, float] = {}
-    locked: list[str] = []
-    shares: list[float] = []
-
-
-@dataclass(frozen=True)
-class Asked:
-    query: Mapping[str, str]
-    form: Form
-    files: list[Source]
-
-    @property
-    def case_id(self) -> str:
-        return self.query.get("case", "")
-
-    @property
-    def fraction(self) -> int:
-        if not (text := self.query.get("fraction", "")).isdecimal() or len(text) > 9:
-            raise InputError("The address needs a fraction's number.")
-        return int(text)
-
-
-@dataclass(frozen=True)
-class Content:
-    kind: str
-    body: bytes
-    file_name: str = ""
-
-
-@dataclass(frozen=True)
-class Route:
-    lane: Lane
-    answer: Callable[[Workflow, Asked], Content | BaseModel | dict[str, Any]]
 
 
 def _home(workflow: Workflow, asked: Asked) -> Content:
@@ -80,7 +27,10 @@ def _home(workflow: Workflow, asked: Asked) -> Content:
     return Content(
         HTML,
         page(
-            tuple(STATIC / name for name in ("upload.js", "navigator.js", "live.js")),
+            (
+                SHARED / "figures.js",
+                *(STATIC / f"{name}.js" for name in ("api", "history", "upload", "navigator", "live")),
+            ),
             {"protocols": protocols, "default": DEFAULT_PROTOCOL},
         ),
     )
@@ -91,12 +41,19 @@ def _report(workflow: Workflow, asked: Asked) -> Content:
 
 
 def _download(workflow: Workflow, asked: Asked) -> Content:
+    """The adapted plan, and in a folder of its own the scheduled one. With `plan`, only that one."""
     buffer, names = io.BytesIO(), ["rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "result.json"]
-    if workflow.get_fraction(asked.case_id, asked.fraction).monitor_units is None:
-        names[:2] = "fluence.npz", "dose.npz"
+    result = workflow.get_fraction(asked.case_id, asked.fraction)
+    folders = {"": cast(Choice, asked.query.get("plan", "adapted"))}
+    if result.monitor_units is None:
+        names[:2] = ["dose.npz"] if folders[""] == "scheduled" else ["fluence.npz", "dose.npz"]
+    if "plan" not in asked.query and result.recommended == "scheduled":
+        folders["scheduled/"] = "scheduled"
     with zipfile.ZipFile(buffer, "w") as archive:
-        for file in workflow.export_fraction(asked.case_id, asked.fraction, names):
-            archive.writestr(file.name, file.content)
+        for folder, plan in folders.items():
+            own = [name for name in names if not (folder and name == "fluence.npz")]
+            for file in workflow.export_fraction(asked.case_id, asked.fraction, own, plan):
+                archive.writestr(folder + file.name, file.content)
     return Content("application/zip", buffer.getvalue(), f"reopt-fraction-{asked.fraction}.zip")
 
 
@@ -138,7 +95,7 @@ def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     return _blend(found, found.navigate(form.now_gy, form.organ, form.wanted_gy, form.locked))
 
 
-ROUTES = {
+ROUTES = day.ROUTES | {
     ("GET", "/api/pareto"): Route(
         "quick", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
     ),

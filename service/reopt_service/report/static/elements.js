@@ -36,10 +36,10 @@ function select(options, properties) {
   return el("select", properties, options.map(([value, text]) => el("option", { value }, text)));
 }
 
-// Okabe and Ito (2008): colours that stay apart under every common colour blindness.
-const NAMED = { ptv: "#d55e00", ctv: "#e69f00", rectum: "#009e73", bladder: "#56b4e9", body: "#777777",
-  femur_left: "#cc79a7", femur_right: "#9a4a80", rectal_wall: "#00573f", bladder_wall: "#0072b2" };
-const SPARE = ["#999999", "#0072b2", "#b8a800", "#009e73", "#cc79a7", "#56b4e9"];
+// After Okabe and Ito (2008), whose colours stay apart under the common colour blindnesses. Yellow is kept for isodoses.
+const NAMED = { ptv: "#e8351e", ctv: "#ff8fd0", rectum: "#00a06a", bladder: "#3d9df0", body: "#777777",
+  femur_left: "#9966e0", femur_right: "#b07a3c", rectal_wall: "#00573f", bladder_wall: "#124a96" };
+const SPARE = ["#e69f00", "#00a5b5", "#a3246c", "#7a8a00", "#5566aa", "#999999"];
 const COLOURS = new Map(Object.entries(NAMED));
 function colourOf(name) {
   if (!COLOURS.has(name)) COLOURS.set(name, SPARE[(COLOURS.size - Object.keys(NAMED).length) % SPARE.length]);

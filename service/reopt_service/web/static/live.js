@@ -1,27 +1,7 @@
 // The review page: the cases, and one case's course.
 "use strict";
 
-async function api(path, query, body) {
-  const options = body ? { method: "POST", body, headers: { "X-Reopt": "1" } } : {};
-  const answer = await (await fetch(`${location.origin}/api/${path}?${new URLSearchParams(query)}`, options)).json();
-  if (answer.error) throw new Error(answer.error);
-  return answer;
-}
-
-// Shows what some work gives, or why it failed.
-async function into(node, waiting, work) {
-  node.replaceChildren(el("p", { className: "quiet", role: "status" }, waiting));
-  try {
-    node.replaceChildren(...[await work()].flat(2).filter(Boolean));
-    await drawCharts(node);
-  } catch (error) {
-    node.replaceChildren(el("p", { className: "error", role: "alert" }, error.message));
-  }
-}
-
-const link = (path, query, text) => el("a", { href: `${path}?${new URLSearchParams(query)}` }, text);
 const marked = (text, good) => el("span", { className: good ? "" : "missed" }, text);
-const when = (stamp) => new Date(stamp).toLocaleString();
 
 async function caseList() {
   const cases = [];
@@ -30,42 +10,60 @@ async function caseList() {
     cases.push(...page.cases);
     token = page.next_page_token;
   }
-  const rows = cases.map((c) => [link("/", { case: c.case_id }, c.case_id), c.patient_id, c.protocol, marked(c.status, c.status === "met"), when(c.created_at)]);
+  const rows = cases.map((c) => [link("/", { case: c.case_id }, c.case_id), c.patient_id, c.protocol, marked(c.status, c.status === "met"), dateOf(c.created_at), link("/day", { case: c.case_id }, "Treat a day")]);
   return [el("h1", null, "Cases"),
-    el("section", null, rows.length ? table(["Case", "Patient", "Protocol", "Reference plan", "Made"], rows) : "There is no case yet."),
+    el("section", null, rows.length ? table(["Case", "Patient", "Protocol", "Reference plan", "Made", ""], rows) : "There is no case yet."),
     newCaseForm(), comparison()];
 }
 
-function trends(fractions) {
-  const days = fractions.slice(1), goals = fractions[0].goals, holder = el("div");
-  const draw = (index) => into(holder, "", () => {
-    const series = (key, name, color, symbol) => ({ x: days.map((day) => day.fraction), y: days.map((day) => day[key][index].value),
-      name, mode: "lines+markers", marker: { color, symbol, size: 8 } });
-    const limit = parseFloat(goals[index].goal.split(/[<>]=?/)[1]);
-    return chart("Trend", [series("scheduled_goals", "scheduled", "#e69f00", "square"), series("goals", "adapted", "#0072b2", "circle"),
-      { x: [0.5, days.length + 0.5], y: [limit, limit], name: "goal", mode: "lines", line: { color: "#000", dash: "dot", width: 1 } }],
-    "Fraction", goals[index].unit);
-  });
-  const choice = select(goals.map((goal, index) => [index, `${goal.structure} ${goal.goal}`]), { oninput: () => draw(choice.value) });
-  setTimeout(draw, 0, 0);
+// Of the tries on one image, a day is shown by the one that was given, or else by the last.
+function daysOf(fractions) {
+  const groups = [...Map.groupBy(fractions, (each) => each.day).values()];
+  return groups.map((tries) => ({ ...(tries.find((each) => each.delivered) ?? tries.at(-1)), tries }));
+}
+
+function trends([reference, ...days]) {
+  const holder = el("div"), x = days.map((day) => day.day);
+  function draw(index) {
+    const goal = reference.goals[index], limit = parseFloat(goal.goal.split(/[<>]=?/)[1]);
+    const series = (key, name, colour) => ({ name, colour, x, y: days.map((day) => day[key][index].value), mark: "dot" });
+    fill(holder, chart("Trend", [series("scheduled_goals", "scheduled", "#e69f00"), series("goals", "adapted", "#0072b2"),
+      { name: "goal", colour: "#000", x: [0, days.length + 1], y: [limit, limit], dash: "2 3", width: 1 }], "Day", goal.unit));
+  }
+  const choice = select(reference.goals.map((goal, index) => [index, `${goal.structure} ${goal.goal}`]), { oninput: () => draw(choice.value) });
+  draw(0);
   return section("Trend", labelled("Goal", choice), holder);
 }
 
-async function coursePage(id) {
-  const { summary, fractions } = await api("case", { case: id }), accumulated = el("div");
-  const rows = fractions.map((f) => [link("/report", { case: id, fraction: f.fraction }, f.fraction ? `Fraction ${f.fraction}` : "Reference plan"),
-    when(f.created_at), marked(f.status, f.status === "met"), marked(f.recommended ?? "", f.recommended !== "neither"), f.delivered ?? "",
-    fixed(f.monitor_units), marked(f.reviews || "", !f.reviews), link("/download", { case: id, fraction: f.fraction }, "DICOM")]);
-  setTimeout(into, 0, accumulated, "Summing…", async () => {
-    if (!fractions.some((f) => f.delivered)) return "No delivery has been recorded yet.";
-    const course = await api("course", { case: id });
-    return [el("p", { className: "quiet" }, `${course.fractions_delivered} of ${course.fractions_planned} fractions, on the planning anatomy. Dashed: EQD2.`),
-      course.warnings.map((text) => el("p", { className: "warning" }, text)), dvhChart(course.dvhs, course.eqd2_dvhs, [], "EQD2")];
-  });
-  return [el("h1", null, id), el("p", { className: "quiet" }, `Patient ${summary.patient_id} · ${summary.protocol} · `, el("a", { href: "/" }, "All cases")),
-    el("section", null, table(["Result", "Made", "Status", "Recommended", "Delivered", "MU", "To review", ""], rows)),
-    el("div", { className: "pair" }, fractions.length > 1 && trends(fractions), section("Accumulated dose", accumulated),
-      tradeOff(id, fractions.length > 1))];
+function dayRow(day) {
+  const query = { case: CASE, fraction: day.fraction }, others = day.tries.filter((each) => each.fraction !== day.fraction);
+  const state = day.delivered && day.day ? `${day.delivered} plan given` : day.sent ? "sent" : day.approved ? `${day.approved} plan approved` : "";
+  return [day.registration_id ? link("/day", { case: CASE, image: day.registration_id }, `Day ${day.day}`) : day.day ? `Day ${day.day}` : "",
+    el("div", null, link("/report", query, day.fraction ? `Fraction ${day.fraction}` : "Reference plan"), others.length > 0 && el("details", null,
+      el("summary", null, `${others.length} more on this image`), others.map(({ fraction }) => [link("/report", { case: CASE, fraction }, String(fraction)), " "]))),
+    dateOf(day.created_at), marked(day.status, day.status === "met"), marked(day.recommended ?? "", day.recommended !== "neither"), state,
+    fixed(day.monitor_units), marked(day.reviews || "", !day.reviews), link("/download", query, "DICOM")];
+}
+
+async function accumulatedDose() {
+  const course = await api("course", { case: CASE });
+  return [el("p", { className: "quiet" }, `${course.fractions_delivered} of ${course.fractions_planned} fractions, summed on the planning anatomy. `
+    + "“So far” is as if all fractions were like those given. “Heading for” gives the rest as planned."), course.findings.map(findingLine),
+  el("div", { className: "pair" }, el("div", null, goalTable({ "So far": course.goals_so_far, "Heading for": course.goals_projected }, "course-goals")),
+    el("div", null, dvhChart(course.dvhs, course.eqd2_dvhs, [], "EQD2"), el("p", { className: "quiet" }, "The dose given. Dashed: its equivalent in 2 Gy fractions.")))];
+}
+
+async function coursePage() {
+  const { summary, fractions, events, findings, patient_name: name } = await api("case", { case: CASE }), days = daysOf(fractions), accumulated = el("div");
+  const changed = () => into(MAIN, "Loading…", coursePage);
+  if (events.some((event) => event.kind === "delivered" && event.stands)) into(accumulated, "Summing…", accumulatedDose);
+  else accumulated.append("No delivery has been recorded yet.");
+  return [el("h1", null, `${personName(name)} · ${CASE}`), el("p", { className: "quiet" }, `Patient ${summary.patient_id} · ${summary.protocol} · `, el("a", { href: "/" }, "All cases")),
+    el("div", { className: "controls" }, link("/day", { case: CASE }, "Treat a day", { className: "button primary" })), findings.map(findingLine),
+    el("section", null, table(["Day", "Result", "Made", "Status", "Recommended", "State", "MU", "To review", ""], days.map(dayRow), { id: "days" })),
+    section("Accumulated dose", accumulated),
+    el("div", { className: "pair" }, section("History", historyTable(events, changed), deliveryForm("Record a day without adaptation", 0, () => "scheduled", changed)),
+      days.length > 1 && trends(days), tradeOff(CASE, fractions.length > 1))];
 }
 
 // Replays and studies run offline, so their files are opened here in the browser.
@@ -82,5 +80,4 @@ function comparison() {
   return section("Replays and studies, side by side", labelled("Open their JSON files", input), shown);
 }
 
-const CASE = new URLSearchParams(location.search).get("case");
-into(MAIN, "Loading…", () => (CASE === null ? caseList() : coursePage(CASE))).then(() => { document.body.dataset.ready = "yes"; });
+into(MAIN, "Loading…", () => (CASE === null ? caseList() : coursePage())).then(() => { document.body.dataset.ready = "yes"; });

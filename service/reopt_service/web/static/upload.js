@@ -1,12 +1,6 @@
 // A new case from an upload: the files, then their roles, then the protocol.
 "use strict";
 
-// One line of JSON, and then the files that it lists.
-function bundle(settings, files = []) {
-  const listed = files.map((file) => ({ name: file.webkitRelativePath || file.name, size: file.size }));
-  return new Blob([`${JSON.stringify({ ...settings, files: listed })}\n`, ...files]);
-}
-
 function newCaseForm() {
   let files = [], structures = [], roles = [], typing;
   const found = el("div"), matching = el("div", { className: "controls" }), checked = el("div", { id: "checked" }), outcome = el("div");

@@ -1,0 +1,78 @@
+"""What a route is given, and what it gives back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from reopt.errors import InputError
+from reopt.formats.sources import Source
+from reopt_service.contract.results import Choice, Result
+from reopt_service.desk.desk import Lane
+from reopt_service.workflow.workflow import Workflow
+
+STATIC = Path(__file__).parent / "static"
+HTML = "text/html; charset=utf-8"
+
+
+class Listed(BaseModel):
+    name: str = Field(max_length=300)
+    size: int = Field(ge=0)
+
+
+class Form(BaseModel):
+    """The first line of a POST's body. The files that it lists follow."""
+
+    case_id: str = ""
+    protocol_toml: str = ""
+    roles: dict[str, str] = {}
+    files: list[Listed] = []
+    organ: str = ""
+    wanted_gy: float = 0
+    now_gy: dict[str, float] = {}
+    locked: list[str] = []
+    shares: list[float] = []
+    revision: int = 0
+    contours: dict[str, list[list[float]]] = {}
+    plan: Choice = "adapted"
+    acknowledge: bool = False
+    findings_seen: int | None = None
+    date: str = ""
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Asked:
+    query: Mapping[str, str]
+    form: Form
+    files: list[Source]
+    made: Callable[[Result], None]  # to be told of each day's result that is stored
+
+    @property
+    def case_id(self) -> str:
+        return self.query.get("case", "")
+
+    @property
+    def registration_id(self) -> str:
+        return self.query.get("image", "")
+
+    @property
+    def fraction(self) -> int:
+        if not (text := self.query.get("fraction", "")).isdecimal() or len(text) > 9:
+            raise InputError("The address needs a fraction's number.")
+        return int(text)
+
+
+@dataclass(frozen=True)
+class Content:
+    kind: str
+    body: bytes
+    file_name: str = ""
+
+
+@dataclass(frozen=True)
+class Route:
+    lane: Lane
+    answer: Callable[[Workflow, Asked], Content | BaseModel | dict[str, Any]]

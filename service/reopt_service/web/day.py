@@ -1,0 +1,183 @@
+"""What the page of a treatment day asks of the workflow."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from reopt.anatomy.outlines import simplified
+from reopt.anatomy.structure import Structures
+from reopt.checks.shape import is_same
+from reopt_service.contract.requests import DailyImage
+from reopt_service.contract.results import Result
+from reopt_service.report import volumes
+from reopt_service.report.page import STATIC as SHARED
+from reopt_service.report.page import page
+from reopt_service.store.records import RegistrationRecord
+from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
+from reopt_service.workflow import editing
+from reopt_service.workflow.images import imaged
+from reopt_service.workflow.workflow import Workflow
+
+VOXELS = 6_000_000
+AROUND_MM = np.array([25.0, 25.0, 20.0])  # the organs
+SCRIPTS = (
+    *(SHARED / f"{name}.js" for name in ("volumes", "figures")),
+    *(STATIC / f"{name}.js" for name in ("api", "history", "outlines", "planes", "editor", "steps", "day")),
+)
+
+
+def _page(workflow: Workflow, asked: Asked) -> Content:
+    workflow.store.case(asked.case_id)
+    destination = workflow.node and workflow.node.destination
+    data = {"may_approve": workflow.call.may_approve, "destination": destination and destination.ae_title}
+    return Content(HTML, page(SCRIPTS, data))
+
+
+def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    row = workflow.store.case(asked.case_id)
+    case, image = workflow.record(row), imaged(workflow, row, asked.registration_id)
+    record, edit = image.record, editing.current_edit(workflow, row, asked.registration_id)
+    carried = {role: each for role, each in record.structures.items() if role != "body"}
+    target = case.protocol.main_target(carried)
+    return {
+        "registration": image.summary.model_dump(),
+        "volumes": volumes.images(case, record, _box(record), VOXELS),
+        "slices_mm": (record.deformed or record.image).slices_mm.tolist(),
+        "target": "ctv" if "ctv" in carried else target,
+        "centre_mm": carried[target].centroid_mm.tolist(),
+        "carried": _flat(carried),
+        "body": _flat({"body": simplified(record.structures["body"], 0.5)}),
+        "planned": _flat(volumes.planned_contours(case, record)),
+        "revision": edit.revision,
+        "edits": edit.flat,
+    }
+
+
+def _preview(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    result, day, record = editing.preview(workflow, asked.case_id, asked.registration_id, asked.form.revision)
+    plans = {"adapted": day.adapted, "scheduled": day.scheduled}
+    doses = {name: volumes.dose(each.grid, each.dose_gy, _box(record)) for name, each in plans.items()}
+    return _shown(result, day.drawn, day.outcome.patient.structures, record) | {"doses": doses}
+
+
+def _stored(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    row = workflow.store.case(asked.case_id)
+    result, record = workflow.fraction(row, asked.fraction)
+    image = imaged(workflow, row, record.registration_id).record
+    plans = {"adapted": record.dose, "scheduled": record.scheduled_dose or record.dose}
+    return _shown(result, record.drawn, record.structures, image) | {
+        "doses": {name: volumes.dose(each.grid, each.gy, _box(image)) for name, each in plans.items()},
+        "from_page": editing.is_from_page(workflow, row, asked.fraction),
+    }
+
+
+def _shown(result: Result, drawn: Structures, used: Structures, image: RegistrationRecord) -> dict[str, Any]:
+    def changed(now: Structures, before: Structures) -> editing.Flat:
+        same = {role for role in before if role in now and is_same(now[role], before[role])}
+        return _flat({role: each for role, each in now.items() if role not in (*same, "body")})
+
+    return {
+        "result": result.model_dump(),
+        "drawn": changed(drawn, image.structures),
+        "grown": changed(used, drawn),
+    }
+
+
+def _flat(structures: Structures) -> editing.Flat:
+    """Unrounded, so that what nobody touches comes back as it went."""
+    return {
+        role: [outline.ravel().tolist() for outline in each.contours()] for role, each in structures.items()
+    }
+
+
+def _box(image: RegistrationRecord) -> volumes.Box:
+    """From skin to skin, over the slices of the organs."""
+    corners = np.array(
+        [each.box_mm for role, each in image.structures.items() if role != "body" and not each.is_empty]
+    )
+    low, high = corners[:, 0].min(axis=0) - AROUND_MM, corners[:, 1].max(axis=0) + AROUND_MM
+    skin_low, skin_high = image.structures["body"].box_mm
+    return np.r_[skin_low[:2] - 15, max(low[2], skin_low[2])], np.r_[
+        skin_high[:2] + 15, min(high[2], skin_high[2])
+    ]
+
+
+def _register(workflow: Workflow, asked: Asked) -> BaseModel:
+    return workflow.register_image(DailyImage(case_id=asked.case_id, files=asked.files)).registration
+
+
+def _contours(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    return _flat(editing.organs_in(workflow, asked.case_id, asked.registration_id, asked.files))
+
+
+def _edit(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    form = asked.form
+    return {
+        "revision": editing.save_edit(
+            workflow, asked.case_id, asked.registration_id, form.contours, form.revision
+        )
+    }
+
+
+def _adapt(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    asked.made(
+        result := editing.adapt_to_edit(workflow, asked.case_id, asked.registration_id, asked.form.revision)
+    )
+    return {"fraction": result.fraction}
+
+
+def _approve(workflow: Workflow, asked: Asked) -> BaseModel:
+    form = asked.form
+    return workflow.approve_fraction(
+        asked.case_id, asked.fraction, form.plan, form.acknowledge, form.findings_seen
+    )
+
+
+def _deliver(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    return {
+        "delivered": workflow.record_delivery(asked.case_id, asked.fraction, asked.form.plan, asked.form.date)
+    }
+
+
+def _withdraw(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    form = asked.form
+    return {
+        "delivered": workflow.withdraw_delivery(
+            asked.case_id, asked.fraction, form.plan, form.reason, form.date
+        )
+    }
+
+
+def _verify(workflow: Workflow, asked: Asked) -> BaseModel:
+    return workflow.verify_fraction(asked.case_id, asked.fraction, asked.form.plan)
+
+
+def _difference(workflow: Workflow, asked: Asked) -> Content:
+    plan: Any = asked.query.get("plan", "adapted")
+    return Content(
+        "image/png",
+        workflow.export_fraction(asked.case_id, asked.fraction, ["difference.png"], plan)[0].content,
+    )
+
+
+def _send(workflow: Workflow, asked: Asked) -> BaseModel:
+    return workflow.send_fraction(asked.case_id, asked.fraction)
+
+
+ROUTES = {
+    ("GET", "/day"): Route("quick", _page),
+    ("POST", "/api/image"): Route("couch", _register),
+    ("GET", "/api/image"): Route("couch", _image),
+    ("POST", "/api/contours"): Route("couch", _contours),
+    ("POST", "/api/edit"): Route("quick", _edit),
+    ("POST", "/api/preview"): Route("couch", _preview),
+    ("POST", "/api/result"): Route("couch", _adapt),
+    ("GET", "/api/result"): Route("couch", _stored),
+    ("POST", "/api/verify"): Route("planning", _verify),
+    ("GET", "/api/difference"): Route("quick", _difference),
+    ("POST", "/api/approve"): Route("quick", _approve),
+    ("POST", "/api/send"): Route("couch", _send),
+    ("POST", "/api/deliver"): Route("quick", _deliver),
+    ("POST", "/api/withdraw"): Route("quick", _withdraw),
+}
