@@ -89,7 +89,7 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     assert f"{result['monitor_units']:.1f}" in page.inner_text("#glance")
 
     page.goto(page.url.replace("fraction=1", "fraction=99"))
-    expect(page.get_by_role("alert")).to_contain_text("no fraction 99")
+    expect(page.get_by_role("alert")).to_contain_text("no fraction '99'")
 
     page.goto(server.url)
     (tmp_path / "replay.json").write_text(

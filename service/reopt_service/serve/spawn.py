@@ -27,10 +27,13 @@ class Spawned:
 
 
 @contextmanager
-def spawn(store: Path, log: Path, *flags: str, env: dict[str, str] | None = None) -> Iterator[Spawned]:
+def spawn(
+    store: Path, log: Path, *flags: str, env: dict[str, str] | None = None, python: str = sys.executable
+) -> Iterator[Spawned]:
     """On free loopback ports, and ready. `flags` may override either."""
     command = [
-        sys.executable,
+        python,
+        "-P",  # whatever the working folder holds
         "-m",
         "reopt_service",
         "serve",
