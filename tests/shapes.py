@@ -14,6 +14,7 @@ import pytest
 
 from reopt.anatomy.structure import Structure
 from reopt.dose.factored import FactoredMatrix
+from reopt.dose.machine import load_machine
 from reopt.dose.setup import Setup
 from reopt.formats.sources import Source
 from reopt_service.contract.requests import Day, NewCase
@@ -51,6 +52,14 @@ def one_beam(machine, medium, beam, target_mm, motion_mm):
     return Setup(
         machine, medium, (beam,), FactoredMatrix.build([beam], machine.beam, medium, target_mm, motion_mm)
     )
+
+
+def miscalibrated(factor):
+    """A machine whose pencil beam gives this many times the dose that its own calibration states."""
+    beam = (machine := load_machine()).beam
+    keys = "amplitude", "growth_per_mm", "surface"
+    terms = tuple(t.model_copy(update={key: factor * getattr(t, key) for key in keys}) for t in beam.terms)
+    return machine.model_copy(update={"beam": beam.model_copy(update={"terms": terms})})
 
 
 def edited(file, change, **writing):
@@ -95,7 +104,7 @@ def reopt(*arguments):
 def program(name, package):
     """The system's first: pynetdicom installs a storescu of its own."""
     return (
-        shutil.which(name, path=os.defpath)
+        shutil.which(name, path=f"{os.defpath}:/usr/sbin")
         or shutil.which(name)
         or pytest.skip(f"{name} is not installed (Debian: {package})")
     )

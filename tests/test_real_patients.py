@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import cache
 
+import grpc
 import numpy as np
 import pytest
 
@@ -19,7 +20,10 @@ from reopt.formats.sources import read_sources
 from reopt_registration import register, simulate_day
 from reopt_service.client import Client
 from reopt_service.contract.requests import DailyImage, Day, NewCase
-from tests.shapes import write
+from reopt_service.rpc import reopt_pb2 as pb
+from reopt_service.rpc import reopt_pb2_grpc
+from reopt_service.rpc.convert import chunks
+from tests.shapes import COARSE, write
 
 
 @pytest.fixture
@@ -55,7 +59,7 @@ def test_every_goal_is_met_and_another_calculation_agrees(client, data, tmp_path
         pytest.skip("there is no tools/check_result.py beside the data")
     for result in results[:2]:
         files = {file.name: file for file in client.export_fraction(name, result.fraction)}
-        assert len(files["report.html"].content) < 10_000_000
+        assert len(files["report.html"].content) <= 3_000_000
         theirs = json.loads(
             subprocess.run(
                 [sys.executable, checker, write(tmp_path, files.values())], capture_output=True, check=True
@@ -92,6 +96,17 @@ def test_the_thesis_model_keeps_every_target_voxel_within_five_percent(client, n
     for result in reference, *(client.reoptimize(day) for day in days_of(name, reference.case_id)):
         assert 95 <= result.goals[0].value <= result.goals[1].value <= 105
         assert not result.optimum.fell_back
+
+
+def test_a_client_with_the_default_limits_can_register_a_full_size_ct(client, server):
+    client.create_case(patient("prostate-a").new_case(protocol_toml=COARSE, case_id="full size"))
+    parts = [
+        pb.RegisterImageRequest(settings=pb.ImageSettings(case_id="full size")),
+        *(pb.RegisterImageRequest(chunk=chunk) for chunk in chunks(simulated_image("prostate-a"))),
+    ]
+    with grpc.insecure_channel(server.address) as channel:
+        answer = reopt_pb2_grpc.ReoptServiceStub(channel).RegisterImage(iter(parts))
+    assert (len(answer.contours), answer.rtstruct[128:132]) == (6, b"DICM")
 
 
 def test_one_patients_image_under_the_others_id_is_refused(data):

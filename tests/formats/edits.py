@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from reopt.formats.dicom.origin import decimals, set_decimals
+from reopt.formats.dicom.origin import decimals, item, set_decimals
 from reopt.formats.sources import Source
 from reopt.library import anatomy
 from reopt.library.cast import cast
@@ -31,6 +31,28 @@ def each_contour(change):
                 del contour.ContourImageSequence
 
     return structure_set(apply)
+
+
+def with_structure(files, name, kind, contours, density=None, geometry="CLOSED_PLANAR"):
+    def add(dataset):
+        number, frame = 100 + len(dataset.ROIContourSequence), dataset.FrameOfReferenceUID
+        dataset.StructureSetROISequence.append(
+            item(ROINumber=number, ROIName=name, ReferencedFrameOfReferenceUID=frame)
+        )
+        outlines = [outline(each, geometry) for each in contours]
+        dataset.ROIContourSequence.append(item(ReferencedROINumber=number, ContourSequence=outlines))
+        seen = item(ObservationNumber=number, ReferencedROINumber=number, RTROIInterpretedType=kind)
+        if density is not None:
+            seen.ROIPhysicalPropertiesSequence = [
+                item(ROIPhysicalProperty="REL_ELEC_DENSITY", ROIPhysicalPropertyValue=round(density, 4))
+            ]
+        dataset.RTROIObservationsSequence.append(seen)
+
+    return structure_set(add)(files)
+
+
+def outline(points, geometry="CLOSED_PLANAR"):
+    return item(ContourGeometricType=geometry, NumberOfContourPoints=len(points), ContourData=points.round(3))
 
 
 def zipped(files):

@@ -19,11 +19,19 @@ def with_goal(goal, structure="ptv"):
         ("D1cm3 ≤ 105%", "D1cc <= 105%"),
         ("Dmax <= 81,9 GY", "max <= 81.9 Gy"),
         ("MEAN<=25%", "mean <= 25%"),
+        ("D.03cc < 82 Gy", "D0.03cc < 82 Gy"),
+        ("Mean dose < 30 Gy", "mean < 30 Gy"),
+        ("V70Gy[%] < 15", "V70Gy < 15%"),
         ("v36gy <= 1 cm³", "V36Gy <= 1 cc"),
     ],
 )
 def test_goals_are_read_as_clinicians_write_them(written, meant):
     assert str(parse_criterion(written)) == meant
+
+
+def test_a_goal_and_its_structure_are_taken_as_meant_where_that_is_plain():
+    assert str(parse_protocol(with_goal("V70<15%", "Rectum")).goals[1]) == "rectum V70Gy < 15%"
+    assert str(parse_protocol(with_goal("V95>=98%", "PTV")).goals[1]) == "ptv V95% >= 98%"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
@@ -43,6 +51,8 @@ def test_a_protocol_survives_being_written(name):
     [
         (with_goal("mean <= nan%"), "cannot read the goal"),
         (with_goal("mean <= -5%"), "cannot read the goal"),
+        (with_goal("V7000Gy < 1%", "rectum"), "twice"),
+        (with_goal("D95% >= 0.95%"), "tenth"),
         (with_goal("max <= 90%"), "contradict"),
         (with_goal("max <= 90%", "body"), "contradict"),
         (with_goal("max <= 7,800 cGy"), "ambiguous"),
