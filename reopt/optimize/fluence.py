@@ -9,9 +9,10 @@ from reopt.arrays import Floats, Integers, Point
 from reopt.dose.beams import Beam, Field, as_maps, as_vector
 from reopt.optimize.closest import Closest, Solver, solve_closest
 from reopt.optimize.formulate import Formulation
-from reopt.optimize.problem import TOLERANCE, Start
+from reopt.optimize.problem import TOLERANCE, MeanLimit, Start, VoxelLimit
 
 EXEMPTING_ROUNDS = 3
+HOPELESS = 20.0  # % of the prescription: no other choice of voxels wins back so much of a ceiling
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def optimize_fluence(formulation: Formulation, start: Start | None, solver: Solv
         return solve_closest(problem, start, solver)
     best = solve_closest(problem, start, solver, insist=False, confine=False)
     for _ in range(EXEMPTING_ROUNDS - 1):
-        if best.solution.shortfalls.max(initial=0) <= 10 * TOLERANCE:
+        if not _worth_choosing_again(best):
             break
         problem, start = formulation.problem(best.solution.dose), best.solution.as_start(best.problem)
         again = solve_closest(problem, start, solver, insist=False)
@@ -58,6 +59,14 @@ def optimize_fluence(formulation: Formulation, start: Start | None, solver: Solv
         if gain < 0.2:
             break
     return best
+
+
+def _worth_choosing_again(found: Closest) -> bool:
+    limits: list[VoxelLimit | MeanLimit] = [*found.problem.limits, *found.problem.means]
+    return any(
+        shortfall > 10 * TOLERANCE and (limit.sign < 0 or shortfall < HOPELESS)
+        for limit, shortfall in zip(limits, found.solution.shortfalls, strict=False)
+    )
 
 
 def _nearest(old_edges_mm: Floats, new_edges_mm: Floats) -> Integers:

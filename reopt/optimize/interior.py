@@ -64,7 +64,7 @@ def solve_interior(
 
 def _centring(missing: float, gap: float) -> float:
     """While rows are missing, stay central: near the boundary there is no room to take them in."""
-    wanted = 0.0 if missing < max(TOLERANCE, 1.5 * gap**0.5) else 0.7 if missing < 10 * gap**0.5 else 1.0
+    wanted = 0.0 if missing < max(TOLERANCE, 3 * gap**0.5) else 0.5 if missing < 20 * gap**0.5 else 1.0
     return max(wanted, min(0.1 * GAP / gap, 0.9))  # and go no nearer than the proof needs
 
 

@@ -8,7 +8,7 @@ from reopt.arrays import Floats, Integers, Mask, distinct
 from reopt.kernels import kernel
 from reopt.optimize.problem import GAP, TOLERANCE, Problem, Solution, Start
 
-CELL = 3  # voxels along the side of a cell. Rows within one are nearly parallel, so one at a time is enough
+CELL = 4  # voxels along the side of a cell. Rows within one are nearly parallel, so one at a time is enough
 SEEDS = 120
 
 

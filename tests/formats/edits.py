@@ -3,7 +3,8 @@
 import io
 import zipfile
 
-from reopt.formats.dicom.origin import decimals, item, set_decimals
+from reopt.formats.dicom.origin import decimals, item
+from reopt.formats.dicom.packed import set_packed
 from reopt.formats.sources import Source
 from reopt.library import anatomy
 from reopt.library.cast import cast
@@ -27,7 +28,7 @@ def each_contour(change):
     def apply(dataset):
         for roi in dataset.ROIContourSequence:
             for contour in roi.ContourSequence:
-                set_decimals(contour, "ContourData", change(decimals(contour, "ContourData").reshape(-1, 3)))
+                set_packed(contour, "ContourData", change(decimals(contour, "ContourData").reshape(-1, 3)))
                 del contour.ContourImageSequence
 
     return structure_set(apply)

@@ -12,13 +12,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from pydicom import Dataset, FileMetaDataset, config, uid
 from pydicom.datadict import dictionary_VR
-from pydicom.dataelem import DataElement, RawDataElement
-from pydicom.tag import Tag
+from pydicom.dataelem import DataElement
 from pydicom.valuerep import validate_value
 
 from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import text
+from reopt.formats.dicom.packed import set_packed
 
 NOTICE = "Research software, not a medical device"
 _DATES = ("AcquisitionDate", "ContentDate", "SeriesDate", "StudyDate")
@@ -113,8 +113,10 @@ def item(**values: Any) -> Dataset:
     """Marked as implicit VR already, so that pydicom writes raw elements as they are."""
     dataset = Dataset()
     for keyword, value in values.items():
-        if isinstance(value, np.ndarray):
-            set_decimals(dataset, keyword, value)
+        if isinstance(value, np.ndarray) or (
+            value and isinstance(value, list) and isinstance(value[0], bytes)
+        ):
+            set_packed(dataset, keyword, value)
         else:
             setattr(dataset, keyword, f"{value:.9g}" if isinstance(value, float) else value)
     dataset.set_original_encoding(True, True, ["UTF8"] if "SpecificCharacterSet" in values else "iso8859")
@@ -125,15 +127,8 @@ def reference(sop_class: str, sop_uid: str) -> Dataset:
     return item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
 
 
-def set_decimals(dataset: Dataset, keyword: str, values: Floats) -> None:
-    """As raw bytes: pydicom would make an object of each number, which takes seconds for a body contour."""
-    encoded = "\\".join(map("{:.9g}".format, (values.ravel().astype(float).round(6) + 0.0).tolist())).encode()
-    encoded += b" " * (len(encoded) % 2)
-    dataset[Tag(keyword)] = RawDataElement(Tag(keyword), "DS", len(encoded), encoded, 0, True, True)
-
-
 def decimals(dataset: Dataset, keyword: str) -> Floats:
-    """The inverse of `set_decimals`; empty where the tag is missing."""
+    """Without an object for each number; empty where the tag is missing."""
     value = getattr(dataset.get_item(keyword), "value", None)
     if isinstance(value, bytes):
         value = value.strip(b" \0").split(b"\\") if value.strip(b" \0") else None

@@ -12,6 +12,7 @@ from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.formats.dicom.origin import NOTICE, Origin, derived_uid, item, new_object, reference, to_bytes
+from reopt.formats.dicom.packed import Value, packed
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def write_rtplan(
             NumberOfBeams=len(beams),
             NumberOfBrachyApplicationSetups=0,
             ReferencedBeamSequence=[
-                item(
+                packed(
                     ReferencedBeamNumber=n,
                     BeamMeterset=float(beam.mu.sum()),
                     BeamDose=float(share * header.fraction_gy),
@@ -100,9 +101,9 @@ def _beam(
         f"-{beam.gantry_deg[-1] % 360:g}" if isinstance(beam, Sweep) and beam.is_arc else ""
     )
     mode = (
-        item(FluenceMode="STANDARD")
+        packed(FluenceMode="STANDARD")
         if machine.flattened
-        else item(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
+        else packed(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
     )
     dataset = item(
         BeamNumber=number,
@@ -115,8 +116,8 @@ def _beam(
         PrimaryFluenceModeSequence=[mode],
         SourceAxisDistance=float(machine.beam.sad_mm),
         BeamLimitingDeviceSequence=[
-            *(item(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in _jaws_of(machine)),
-            item(
+            *(packed(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in _jaws_of(machine)),
+            packed(
                 RTBeamLimitingDeviceType="MLCX",
                 NumberOfLeafJawPairs=len(boundaries) - 1,
                 LeafPositionBoundaries=boundaries,
@@ -149,48 +150,49 @@ def _as_sweep(segments: Segments) -> Sweep:
     )
 
 
-def _control_points(sweep: Sweep, machine: Machine, ratios: Floats, medium: Medium | None) -> list[Dataset]:
+def _control_points(sweep: Sweep, machine: Machine, ratios: Floats, medium: Medium | None) -> list[bytes]:
     """Jaws, leaves and a turning gantry are stated at all control points, and the rest at the first."""
     given, turns = np.r_[0, sweep.mu.cumsum()] / sweep.mu.sum(), np.r_[np.sign(np.diff(sweep.gantry_deg)), 0]
-    points = list[Dataset]()
+    first: dict[str, Value] = {
+        "NominalBeamEnergy": float(machine.energy_mv),
+        "DoseRateSet": float(machine.motion.mu_per_min),
+        "BeamLimitingDeviceAngle": float(sweep.beam.collimator_deg),
+        "BeamLimitingDeviceRotationDirection": "NONE",
+        "PatientSupportAngle": float(sweep.beam.couch_deg),
+        "PatientSupportRotationDirection": "NONE",
+        "TableTopEccentricAngle": 0,
+        "TableTopEccentricRotationDirection": "NONE",
+        "TableTopVerticalPosition": None,
+        "TableTopLongitudinalPosition": None,
+        "TableTopLateralPosition": None,
+        "IsocenterPosition": np.array(sweep.beam.isocenter_mm, float),
+    }
+    points = []
     for n, (share, leaves, jaws) in enumerate(zip(given, sweep.leaves_mm, sweep.jaws_mm, strict=True)):
         positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items()} | {"MLCX": leaves.T}
-        point = item(
-            ControlPointIndex=n,
-            CumulativeMetersetWeight=float(share),
-            BeamLimitingDevicePositionSequence=[
-                item(RTBeamLimitingDeviceType=kind, LeafJawPositions=mm) for kind, mm in positions.items()
-            ],
-            ReferencedDoseReferenceSequence=[
-                item(
-                    ReferencedDoseReferenceNumber=number,
-                    CumulativeDoseReferenceCoefficient=np.array([share * ratio]),
-                )
-                for number, ratio in enumerate(ratios, 1)
-            ],
-        )
+        more = {} if n else first
         if sweep.is_arc or not n:
             beam = replace(sweep.beam, gantry_deg=round(float(sweep.gantry_deg[n]), 6) % 360)
-            point.update(
-                item(GantryAngle=beam.gantry_deg, GantryRotationDirection=("NONE", "CW", "CC")[int(turns[n])])
-            )
+            more["GantryAngle"] = beam.gantry_deg
+            more["GantryRotationDirection"] = ("NONE", "CW", "CC")[int(turns[n])]
             if medium:
-                point.update(item(SourceToSurfaceDistance=round(medium.source_to_skin_mm(beam), 1)))
-        points.append(point)
-    points[0].update(
-        item(
-            NominalBeamEnergy=float(machine.energy_mv),
-            DoseRateSet=float(machine.motion.mu_per_min),
-            BeamLimitingDeviceAngle=float(sweep.beam.collimator_deg),
-            BeamLimitingDeviceRotationDirection="NONE",
-            PatientSupportAngle=float(sweep.beam.couch_deg),
-            PatientSupportRotationDirection="NONE",
-            TableTopEccentricAngle=0,
-            TableTopEccentricRotationDirection="NONE",
-            TableTopVerticalPosition=None,
-            TableTopLongitudinalPosition=None,
-            TableTopLateralPosition=None,
-            IsocenterPosition=np.array(sweep.beam.isocenter_mm, float),
+                more["SourceToSurfaceDistance"] = round(medium.source_to_skin_mm(beam), 1)
+        points.append(
+            packed(
+                ControlPointIndex=n,
+                CumulativeMetersetWeight=float(share),
+                BeamLimitingDevicePositionSequence=[
+                    packed(RTBeamLimitingDeviceType=kind, LeafJawPositions=mm)
+                    for kind, mm in positions.items()
+                ],
+                ReferencedDoseReferenceSequence=[
+                    packed(
+                        ReferencedDoseReferenceNumber=number,
+                        CumulativeDoseReferenceCoefficient=np.array([share * ratio]),
+                    )
+                    for number, ratio in enumerate(ratios, 1)
+                ],
+                **more,
+            )
         )
-    )
     return points

@@ -14,6 +14,7 @@ from reopt.anatomy.structure import ON_SLICE_MM, Structure
 from reopt.arrays import Floats
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+from reopt.formats.dicom.packed import packed
 from reopt.formats.drawing import Drawing
 
 _STUDY = "1.2.840.10008.3.1.2.3.1"
@@ -87,10 +88,7 @@ def write_rtstruct(
     dataset.ApprovalStatus = "UNAPPROVED"
     frame = item(FrameOfReferenceUID=origin.frame_uid)
     if origin.slices:
-        images = [
-            reference(origin.image_class, image)
-            for image in dict.fromkeys(image for _, image in origin.slices)
-        ]
+        images = [_image(origin, image) for image in dict.fromkeys(image for _, image in origin.slices)]
         study = reference(_STUDY, origin.study_uid)
         study.RTReferencedSeriesSequence = [
             item(SeriesInstanceUID=origin.series_uid, ContourImageSequence=images)
@@ -134,15 +132,18 @@ def write_rtstruct(
     return to_bytes(dataset)
 
 
-def _contour(points_mm: Floats, origin: Origin) -> Dataset:
-    contour = item(
+def _contour(points_mm: Floats, origin: Origin) -> bytes:
+    on_slice = [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]
+    return packed(
         ContourGeometricType="CLOSED_PLANAR",
         NumberOfContourPoints=len(points_mm),
         ContourData=points_mm.round(3),
+        **({"ContourImageSequence": [_image(origin, on_slice[0])]} if on_slice else {}),
     )
-    if on_slice := [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]:
-        contour.ContourImageSequence = [reference(origin.image_class, on_slice[0])]
-    return contour
+
+
+def _image(origin: Origin, sop_uid: str) -> bytes:
+    return packed(ReferencedSOPClassUID=origin.image_class, ReferencedSOPInstanceUID=sop_uid)
 
 
 def _encloses_an_area(contour: Dataset) -> bool:

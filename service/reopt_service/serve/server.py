@@ -1,5 +1,6 @@
 """Starting and stopping the ports."""
 
+import gc
 import signal
 import threading
 import time
@@ -92,6 +93,7 @@ class Server:
     def get_ready(self) -> None:
         with heartbeat(lambda line: log("warming up", doing=line), "a synthetic patient"):
             warm_up()
+        gc.freeze()  # the collector would go through all that the compiler has left, during calls
         self._report(ready=True)
         self.desk.started.set()
         threading.Thread(target=verify_in_turn, args=(self.desk, self.ending), daemon=True).start()
