@@ -1,4 +1,7 @@
-"""The `prostate-mean` LP of each day: warm, cold, and beside other solvers."""
+"""The `prostate-mean` LP of each day: warm, cold, and beside other solvers.
+
+usage: python -m benchmarks.lp [DAYS] [PATIENT...]
+"""
 
 import sys
 import time
@@ -25,10 +28,10 @@ HEATS = 1  # days on which every peer runs. After that only the fastest does
 PATIENCE_SECONDS = 90
 
 
-def daily_problems(name: str) -> Iterator[tuple[Problem, Start]]:
+def daily_problems(name: str, days: int = DAYS) -> Iterator[tuple[Problem, Start]]:
     real, protocol = patient(name), load_protocol("prostate-mean")
     case, _ = planning.plan(real.image, real.structures, protocol, load_machine())
-    for day in range(DAYS):
+    for day in range(days):
         today = planning.meet(case, contours_of_day(name, day)).patient
         fields = case.setup.aimed_at(today.target_mm, protocol.beams.beamlet_mm).fields
         setup, near = focused(case.setup, today, protocol)
@@ -51,9 +54,9 @@ def by_peer(peer: str, problem: Problem, start: Start) -> tuple[float, float]:
         return time.perf_counter() - began, np.nan
 
 
-def race(name: str) -> None:
+def race(name: str, days: int) -> None:
     seconds, differences, peers = defaultdict(list), [], list(PEERS)
-    for day, (problem, start) in enumerate(daily_problems(name)):
+    for day, (problem, start) in enumerate(daily_problems(name, days)):
         with one_blas_thread():
             solve = partial(solve_interior, problem, checkpoint=lambda: None)
             ours = solve(start)
@@ -81,6 +84,7 @@ def race(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:] or NAMES:
+    count = next((int(word) for word in sys.argv[1:] if word.isdecimal()), DAYS)
+    for each in [word for word in sys.argv[1:] if word in NAMES] or NAMES:
         print(each, pace(), flush=True)
-        race(each)
+        race(each, count)

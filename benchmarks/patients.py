@@ -10,8 +10,10 @@ from reopt.anatomy.structure import Structures
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.sources import Source, read_sources
 from reopt.library.anatomy import read
+from reopt.library.case import Case, plan
 from reopt.library.cast import cast
 from reopt.protocol.schema import load_protocol
+from reopt.stopwatch import Stopwatch
 from reopt_registration.motion import deform, draw_motion
 from reopt_service.contract.requests import NewCase
 
@@ -61,6 +63,10 @@ def patient(name: str) -> RealPatient:
     files = read_sources(data_folder() / name)
     found = cast(read(files, roles_of(name)), load_protocol())
     return RealPatient(name, files, found.image, found.origin, found.structures)
+
+
+def planned(name: str, protocol: str = "prostate-78") -> Case:
+    return plan(read(patient(name).files, roles_of(name)), protocol, watch=Stopwatch())
 
 
 @cache

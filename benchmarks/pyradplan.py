@@ -110,12 +110,16 @@ def pelvis(python: str, name: str, folder: Path) -> None:
         f"optimization {answer['seconds'][1]:.0f} s; reopt, to segments: {ours['total']:.2f} s, "
         f"{answer['seconds'].sum() / ours['total']:.0f} times faster"
     )
-    cards = (
-        outcome.delivered.scorecard,
-        score(np.float32(protocol.fractions) * theirs, outcome.patient.tissues, protocol),
+    ours_card = outcome.delivered.scorecard
+    coverage = score(theirs, outcome.patient.tissues, protocol).goals[0].dose_gy
+    their_card = score(
+        np.float32(ours_card.goals[0].dose_gy / coverage) * theirs, outcome.patient.tissues, protocol
     )
-    for our, their in zip(*(card.goals for card in cards), strict=True):
-        print(f"  {our.goal}: reopt's segments {our.value:.1f}, pyRadPlan's fluence {their.value:.1f}")
+    print("reopt's segments, and pyRadPlan's fluence scaled to the same PTV D99%:")
+    for our, their in zip(ours_card.goals, their_card.goals, strict=True):
+        print(f"  {our.goal}: {our.value:.1f}, {their.value:.1f}")
+    for organ in "rectum", "bladder":
+        print(f"  {organ} mean: {ours_card.dvhs[organ].mean_gy:.1f}, {their_card.dvhs[organ].mean_gy:.1f}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from benchmarks.clock import matrix_gflops, quickest
 from benchmarks.lp import daily_problems
 from benchmarks.patients import NAMES
 from reopt.dose.beams import as_maps
-from reopt.dose.factored import FactoredMatrix, _blur, _gather
+from reopt.dose.factored import FactoredMatrix, blur, gather
 from reopt.kernels import one_blas_thread
 from reopt.optimize.interior import solve_interior
 from reopt.optimize.newton import Constraints, Newton, _forward_substitute
@@ -23,7 +23,7 @@ def main() -> None:
     band = Newton(a, np.ones(a.size), np.ones(a.fixed + rows)).band.T
     solved, schur = np.empty((beamlets, rows), np.float32), np.eye(rows) + 1
     fluence, (x, y) = as_maps(matrix.fields, solution.fluence.astype(np.float32))[0], matrix._profiles[0]
-    planes, factors = _blur(fluence, x, y), matrix.views[0].factors
+    planes, factors = blur(fluence, x, y), matrix.views[0].factors
     dose, large = np.zeros(len(factors), np.float32), np.ones(100_000_000)
 
     single, double = matrix_gflops(np.float32), matrix_gflops()
@@ -39,9 +39,9 @@ def main() -> None:
         "row products, GFLOP/s": (lambda: solved.T @ solved, rows * solved.size, single),
         "Cholesky, GFLOP/s": (lambda: dpotrf(schur.T, lower=1, clean=0), rows**3 / 3, double),
         "rows times fluence, GB/s": (lambda: dense.times(solution.fluence), solved.nbytes, reading),
-        "blur, GFLOP/s": (lambda: _blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
+        "blur, GFLOP/s": (lambda: blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
         "gather, GB/s": (
-            lambda: _gather(factors, matrix.depth_weights, planes, dose),
+            lambda: gather(factors, matrix.depth_weights, planes, dose),
             factors.nbytes + 2 * dose.nbytes,
             reading,
         ),

@@ -33,7 +33,7 @@ from reopt_service.store.archive import unpack
 from reopt_service.store.records import CaseRecord
 from reopt_service.workflow.workflow import Workflow
 
-CALLS, KILLS = 500, 50
+CALLS, KILLS = 500, 200
 SMALL = """
 name = "small"
 dose_gy = 78
@@ -170,25 +170,33 @@ def partial_files(pid: int) -> set[str]:
 
 
 def kills(folder: Path) -> None:
-    """Each kill falls within 15 ms of the server opening a stored file, while it or its row is written."""
-    store, acknowledged = folder / "store", []
+    """Each kill falls soon after the server opens a stored file: in it, its row, or the next events."""
+    store, acknowledged, events = folder / "store", [], []
 
     def keep_writing(client: Client, name: str) -> None:
         with suppress(ServiceError):
             acknowledged.append(client.create_case(case(name)))
             for seed in range(100):
-                acknowledged.append(client.reoptimize(day(name, seed)))
+                acknowledged.append(result := client.reoptimize(day(name, seed)))
+                named = name, result.fraction, "adapted"
+                for kind, call in (
+                    ("approved", partial(client.approve_fraction, *named, acknowledge=True)),
+                    ("delivered", partial(client.record_delivery, *named)),
+                    ("withdrawn", partial(client.withdraw_delivery, *named, "a trial")),
+                ):
+                    call()
+                    events.append((name, result.fraction, kind))
 
     def kill_one(number: int) -> None:
         with spawn(store, folder / "log") as server, Client(server.address) as client:
             (writer := threading.Thread(target=keep_writing, args=(client, str(number)))).start()
             rng, seen = random.Random(number), set()
-            writes = rng.randint(1, 4)
+            writes = rng.randint(2, 4)
             while len(seen) < writes:
                 assert writer.is_alive(), "the writer ended before the server was killed"
                 seen |= partial_files(server.process.pid)
                 time.sleep(0.002)
-            time.sleep(rng.uniform(0, 0.015))
+            time.sleep(rng.uniform(0, rng.choice([0.015, 0.15])))
             server.process.kill()
             writer.join()
 
@@ -206,6 +214,11 @@ def kills(folder: Path) -> None:
         f"{KILLS} kills: {whole} of {len(acknowledged)} acknowledged results are whole, "
         f"and all {listed} listed ones open"
     )
+    kept = sum(
+        (fraction, kind) in {(each.fraction, each.kind) for each in workflow.get_case(name).events}
+        for name, fraction, kind in events
+    )
+    print(f"  {kept} of {len(events)} acknowledged approvals, deliveries and withdrawals are in the history")
     print(f"  {len(list(store.glob('cases/*/*.partial')))} kills fell in the middle of a file")
 
 

@@ -1,4 +1,8 @@
-"""elastix's default rigid and B-spline registration, on each folder named on standard input."""
+"""elastix's rigid and B-spline registration, on each folder named on standard input.
+
+Grid, levels, samples and bins are those of its model zoo's pelvis set Par0059 (Florkow et al. 2019). Its
+rigidity penalty is left for the default one on bending, since organs here change their size.
+"""
 
 import sys
 import time
@@ -9,7 +13,13 @@ import numpy as np
 
 settings = itk.ParameterObject.New()
 settings.AddParameterMap(settings.GetDefaultParameterMap("rigid", 3))
-settings.AddParameterMap(settings.GetDefaultParameterMap("bspline", 3, 16.0))
+settings.AddParameterMap(settings.GetDefaultParameterMap("bspline", 3, 10.0))
+for key, value in (
+    ("MaximumNumberOfIterations", 200),
+    ("NumberOfSpatialSamples", 65536),
+    ("NumberOfHistogramBins", 64),
+):
+    settings.SetParameter(1, key, str(value))
 
 for line in sys.stdin:
     folder = Path(line.strip())

@@ -13,7 +13,7 @@ import numpy as np
 import pyRadPlan as prp
 import SimpleITK as sitk
 from pyRadPlan.cst import create_voi
-from pyRadPlan.optimization.objectives import MeanDose, SquaredDeviation, SquaredOverdosing
+from pyRadPlan.optimization.objectives import MaxDVH, MeanDose, SquaredDeviation, SquaredOverdosing
 from scipy.io import savemat
 
 
@@ -60,6 +60,9 @@ def pelvis(folder: Path) -> None:
         "ptv": ("TARGET", [SquaredDeviation(priority=1000, d_ref=2)]),
         "rectum": ("OAR", [MeanDose(priority=1)]),
         "bladder": ("OAR", [MeanDose(priority=0.5)]),
+        # Both programs keep D5% of the femoral heads under 53 Gy of 78.
+        "femur_left": ("OAR", [MaxDVH(priority=1000, d=1.33, v_max=5)]),
+        "femur_right": ("OAR", [MaxDVH(priority=1000, d=1.33, v_max=5)]),
         "body": ("OAR", [SquaredOverdosing(priority=300, d_max=1.6)]),
     }
     for rank, (name, (kind, objectives)) in enumerate(wishes.items()):

@@ -123,7 +123,7 @@ def by_plane(z_mm: Floats) -> list[Integers]:
     order = np.argsort(z_mm, kind="stable")
     gaps = np.diff(z_mm[order])
     real = gaps[gaps > SAME_PLANE_MM]
-    jitter_mm = min(ON_SLICE_MM, 0.3 * np.percentile(real, 75)) if len(real) > 1 else ON_SLICE_MM
+    jitter_mm = min(ON_SLICE_MM, 0.3 * float(np.percentile(real, 75))) if len(real) > 1 else ON_SLICE_MM
     return np.split(order, 1 + np.flatnonzero(gaps > jitter_mm)) if len(z_mm) else []
 
 

@@ -1,6 +1,7 @@
 """Finding the one image, structure set or plan that is meant, in whatever a clinic exported."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -129,11 +130,14 @@ def lost_slices(drawing: Drawing, image: Image) -> Iterator[Finding]:
 
 
 def passed_over(drawing: Drawing, names: Mapping[str, str]) -> Iterator[Finding]:
-    """A structure of type CTV that plays no role, while the CTV was chosen by its name alone."""
+    """A structure of type CTV that plays no role. Where the chosen one has that type too, only a larger one."""
     unused = [
         name for name in drawing.contours if drawing.kinds.get(name) == "CTV" and name not in names.values()
     ]
-    if unused and "ctv" in names and drawing.kinds.get(names["ctv"]) != "CTV":
+    if "ctv" in names and drawing.kinds.get(names["ctv"]) == "CTV":
+        own = _area_mm2(drawing, names["ctv"])
+        unused = [name for name in unused if _area_mm2(drawing, name) > 1.1 * own]
+    if unused and "ctv" in names:
         yield review(
             "input",
             f"The CTV is {names['ctv']!r}, though the set has one of type CTV that goes unused: "
@@ -141,3 +145,10 @@ def passed_over(drawing: Drawing, names: Mapping[str, str]) -> Iterator[Finding]
             "that, give `roles={'ctv': NAME}`.",
             "ctv",
         )
+
+
+def _area_mm2(drawing: Drawing, name: str) -> float:
+    """Of all its outlines; none if they are unsound, for only a structure that is used has to be sound."""
+    with suppress(InputError):
+        return float(drawing.structure(name, None).areas_mm2.sum())
+    return 0.0

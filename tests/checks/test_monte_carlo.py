@@ -6,15 +6,19 @@ import numpy as np
 import pytest
 
 import reopt
+from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.checks.monte_carlo.verdict import verified
 from reopt.delivery.plan import Plan
+from reopt.formats.dicom.synthetic import as_dicom
 from reopt.protocol.schema import parse_protocol
 from tests.shapes import QUICK, miscalibrated
 
 
 @pytest.fixture(scope="module")
-def plan(files):
-    return reopt.plan(reopt.read(files), parse_protocol(QUICK)).reference
+def plan(origin):
+    """With vesicles. The mirror image of a field around an ellipsoid is nearly that field."""
+    slices, rtstruct = as_dicom(*synthetic_pelvis(pixel_mm=3), origin)
+    return reopt.plan(reopt.read([*slices, rtstruct]), parse_protocol(QUICK)).reference
 
 
 def given(plan, change=lambda beams: beams):

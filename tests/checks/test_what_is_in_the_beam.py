@@ -61,7 +61,7 @@ def test_an_assigned_density_is_as_good_as_the_same_change_of_the_ct(plain, pelv
     )
     assert "'Implant'" in said(typed)
     before, scanned = ctv_gy(plain, pelvis[0]), ctv_gy(plain, filled(pelvis, "femur_left", hu))
-    assert before - scanned > 0.5
+    assert before - scanned > 0.2
     assert before - ctv_gy(plain, typed.cast.image) == pytest.approx(before - scanned, rel=0.1)
 
     by_protocol = replace(

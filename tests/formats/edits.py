@@ -1,7 +1,11 @@
 """Ways to change a set of files, and to read the result."""
 
 import io
+import os
+import random
+import time
 import zipfile
+from itertools import count, takewhile
 
 from reopt.formats.dicom.origin import decimals, item
 from reopt.formats.dicom.packed import set_packed
@@ -72,3 +76,9 @@ def mutated(content, rng, within):
             [rng.randbytes(1), b"\xff" * 4, b"\0", b"9", b"-", b""]
         )
     return bytes(content)
+
+
+def tries(least):
+    """A seeded generator of numbers for each. REOPT_FUZZ_SECONDS asks for more of them."""
+    end = time.monotonic() + float(os.environ.get("REOPT_FUZZ_SECONDS", 0))
+    return map(random.Random, takewhile(lambda seed: seed < least or time.monotonic() < end, count()))

@@ -206,7 +206,8 @@ def each_beam(change):
 
 def with_a_setup_field(plan):
     plan.BeamSequence.append(field := copy.deepcopy(plan.BeamSequence[0]))
-    field.BeamNumber = 9
+    field.BeamNumber, field.ControlPointSequence = 9, field.ControlPointSequence[:2]
+    field.ControlPointSequence[0].GantryAngle = 90
     plan.FractionGroupSequence[0].ReferencedBeamSequence.append(item(ReferencedBeamNumber=9))
 
 

@@ -1,5 +1,5 @@
 import io
-import random
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -14,7 +14,7 @@ from reopt.formats.sources import Source, read_sources
 from reopt.formats.workspace import read_workspace
 from reopt_service.client import Client
 from reopt_service.contract.requests import Day
-from tests.formats.edits import mutated
+from tests.formats.edits import mutated, tries
 from tests.shapes import circle, new_case
 
 GRID = Grid((-55, -50, -20), (5, 5, 5), (9, 21, 23))
@@ -106,8 +106,8 @@ def test_a_bad_layout_is_refused(changes, cause):
 
 
 def test_mutated_layouts_give_a_result_or_a_refusal():
-    rng, content, refused = random.Random(0), npz()[0].content, 0
-    for _ in range(150):
+    content, refused = npz()[0].content, 0
+    for rng in tries(150):
         damaged = (
             mutated(content, rng, 3000) if rng.random() < 0.5 else mutated(content[::-1], rng, 3000)[::-1]
         )
@@ -170,6 +170,15 @@ def as_version_7_3(workspace):
         for name, value in workspace.items():
             put(file, name, value)
     return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
+
+
+def test_mutated_workspaces_give_a_result_or_a_refusal(data):
+    (source,) = read_sources(data / "matrad")
+    newer = as_version_7_3(read_matlab(source.content, ["ct", "cst", "stf", "dij"]))
+    for rng in tries(12):
+        with suppress(InputError):
+            damaged = mutated(rng.choice([source.content, newer]), rng, rng.choice([5000, 10**9]))
+            assert read_workspace(Source("own.mat", damaged)).imported.beams
 
 
 @pytest.mark.parametrize("version", [7, 7.3])

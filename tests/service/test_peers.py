@@ -121,7 +121,9 @@ def test_stalled_idle_and_watching_peers_hold_nothing_up(tmp_path, compiled, fil
         assert "nothing came" in calls[1].exception().details()
         release.set()
         metrics = urllib.request.urlopen(f"{server.url}/metrics").read().decode()
-        counted = [line for line in metrics.splitlines() if "code=" in line and not line.endswith(" 0.0")]
+        counted = [
+            line for line in metrics.splitlines() if "_count{code=" in line and not line.endswith(" 0.0")
+        ]
         assert ["CANCELLED" in str(counted), "DEADLINE" in str(counted)] == [True, False]
 
         watch = health_pb2_grpc.HealthStub(channel).Watch(health_pb2.HealthCheckRequest())
