@@ -19,6 +19,8 @@ SEARCH_VOXELS = 4  # each way around the guess
 RIVAL_VOXELS = 2  # a shift this far from the best one is another answer
 STEPS = 12
 TURN_STIFFNESS, STRAIN_STIFFNESS = 0.02, 0.2
+UNSEEN_VOXELS = 1 / 3  # a stretch that moves the surface by less cannot be told from none
+SURFACE = 5**0.5  # the radius of a ball, over the spread of its points along an axis
 ROBUST = 0.3  # of the median misfit, at which a point has half its say
 
 
@@ -74,7 +76,16 @@ def _fitted(
         held = stiffness * weights.sum() * np.median(unlike)
         wanted = (pulls.T @ (basis * weights[:, None])).ravel() - held @ terms.ravel()
         terms += np.linalg.solve(normal + held + 1e-6 * np.eye(12), wanted).reshape(3, 4).clip(-0.5, 0.5)
-    return np.eye(3) + terms[:, :3] / radius, terms[:, 3]
+    return np.eye(3) + _without_slight_strain(
+        terms[:, :3] / radius, UNSEEN_VOXELS / (SURFACE * radius)
+    ), terms[:, 3]
+
+
+def _without_slight_strain(slopes: Floats, least: float) -> Floats:
+    """One image that is softer than the other seems a little stretched. Large strains stay (Breiman 1995)."""
+    strains, axes = np.linalg.eigh((slopes + slopes.T) / 2)
+    slight = strains * least**2 / np.maximum(strains**2, least**2)
+    return slopes - axes * slight @ axes.T
 
 
 @kernel

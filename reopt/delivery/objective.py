@@ -24,6 +24,7 @@ WITHIN_REACH = 0.5  # a goal that the LP misses by no more is still aimed at: it
 CONCEDED = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
 UNMET_PRICE = 12.0  # of each % by which such a goal is missed, so that the leaves still do what they can
 IDLE = 7.0  # a goal that is met by this much is left out of a round
+SURFACE_CC, SURFACE_SLACK, SURFACE_STIFFNESS = 0.003, 0.5, 0.3  # all but this volume keep this near a floor
 OWN_SIZE = 30.0  # a model's own objective is scaled to this, which is the size of the usual costs' slopes
 
 
@@ -44,6 +45,8 @@ class Objective:
         }
         self.always = [formulation.target_voxels, self.spill.voxels, *([self.own.voxels] if self.own else [])]
 
+        self.surfaces: list[tuple[str, Quantile]] = []
+
         open_weight = len(stage.setup.beams)
         self.mu_price = formulation.costs.mu_price / open_weight * (0.1 if self.own else 1)
         self.row = np.zeros(np.prod(stage.shape), np.float32)
@@ -60,6 +63,18 @@ class Objective:
         self.most_mu, most = most_mu, most_mu / stage.mu_per_unit
         self.mu_limit = Scalar(1, 2000 / min(most, 1e6) ** 2, most, margin=0.006 * min(most, 1e6))
 
+    def hold_surfaces(self) -> None:
+        """A floor binds voxels' centres, and another day's grid has others. So hold it between them too."""
+        for demand, conceded in zip(self.demands, self.conceded, strict=True):
+            tissue = demand.tissue
+            is_floor = demand.sign < 0 and not (demand.is_mean or demand.share or conceded)
+            if is_floor and tissue.samples_mm is not None and not self.own:
+                share = min(SURFACE_CC / tissue.cc, 0.01)
+                aim = Quantile(
+                    -1, SURFACE_STIFFNESS, demand.bound - SURFACE_SLACK, tissue=tissue, share=share
+                )
+                self.surfaces.append((demand.goal.structure, aim))
+
     def around(self, delivered: Delivered, fluence: Floats) -> None:
         """Make it exact at this plan, and follow the voxels that matter near it."""
         dose = delivered.dose_gy * np.float32(self.percent)
@@ -71,6 +86,10 @@ class Objective:
             ) > -IDLE - 5 * getattr(aim, "shifted", 0):
                 followed[aim.follow(dose, value)] = True
                 self.active.append(aim)
+        for name, aim in self.surfaces:
+            dvh = delivered.scorecard.dvhs[name]
+            followed[aim.follow(dose, self.percent * dvh.dose_at((1 - aim.share) * dvh.cc))] = True
+            self.active.append(aim)
         for voxels in self.always:
             followed[voxels] = True
         voxels, places, matrix = np.flatnonzero(followed), np.full(len(dose), -1, np.int32), self.stage.matrix
@@ -114,6 +133,8 @@ class Objective:
         for aim in self.active:
             if id(aim) in rising:
                 aim.shift(dose)
+        for _, surface in self.surfaces:
+            surface.shift(dose)
         for mean, _, value in self._means(fluence):
             if id(mean) in rising:
                 mean.shift_to(value)

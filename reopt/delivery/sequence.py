@@ -68,6 +68,8 @@ def sequence(
         leaves = start.drawn_to(stage, leaves, maps, 60) if stage.arcs else leaves
 
     objective = Objective(stage, formulation, optimum, protocol, effort.margin)
+    if not reference:
+        objective.hold_surfaces()
     latest = deliver(stage.plan(leaves), setup, patient, protocol)
     for round_, raisings in enumerate(effort.rounds):
         growing = round_ < 0.7 * len(effort.rounds)
@@ -76,7 +78,7 @@ def sequence(
         if len(effort.rounds) / 2 - 1 <= round_ < len(effort.rounds) - 1:
             objective.press(objective.excess(latest), STIFFER)
 
-    best = latest
+    best, objective.surfaces = latest, []
     for _ in range(MENDING_ROUNDS):
         if not any(_distance(objective, best)):
             break

@@ -133,12 +133,13 @@ def _factors(
             at = min(max(at, -REACH_MM), REACH_MM - 1e-3)
             radius += at * at
             whole = int(at + REACH_MM)
-            node[a] = lookup[a, whole] + (at + REACH_MM - whole) * (lookup[a, whole + 1] - lookup[a, whole])
+            low, high = lookup[a, np.uint64(whole)], lookup[a, np.uint64(whole + 1)]
+            node[a] = low + (at + REACH_MM - whole) * (high - low)
             factors[n, a] = node[a] * (1 << NODE_BITS) + 0.5
         along = (distance - distances[0]) / (distances[1] - distances[0])
         depth = trilinear(fan, along, node[0] / every, node[1] / every)
         factors[n, 2] = min(depth / DEPTH_STEP_MM + 0.5, DEPTH_STEPS - 1)
-        factors[n, 3] = min(output[int(np.sqrt(radius) + 0.5)] * magnification**2 + 0.5, 65535)
+        factors[n, 3] = min(output[np.uint64(int(np.sqrt(radius) + 0.5))] * magnification**2 + 0.5, 65535)
     return factors
 
 

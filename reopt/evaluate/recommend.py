@@ -8,6 +8,7 @@ from reopt.evaluate.scorecard import GoalScore, Scorecard
 from reopt.protocol.schema import Protocol
 
 Choice = Literal["adapted", "scheduled", "neither"]
+POINT_CC = 0.03
 
 
 def recommend(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> tuple[Choice, str]:
@@ -26,9 +27,13 @@ def recommend(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> t
     differences = []
     for new_score, old_score in zip(adapted.goals, scheduled.goals, strict=True):
         goal = new_score.goal
-        gain = percent * goal.criterion.sign * (old_score.dose_gy - new_score.dose_gy)
-        worse = old_score if gain > 0 else new_score
-        if not worse.acceptable and (goal.mandatory or abs(gain) >= least.goal_percent):
+        gain = percent * goal.criterion.sign * (_dose_gy(old_score, scheduled) - _dose_gy(new_score, adapted))
+        worse, other = (old_score, new_score) if gain > 0 else (new_score, old_score)
+        if (
+            not worse.acceptable
+            and worse.shortfall >= other.shortfall
+            and (goal.mandatory or abs(gain) >= least.goal_percent)
+        ):
             differences.append(
                 (0 if goal.mandatory else goal.priority, -abs(gain), gain > 0, new_score, old_score)
             )
@@ -60,6 +65,16 @@ def recommend(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> t
     else:
         standing = f"misses {len(scheduled.missed)} goal(s)"
     return "scheduled", f"The scheduled plan {standing}, and adapting would gain nothing that matters."
+
+
+def _dose_gy(score: GoalScore, card: Scorecard) -> float:
+    """A min or a max is one voxel's, and favours the plan that was made on today's voxels. So it is compared
+    by a small volume, as ICRU 83 has it. A mandatory goal is taken at its word.
+    """
+    goal, dvh = score.goal, card.dvhs[score.goal.structure]
+    if goal.mandatory or goal.criterion.metric not in ("min", "max"):
+        return score.dose_gy
+    return dvh.dose_at(POINT_CC if goal.criterion.sign > 0 else dvh.cc - POINT_CC)
 
 
 def _amount(score: GoalScore) -> str:

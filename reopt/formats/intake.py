@@ -130,7 +130,7 @@ def lost_slices(drawing: Drawing, image: Image) -> Iterator[Finding]:
 
 
 def passed_over(drawing: Drawing, names: Mapping[str, str]) -> Iterator[Finding]:
-    """A structure of type CTV that plays no role. Where the chosen one has that type too, only a larger one."""
+    """A structure of type CTV that plays no role. If the chosen one has that type too, a larger one."""
     unused = [
         name for name in drawing.contours if drawing.kinds.get(name) == "CTV" and name not in names.values()
     ]

@@ -56,8 +56,7 @@ def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 def _preview(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     result, day, record = editing.preview(workflow, asked.case_id, asked.registration_id, asked.form.revision)
-    plans = {"adapted": day.adapted, "scheduled": day.scheduled}
-    doses = {name: volumes.dose(each.grid, each.dose_gy, _box(record)) for name, each in plans.items()}
+    doses = {"adapted": volumes.dose(day.adapted.grid, day.adapted.dose_gy, _box(record))}
     return _shown(result, day.drawn, day.outcome.patient.structures, record) | {"doses": doses}
 
 

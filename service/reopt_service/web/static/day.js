@@ -1,7 +1,7 @@
 // A treatment day. The server holds all that matters, and the address says where we are, so a reload loses nothing.
 "use strict";
 
-const REST_MS = 200;  // after a stroke, before the plan is made again
+const REST_MS = 100;  // after a stroke, before the plan is made again
 const QUERY = new URLSearchParams(location.search), IMAGE = QUERY.get("image"), HERE = { case: CASE, image: IMAGE };
 const day = {
   step: "image", choice: ["adapted", "scheduled"].find((plan) => plan === QUERY.get("plan")),

@@ -21,7 +21,7 @@ function imageStep() {
     dateOf(image.created_at), image.caller, day.details.fractions.some((each) => each.registration_id === image.registration_id && each.delivered) ? "given" : ""]);
   return {
     body: [el("p", null, "Check the name above. Then bring in today's CT or cone-beam CT, as DICOM."),
-      el("div", { className: "controls" }, labelled("A folder", picker({ webkitdirectory: true })), labelled("or files, or a zip", picker({ id: "files" }))),
+      el("div", { className: "controls" }, labelled("A folder", picker({ webkitdirectory: true })), labelled("Files, or a zip", picker({ id: "files" }))),
       el("h2", null, "Images that have come"), rows.length ? table(["Image", "Came", "From", ""], rows) : el("p", { className: "quiet" }, "None yet. One that is sent by DICOM appears here.")],
     action: day.scene && onward("Go to the match", "match"),
   };
@@ -44,7 +44,7 @@ function contoursStep() {
       foreign && el("p", { className: "warning" }, `${summary().caller} has made a plan on other contours than these. `,
         el("button", { onclick: () => day.editor.replace(organsFrom(day.stored.drawn)) }, "Take theirs")),
       el("p", { id: "planning", role: "status", className: day.trouble ? "error" : "quiet" }, day.trouble || (day.fresh ? "The plan is up to date." : "Planning…")),
-      result && el("div", { id: "preview", className: day.fresh ? "" : "stale" }, reviewsOf(result).map(findingLine), verdict(result), facts(volumeFacts(result.volume_ratios)), goalsOf(result)),
+      result && el("div", { id: "preview", className: day.fresh ? "" : "stale" }, reviewsOf(result).map(findingLine), verdict(result), el("h2", null, "Volumes, against planning"), facts(volumeFacts(result.volume_ratios)), goalsOf(result)),
       labelled("Take the organs from an RTSTRUCT", el("input", { type: "file", id: "rtstruct", onchange: ({ target }) => attempt("Reading…", async () => {
         day.editor.replace(new Map([...day.editor.edits, ...organsFrom(await api("contours", HERE, bundle({}, [...target.files])))]));
       }) }))],
@@ -110,7 +110,7 @@ function recordStep() {
   const events = day.details.events.filter((event) => own.some((each) => each.fraction === event.fraction)), sent = events.findLast((event) => event.kind === "sent");
   const { fraction, plan } = sent ?? { fraction: summary().fraction, plan: chosenPlan() };  // what the machine has, even if the contours were edited since
   return {
-    body: [day.details.findings.map(findingLine),
+    body: [day.details.findings.map(findingLine), !given && !sent && summary().approved !== plan && el("p", { className: "warning" }, `The ${plan} plan has not been approved here.`),
       given ? el("div", { className: "verdict", id: "given" }, el("b", null, `The ${given.delivered} plan is recorded as given.`))
         : [el("div", { className: "verdict" }, el("b", null, "Couch shift. "), fraction === summary().fraction ? `${shiftInWords(day.stored.result.couch_shift_mm)}.` : `See result ${fraction}, which was sent.`),
           el("p", null, "Once the patient has been treated, record it. Only recorded days count in the course."),
