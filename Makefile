@@ -3,13 +3,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 GENERATED ?= service
 
-.PHONY: demo test lint proto bench
+.PHONY: demo test floors lint proto bench
 
 demo: $(VENV)/installed
 	$(BIN)/reopt demo --out demo-out
 
 test: $(VENV)/installed
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+
+# The oldest versions that pyproject.toml allows, through a server and its metrics.
+floors: $(VENV)/installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/floors
+	$(BIN)/uv pip install --quiet --python $(VENV)/floors --resolution lowest-direct --editable . 'pytest>=8' 'hypothesis>=6.100'
+	NUMBA_CACHE_DIR=$(VENV)/floor-kernels $(VENV)/floors/bin/pytest --quiet tests/service/test_rpc.py -k 'adapted_stored or health'
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -25,6 +31,7 @@ proto: $(VENV)/installed
 bench: $(VENV)/installed $(VENV)/pyradplan/installed
 	$(BIN)/python -m pip install --quiet 'highspy[extras]'
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.page
 	$(BIN)/python -m benchmarks.lp
 	$(BIN)/python -m benchmarks.rates
 	$(BIN)/python -m benchmarks.scaling

@@ -112,6 +112,8 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
         (0, None),
         (1, "adapted"),
     ]
+    (given,) = (each for each in workflow.get_case("kept").events if each.kind == "delivered" and each.stands)
+    assert (given.fraction, given.plan, given.date) == (1, "adapted", given.created_at[:10])
     exported = {file.name: file.content for file in workflow.export_fraction("kept", 1)}
     stored, again = json.loads(exported["result.json"]), workflow.rerun_fraction("kept", 1)
     assert [goal.value for goal in again.scheduled.goals] == pytest.approx(

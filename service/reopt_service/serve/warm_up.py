@@ -23,3 +23,7 @@ def warm_up() -> None:
     anatomy = read([*slices, rtstruct], watch=watch)
     case = plan(anatomy, parse_protocol(_SMALL), watch=watch)
     adapt(case, follow(case, anatomy, watch=watch), watch=watch)
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -119,7 +119,7 @@ function render() {
   const { details, step } = day, names = [...STEPS.keys()], image = details.images.find((each) => each.registration_id === IMAGE);
   const given = details.events.filter((event) => event.kind === "delivered" && event.stands).length;
   history.replaceState(null, "", `?${new URLSearchParams({ case: CASE, ...(IMAGE && { image: IMAGE, step }), ...(day.choice && { plan: day.choice }) })}`);
-  fill(parts.header, el("h1", null, personName(details.patient_name)), el("span", null, `Patient ${details.summary.patient_id}`), image && el("b", null, `Image of ${image.date || "no date"}`),
+  fill(parts.header, el("h1", null, personName(details.patient_name)), el("span", null, `Patient ${details.summary.patient_id}`), image && el("b", null, imageName(image)),
     el("span", { className: "quiet" }, `${CASE} · ${details.summary.protocol} · ${plural(given, "fraction")} given · `, link("/", { case: CASE }, "The course")));
   fill(parts.nav, names.map((name, n) => el("button", { id: `step-${name}`, disabled: !reachable(name), "aria-current": name === step && "step",
     onclick: () => attempt("Loading…", () => goTo(name)) }, `${n + 1}. ${STEPS.get(name)[0]}`)));

@@ -3,6 +3,7 @@
 
 const onward = (text, step) => el("button", { className: "primary", id: "next", onclick: () => attempt("Loading…", () => goTo(step)) }, text);
 const chosenPlan = () => day.choice ?? summary()?.approved ?? (day.stored.result.recommended === "scheduled" ? "scheduled" : "adapted");
+const imageName = (image) => (image.date ? `Image of ${image.date}` : "Undated image");
 const ofResult = () => ({ case: CASE, fraction: day.stored.result.fraction });
 const findingsOf = (found) => (found.findings.length ? found.findings.map(findingLine) : el("p", { className: "note" }, "There is no finding."));
 
@@ -17,7 +18,7 @@ function imageStep() {
     const { registration_id: id } = await api("image", { case: CASE }, bundle({}, [...target.files]));
     location.search = new URLSearchParams({ case: CASE, image: id, step: "match" });
   }) });
-  const rows = day.details.images.toReversed().map((image) => [link("/day", { case: CASE, image: image.registration_id }, `Image of ${image.date || "no date"}`),
+  const rows = day.details.images.toReversed().map((image) => [link("/day", { case: CASE, image: image.registration_id }, imageName(image)),
     dateOf(image.created_at), image.caller, day.details.fractions.some((each) => each.registration_id === image.registration_id && each.delivered) ? "given" : ""]);
   return {
     body: [el("p", null, "Check the name above. Then bring in today's CT or cone-beam CT, as DICOM."),
