@@ -1,19 +1,35 @@
 """MATLAB files of any version, as dicts, lists and squeezed arrays."""
 
 import io
+import pickle
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
 from scipy import io as scipy_io
 from scipy import sparse
 
+from reopt.errors import InputError
 from reopt.formats.sources import Budget
 
 _COMPRESSED = 15
 _DEEPEST = 12
+_PATIENCE_SECONDS = 300
 
 
 def read_matlab(content: bytes, names: list[str]) -> dict[str, Any]:
+    """In a process of its own: a damaged file can crash SciPy's reader, and would take a server with it."""
+    command = [sys.executable, "-P", "-m", __name__, *names]
+    ran = subprocess.run(command, input=content, capture_output=True, timeout=_PATIENCE_SECONDS, check=False)
+    if ran.returncode:
+        raise ValueError("it is damaged")
+    if isinstance(found := pickle.loads(ran.stdout), Exception):
+        raise found
+    return dict(found)
+
+
+def _read(content: bytes, names: list[str]) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
         import h5py
 
@@ -81,3 +97,14 @@ def _count_compressed(content: bytes) -> None:
         if kind == _COMPRESSED:
             budget.spend_inflated(content[place + 8 : place + 8 + size])
         place += 8 + size
+
+
+if __name__ == "__main__":
+    answer: object
+    try:
+        answer = _read(sys.stdin.buffer.read(), sys.argv[1:])
+    except InputError as error:
+        answer = error
+    except Exception as error:
+        answer = ValueError(str(error) or type(error).__name__)
+    pickle.dump(answer, sys.stdout.buffer)

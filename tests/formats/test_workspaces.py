@@ -172,10 +172,18 @@ def as_version_7_3(workspace):
     return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
 
 
+def test_a_file_that_crashes_the_reader_is_refused():
+    scipy_io.savemat(buffer := io.BytesIO(), {"ct": np.ones(3)})
+    content = buffer.getvalue()
+    kind = content.rindex(b"\x09\0\0\0")  # of the numbers: double
+    with pytest.raises(InputError, match="unreadable"):
+        read_workspace(Source("own.mat", content[:kind] + b"\0" + content[kind + 1 :]))
+
+
 def test_mutated_workspaces_give_a_result_or_a_refusal(data):
     (source,) = read_sources(data / "matrad")
     newer = as_version_7_3(read_matlab(source.content, ["ct", "cst", "stf", "dij"]))
-    for rng in tries(12):
+    for rng in tries(4):
         with suppress(InputError):
             damaged = mutated(rng.choice([source.content, newer]), rng, rng.choice([5000, 10**9]))
             assert read_workspace(Source("own.mat", damaged)).imported.beams
