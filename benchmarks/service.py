@@ -1,6 +1,7 @@
 """The server under load, refusing, cancelled and killed: on loopback, with a small synthetic case."""
 
 import io
+import multiprocessing
 import random
 import re
 import resource
@@ -171,6 +172,9 @@ def partial_files(pid: int) -> set[str]:
 
 def kills(folder: Path) -> None:
     """Each kill falls soon after the server opens a stored file: in it, its row, or the next events."""
+    from benchmarks.warmed import serve_store
+
+    (forks := multiprocessing.get_context("forkserver")).set_forkserver_preload(["benchmarks.warmed"])
     store, acknowledged, events = folder / "store", [], []
 
     def keep_writing(client: Client, name: str) -> None:
@@ -188,16 +192,19 @@ def kills(folder: Path) -> None:
                     events.append((name, result.fraction, kind))
 
     def kill_one(number: int) -> None:
-        with spawn(store, folder / "log") as server, Client(server.address) as client:
+        ours, theirs = forks.Pipe()
+        (server := forks.Process(target=serve_store, args=(store, theirs), daemon=True)).start()
+        with Client(f"127.0.0.1:{ours.recv()['port']}") as client:
             (writer := threading.Thread(target=keep_writing, args=(client, str(number)))).start()
             rng, seen = random.Random(number), set()
             writes = rng.randint(2, 4)
             while len(seen) < writes:
                 assert writer.is_alive(), "the writer ended before the server was killed"
-                seen |= partial_files(server.process.pid)
+                seen |= partial_files(server.pid)
                 time.sleep(0.002)
             time.sleep(rng.uniform(0, rng.choice([0.015, 0.15])))
-            server.process.kill()
+            server.kill()
+            server.join()
             writer.join()
 
     with ThreadPoolExecutor(2) as pool:  # two replicas at a time, on one store

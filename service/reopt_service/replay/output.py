@@ -56,7 +56,7 @@ def picture(arms: Sequence[Arm]) -> Figure:
         for plan in PLANS:
             line, marker, colour = STYLES[plan]
             values = [day.row.get(f"{plan} {goal}", np.nan) for day in arm.days]
-            label = f"{plan}: {arm.summary[f'{plan}_met_percent']:.0f}% of days meet the goals"
+            label = f"{plan}: {arm.summary[f'{plan}_acceptable_percent']:.0f}% of days are acceptable"
             column[0].plot(
                 range(1, len(values) + 1),
                 values,

@@ -10,6 +10,7 @@ from reopt.errors import InputError
 from reopt.evaluate.accumulate import Accumulation
 from reopt.evaluate.dvh import Dvh
 from reopt.library.case import Case
+from reopt.protocol.schema import Goal
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_service.contract.requests import Service
 from reopt_service.replay.days import (
@@ -39,6 +40,7 @@ class Arm:
     accumulated: dict[str, dict[str, Dvh]]  # by plan and structure; empty but for a course
     eqd2: dict[str, dict[str, Dvh]]
     target: str
+    goals: Sequence[Goal]
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -58,6 +60,10 @@ class Arm:
                 / len(rows)
                 for plan in PLANS
             }
+        shares = {f"{plan}_acceptable": [self._is_acceptable(row, plan) for row in rows] for plan in PLANS}
+        shares["adapting_recommended"] = [row.get("recommended") == "adapted" for row in rows]
+        shares["for_review"] = [bool(row.get("reviews")) for row in rows]
+        summary |= {f"{name}_percent": 100 * sum(holds) / len(rows) for name, holds in shares.items()}
         for name in self.accumulated.get("adapted", ()):
             for unit, sums in ("gy", self.accumulated), ("eqd2_gy", self.eqd2):
                 for plan in PLANS:
@@ -67,6 +73,13 @@ class Arm:
                     )
                     summary[f"{plan}_{name}_{figure}_{unit}"] = round(gy, 2)
         return summary
+
+    def _is_acceptable(self, row: dict[str, Any], plan: str) -> bool:
+        """The rows' values are rounded, so a goal that is met is not judged again."""
+        missed = row.get(f"{plan}_missed", "").split("; ")
+        return row["status"] != "refused" and all(
+            goal.variation.holds(row[f"{plan} {goal}"]) for goal in self.goals if str(goal) in missed
+        )
 
     @property
     def latency(self) -> dict[str, Any]:
@@ -133,4 +146,6 @@ def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
         for plan, doses in day.doses_gy.items():
             sums[plan].add(doses)
     physical, eqd2 = ({plan: total.dvhs(flag) for plan, total in sums.items()} for flag in (False, True))
-    return Arm(case_id, margin, days, physical, eqd2, protocol.main_target(loaded.cast.structures))
+    return Arm(
+        case_id, margin, days, physical, eqd2, protocol.main_target(loaded.cast.structures), protocol.goals
+    )

@@ -1,4 +1,4 @@
-"""Loaded cases, bounded in bytes."""
+"""What is slow to load, bounded in size."""
 
 import threading
 from collections import OrderedDict
@@ -56,6 +56,10 @@ class Cache(Generic[Value]):
     def drop(self, key: str) -> None:
         with self._lock:
             self._held.pop(key, None)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._held.clear()
 
     def _load(self, key: str, load: Callable[[], Value], future: Future[Value]) -> None:
         try:

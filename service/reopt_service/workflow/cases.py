@@ -133,6 +133,7 @@ def load_case(context: Context, case_id: str) -> int:
 def delete_case(context: Context, case_id: str) -> None:
     context.store.delete(case := context.store.case(case_id))
     context.cache.drop(case.key)
+    context.images.clear()
 
 
 def get_fraction(context: Context, case_id: str, fraction: int) -> Result:

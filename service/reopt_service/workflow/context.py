@@ -14,7 +14,7 @@ from reopt_service.contract.requests import DailyImage, Day, NewCase, fingerprin
 from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.ledger import Row
-from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.cache import Cache
 from reopt_service.workflow.standing import completed
@@ -50,6 +50,8 @@ class Context:
     call: Call = field(default_factory=Call)
     node: NodeSettings | None = None  # where plans are sent
     verify: Verifying = "off"
+    # By registration id, the latest one or two: a day asks for its image again and again.
+    images: Cache[RegistrationRecord] = field(default_factory=lambda: Cache(2, lambda _: 1))
 
     def record(self, case: Row) -> CaseRecord:
         """Without tracing a matrix."""

@@ -56,6 +56,7 @@ def register_image(context: Context, request: DailyImage) -> Registered:
     record = (
         made[0] if made and made[0].summary == summary else imaged(context, case, summary.registration_id)
     ).record
+    context.images.put(summary.registration_id, record)
     contours = {role: structure.contours() for role, structure in record.structures.items()}
     return Registered(summary, contours, write_rtstruct(record.structures, record.origin))
 
@@ -91,7 +92,7 @@ def registered(context: Context, request: DailyImage, case: Case, watch: Stopwat
 
 def imaged(context: Context, case: Row, registration_id: str) -> Imaged:
     row = context.store.entry(case, "registration", registration_id)
-    return Imaged(
-        Registration.model_validate_json(row.answer),
-        unpack(RegistrationRecord, context.store.read(case, row)),
+    record = context.images.get(
+        registration_id, lambda: unpack(RegistrationRecord, context.store.read(case, row))
     )
+    return Imaged(Registration.model_validate_json(row.answer), record)
