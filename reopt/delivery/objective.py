@@ -22,7 +22,6 @@ VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and w
 BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3}
 WITHIN_REACH = 0.5  # a goal that the LP misses by no more is still aimed at: its choice of voxels is a guess
 CONCEDED = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
-UNMET_PRICE = 12.0  # of each % by which such a goal is missed, so that the leaves still do what they can
 IDLE = 7.0  # a goal that is met by this much is left out of a round
 SURFACE_CC, SURFACE_SLACK, SURFACE_STIFFNESS = 0.003, 0.5, 0.3  # all but this volume keep this near a floor
 OWN_SIZE = 30.0  # a model's own objective is scaled to this, which is the size of the usual costs' slopes
@@ -30,11 +29,17 @@ OWN_SIZE = 30.0  # a model's own objective is scaled to this, which is the size 
 
 class Objective:
     def __init__(
-        self, stage: Stage, formulation: Formulation, optimum: Closest, protocol: Protocol, margin: float
+        self,
+        stage: Stage,
+        formulation: Formulation,
+        optimum: Closest,
+        protocol: Protocol,
+        margin: float,
+        unmet_price: float,
     ) -> None:
         self.stage, self.demands, self.percent = stage, formulation.demands, 100 / protocol.dose_gy
         self.spill, self.own = formulation.costs.spill, optimum.own
-        self.aims = [_aim(demand, formulation, optimum) for demand in self.demands]
+        self.aims = [_aim(demand, formulation, optimum, unmet_price) for demand in self.demands]
         self.conceded = np.array([_conceded(demand, optimum) for demand in self.demands])
         for aim in self.aims:
             aim.margin = margin + VOXEL_MARGIN * isinstance(aim, EachVoxel)
@@ -205,14 +210,16 @@ def _conceded(demand: Demand, optimum: Closest) -> float:
     return most
 
 
-def _aim(demand: Demand, formulation: Formulation, optimum: Closest) -> EachVoxel | Scalar:
+def _aim(
+    demand: Demand, formulation: Formulation, optimum: Closest, unmet_price: float
+) -> EachVoxel | Scalar:
     """Where the LP had to relax a goal, the aim is what the LP reached. Voxels that it gave up are
     left out.
     """
     sign, tissue, weight = demand.sign, demand.tissue, BY_PRIORITY[demand.priority]
     if demand.is_mean or demand.share > 0:
         conceded = _conceded(demand, optimum)
-        price = UNMET_PRICE * bool(conceded and not optimum.own)
+        price = unmet_price * bool(conceded and not optimum.own)
         terms = sign, weight * SCALAR_STIFFNESS, demand.bound + sign * conceded, 0.0, 0.0, demand.bound, price
         return (
             Scalar(*terms)

@@ -29,10 +29,13 @@ class Effort:
     rounds: tuple[int, ...]  # for each, how often the prices are raised in it
     steps: int  # between two raisings
     margin: float  # by which goals are to be met, in % of the prescription
+    unmet_price: (
+        float  # of each % by which a goal that the LP gave up is missed, so that the leaves still try
+    )
 
 
 # The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35), Effort((4,), 21, 0.25)
+FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((4,), 21, 0.25, 2.5)
 MENDING, MENDING_ROUNDS = (2, 15), 12  # the raisings and steps of rounds that only bring missed goals home
 STIFFER = 1.6
 
@@ -67,7 +70,7 @@ def sequence(
         effort, leaves = FROM_SCRATCH, start.fitted(stage, maps, most)
         leaves = start.drawn_to(stage, leaves, maps, 60) if stage.arcs else leaves
 
-    objective = Objective(stage, formulation, optimum, protocol, effort.margin)
+    objective = Objective(stage, formulation, optimum, protocol, effort.margin, effort.unmet_price)
     if not reference:
         objective.hold_surfaces()
     latest = deliver(stage.plan(leaves), setup, patient, protocol)
