@@ -77,7 +77,7 @@ def trilinear(values: Floats, x: float, y: float, z: float) -> float:
     x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
     a, b, c = int(x), int(y), int(z)
     x, y, z = x - a, y - b, z - c
-    # Unsigned indices spare the checks for negative ones, which would take half the time.
+    # Unsigned indices spare the checks for negative ones.
     i, j, k = np.uint64(a), np.uint64(b), np.uint64(c)
     i1, j1, k1 = np.uint64(min(a + 1, nx - 1)), np.uint64(min(b + 1, ny - 1)), np.uint64(min(c + 1, nz - 1))
     below = (1 - y) * ((1 - x) * values[k, j, i] + x * values[k, j, i1])
