@@ -41,7 +41,7 @@ def main() -> None:
         "rows times fluence, GB/s": (lambda: dense.times(solution.fluence), solved.nbytes, reading),
         "blur, GFLOP/s": (lambda: blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
         "gather, GB/s": (
-            lambda: gather(factors, matrix.depth_weights, planes, dose),
+            lambda: gather(factors, matrix.live, matrix.depth_weights, planes, dose),
             factors.nbytes + 2 * dose.nbytes,
             reading,
         ),

@@ -55,7 +55,7 @@ def measure(size: str) -> None:
     case, outcome = planning.plan(real.image, real.structures, protocol, machine, solver, watch)
     solution, seconds = outcome.optimum.solution, watch.seconds()
     print(
-        f"  {size}: {len(case.setup.medium.body_voxels) / 1e6:.1f} M voxels, "
+        f"  {size}: {case.setup.medium.body.sum() / 1e6:.1f} M voxels, "
         f"{len(solution.fluence)} beamlets; matrix {seconds['matrix']:.1f} s, "
         f"LP {seconds['formulate'] + seconds['optimize']:.1f} s "
         f"({solver.steps} steps, {len(solution.dual)} rows), segments {seconds['sequence']:.1f} s; "

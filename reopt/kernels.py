@@ -77,6 +77,11 @@ def on_all_cores(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list
     return outcomes
 
 
+def together(first: Callable[[], Item], second: Callable[[], Outcome]) -> tuple[Item, Outcome]:
+    """Two different jobs, side by side."""
+    return cast(tuple[Item, Outcome], tuple(on_all_cores(lambda job: job(), (first, second))))
+
+
 class _BlasLimit:
     """BLAS threads are the process's: the first caller in sets them, and the last out restores them."""
 

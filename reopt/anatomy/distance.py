@@ -11,25 +11,28 @@ def distance_mm(grid: Grid, voxels: Integers, reach_mm: float) -> tuple[tuple[sl
     """A box of the grid, and in it the distance to the nearest of the voxels. It is exact up to the reach."""
     places, spacing = np.array(np.unravel_index(voxels, grid.shape)), np.array(grid.spacing_mm[::-1])
     steps = np.ceil(reach_mm / spacing).astype(int)
-    low, high = (places.min(axis=1) - steps).clip(0), np.minimum(places.max(axis=1) + steps + 1, grid.shape)
-    squared = np.full(high - low, reach_mm**2, np.float32)
-    squared[*(places - low[:, None])] = 0
-    for axis in range(3):
-        squared = _spread(squared.reshape(len(squared), -1), float(spacing[axis]), int(steps[axis])).reshape(
-            squared.shape
+    first, end = places.min(axis=1), places.max(axis=1) + 1
+    low, high = (first - steps).clip(0), np.minimum(end + steps, grid.shape)
+    squared = np.full(end - first, reach_mm**2, np.float32)
+    squared[*(places - first[:, None])] = 0
+    for axis in range(3):  # the box grows along one after another
+        gaps_mm = spacing[axis] * (
+            np.arange(low[axis], high[axis])[:, None] - np.arange(first[axis], end[axis])
         )
-        squared = np.ascontiguousarray(squared.transpose(1, 2, 0))
+        spread = _spread(
+            squared.reshape(len(squared), -1), np.square(gaps_mm, dtype=np.float32), np.float32(reach_mm**2)
+        )
+        squared = np.ascontiguousarray(spread.T).reshape(*squared.shape[1:], -1)
     return tuple(map(slice, low, high)), np.sqrt(squared)
 
 
 @kernel
-def _spread(squared: Floats, step_mm: float, steps: int) -> Floats:
-    """The least sum with a squared distance along the first axis. A kernel: scipy's is ten times slower."""
-    out = squared.copy()
-    for k in range(len(squared)):
-        row = out[k]
-        for other in range(max(k - steps, 0), min(k + steps + 1, len(squared))):
-            source, added = squared[other], np.float32(((other - k) * step_mm) ** 2)
+def _spread(squared: Floats, added: Floats, most: np.float32) -> Floats:
+    """out[k] = the least of squared[j] + added[k, j], up to `most`. A kernel: scipy's is ten times slower."""
+    out = np.full((len(added), squared.shape[1]), most)
+    for k, j in np.ndindex(added.shape):
+        if added[k, j] < most:
+            row, source, more = out[k], squared[j], added[k, j]
             for n in range(len(row)):
-                row[n] = row[n] if row[n] < source[n] + added else source[n] + added
+                row[n] = min(row[n], source[n] + more)
     return out

@@ -65,7 +65,7 @@ def _offset(structure: Structure, margin: Margin, outwards: bool) -> Structure:
     squared = np.full((len(z), len(y), len(x)), FAR if outwards else 0, np.float32)
     for k, sides in enumerate(structure.sides, first):
         squared[k] = _squared_distance(sides, x, y, in_plane)
-        squared[k][structure.section(x, y, z[k]) == outwards] = 0
+    squared *= structure.sections(x, y, z) != outwards
 
     # A contour samples a smooth surface in its own plane. Only where a structure ends is there a flat face,
     # half a slice further on; taking every slab's corners for surface would widen the margin by as much.

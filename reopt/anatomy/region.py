@@ -6,7 +6,7 @@ import numpy as np
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure
-from reopt.arrays import Floats, Mask
+from reopt.arrays import Floats, Integers, Mask
 
 
 @dataclass(frozen=True)
@@ -14,15 +14,23 @@ class Region:
     outer: Structure
     removed: tuple[Structure, ...] = ()
 
-    def section(self, x_mm: Floats, y_mm: Floats, z_mm: float) -> Mask:
-        inside = self.outer.section(x_mm, y_mm, z_mm)
+    def sections(self, x_mm: Floats, y_mm: Floats, z_mm: Floats) -> Mask:
+        """As `Structure.sections`."""
+        inside = self.outer.sections(x_mm, y_mm, z_mm)
         for structure in self.removed:
-            inside &= ~structure.section(x_mm, y_mm, z_mm)
+            inside &= ~structure.sections(x_mm, y_mm, z_mm)
         return inside
 
-    def mask(self, grid: Grid, outer: Mask | None = None) -> Mask:
-        """The voxels whose centres are inside. `outer` saves drawing that structure again."""
-        mask = self.outer.mask(grid) if outer is None else outer
+    def voxels(self, grid: Grid, outer: Mask | None = None) -> Integers:
+        """Those whose centres are inside. `outer` saves drawing that structure again."""
+        if outer is None:
+            (z, y, x), box = grid.axes_mm[::-1], self.outer.box(grid)
+            places = np.nonzero(self.sections(x[box[2]], y[box[1]], z[box[0]]))
+            return np.ravel_multi_index(
+                [at + part.start for at, part in zip(places, box, strict=True)], grid.shape
+            )
+        mask = outer.copy() if self.removed else outer
         for structure in self.removed:
-            mask = np.greater(mask, structure.mask(grid))
-        return mask
+            box, inside = structure.boxed_mask(grid)
+            mask[box] &= ~inside
+        return np.flatnonzero(mask)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import contourpy
 import numpy as np
@@ -13,6 +14,14 @@ from reopt.errors import InputError
 from reopt.kernels import kernel
 
 LINES = 100  # across a plane, to measure its area
+# `contourpy.contour_generator` takes longer to check its arguments than to trace a small plane.
+_PLAIN: dict[str, Any] = {
+    "corner_mask": False,
+    "line_type": contourpy.LineType.Separate,
+    "fill_type": contourpy.FillType.OuterOffset,
+    "quad_as_tri": False,
+    "z_interp": contourpy.ZInterp.Linear,
+}
 SAME_PLANE_MM = 0.05
 ON_SLICE_MM = 0.26  # exporters round z, some to half a millimetre
 
@@ -70,8 +79,8 @@ class Structure:
 
     @cached_property
     def box_mm(self) -> tuple[Floats, Floats]:
-        corners = np.vstack(self.sides)[:, :2]
-        return np.r_[corners.min(axis=0), self.edges_mm[0]], np.r_[corners.max(axis=0), self.edges_mm[-1]]
+        x, y = self._all_sides[0].T[:2]
+        return np.array([x.min(), y.min(), self.edges_mm[0]]), np.array([x.max(), y.max(), self.edges_mm[-1]])
 
     def moved(self, shift_mm: Floats) -> "Structure":
         polygons = tuple(tuple(polygon + shift_mm[:2] for polygon in plane) for plane in self.polygons)
@@ -79,17 +88,38 @@ class Structure:
 
     def section(self, x_mm: Floats, y_mm: Floats, z_mm: float) -> Mask:
         """Which points of an evenly spaced (y, x) lattice at one height are inside."""
-        plane = int(self.edges_mm.searchsorted(z_mm, side="right")) - 1
-        if not 0 <= plane < len(self.polygons):
-            return np.zeros((len(y_mm), len(x_mm)), bool)
-        return _fill(self.sides[plane], x_mm, y_mm)
+        return self.sections(x_mm, y_mm, np.array([z_mm]))[0]
+
+    def sections(self, x_mm: Floats, y_mm: Floats, z_mm: Floats) -> Mask:
+        """At several heights, with one lattice for all or a row of `x_mm` and `y_mm` for each."""
+        sides, ends = self._all_sides
+        planes = self.edges_mm.searchsorted(z_mm, side="right")
+        inside = np.zeros((len(z_mm), np.shape(y_mm)[-1], np.shape(x_mm)[-1]), bool)
+        if inside.size:
+            x, y = (np.array(each, float, ndmin=2) for each in (x_mm, y_mm))
+            _fill(sides, ends[planes], ends[planes + 1], x, y, inside)
+        return inside
+
+    @cached_property
+    def _all_sides(self) -> tuple[Floats, Integers]:
+        """And where each plane's begin, with an empty plane below and another above."""
+        return np.vstack([np.empty((0, 4)), *self.sides]), np.cumsum([0, 0, *map(len, self.sides), 0])
+
+    def box(self, grid: Grid) -> tuple[slice, ...]:
+        """Along z, y and x, the part of a grid outside of which no centre is inside."""
+        if self.is_empty:
+            return (slice(0, 0),) * 3
+        ends = zip(grid.axes_mm, *self.box_mm, strict=True)
+        return tuple(slice(*axis.searchsorted([low - 1e-6, high + 1e-6])) for axis, low, high in ends)[::-1]
+
+    def boxed_mask(self, grid: Grid) -> tuple[tuple[slice, ...], Mask]:
+        (x, y, z), box = grid.axes_mm, self.box(grid)
+        return box, self.sections(x[box[2]], y[box[1]], z[box[0]])
 
     def mask(self, grid: Grid) -> Mask:
         """The voxels whose centres are inside."""
-        x, y, z = grid.axes_mm
-        mask = np.zeros(grid.shape, bool)
-        for k in np.flatnonzero((z >= self.edges_mm[0]) & (z < self.edges_mm[-1])):
-            mask[k] = self.section(x, y, z[k])
+        mask, (box, inside) = np.zeros(grid.shape, bool), self.boxed_mask(grid)
+        mask[box] = inside
         return mask
 
     def voxels(self, grid: Grid) -> Integers:
@@ -142,7 +172,7 @@ def trace(level: Floats, x_mm: Floats, y_mm: Floats, planes_mm: Floats) -> Struc
         lines: list[Floats] = []
         if plane.min() < 0:
             padded[1:-1, 1:-1] = plane
-            lines = contourpy.contour_generator(x, y, padded, line_type="Separate").lines(0.0)  # type: ignore[assignment]
+            lines = contourpy.SerialContourGenerator(x, y, padded, None, **_PLAIN).lines(0.0)  # type: ignore[arg-type, assignment]
         polygons.append([line[:-1] for line in lines if len(line) > 3])
     return _trimmed(planes_mm, polygons)
 
@@ -191,27 +221,29 @@ def points_below(lattice_mm: Floats, mm: float) -> int:
 
 
 @kernel
-def _fill(sides: Floats, x_mm: Floats, y_mm: Floats) -> Mask:
+def _fill(
+    sides: Floats, firsts: Integers, ends: Integers, xs_mm: Floats, ys_mm: Floats, inside: Mask
+) -> None:
     """Scan-line fill: mark where each side crosses each row, then carry the parity along the row.
 
     A kernel because testing every point against every polygon takes tens of seconds for a body.
     """
-    inside = np.zeros((len(y_mm), len(x_mm)), np.bool_)
-    top, bottom = len(y_mm), 0
-    for n in range(len(sides)):
-        x0, y0, x1, y1 = sides[n, 0], sides[n, 1], sides[n, 2], sides[n, 3]
-        first, end = points_below(y_mm, min(y0, y1)), points_below(y_mm, max(y0, y1))
-        top, bottom = min(top, first), max(bottom, end)
-        for row in range(first, end):
-            column = points_below(x_mm, x0 + (y_mm[row] - y0) * (x1 - x0) / (y1 - y0))
-            if column < len(x_mm):
-                inside[row, column] = not inside[row, column]
-    for line in inside[top:bottom]:
-        parity = False
-        for i in range(len(line)):
-            parity ^= line[i]
-            line[i] = parity
-    return inside
+    for k in range(len(inside)):
+        x_mm, y_mm, layer = xs_mm[k % len(xs_mm)], ys_mm[k % len(ys_mm)], inside[k]
+        top, bottom = len(y_mm), 0
+        for n in range(firsts[k], ends[k]):
+            x0, y0, x1, y1 = sides[n, 0], sides[n, 1], sides[n, 2], sides[n, 3]
+            first, end = points_below(y_mm, min(y0, y1)), points_below(y_mm, max(y0, y1))
+            top, bottom = min(top, first), max(bottom, end)
+            for row in range(first, end):
+                column = points_below(x_mm, x0 + (y_mm[row] - y0) * (x1 - x0) / (y1 - y0))
+                if column < len(x_mm):
+                    layer[row, column] = not layer[row, column]
+        for row in range(top, bottom):
+            line, parity = layer[row], False
+            for i in range(len(line)):
+                parity ^= line[i]
+                line[i] = parity
 
 
 @kernel

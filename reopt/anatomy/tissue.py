@@ -29,10 +29,10 @@ class Tissue:
             len(self.voxels) * self.grid.voxel_cc if self.sample_cc is None else float(self.sample_cc.sum())
         )
 
-    def within(self, slab: Grid, voxels: range) -> "Tissue":
-        """On a slab of the grid, which is made of these voxels and holds all samples."""
-        first, end = self.voxels.searchsorted([voxels.start, voxels.stop])
-        return replace(self, grid=slab, voxels=self.voxels[first:end] - voxels.start)
+    def within(self, slab: Grid, start: int, kept: range) -> "Tissue":
+        """On a slab of the grid, which begins at the voxel `start` and holds all samples."""
+        first, end = self.voxels.searchsorted([kept.start, kept.stop])
+        return replace(self, grid=slab, voxels=self.voxels[first:end] - start)
 
     def doses(self, dose: Floats) -> Floats:
         """The dose at each sample."""
@@ -56,40 +56,28 @@ class Tissue:
 
     def corners(self, samples: Integers) -> tuple[Integers, Floats]:
         """The eight voxels around each of some samples, and their shares in its dose."""
-        last = np.subtract(self.grid.shape[::-1], 1)
-        positions = self._positions[samples].clip(0, last)
-        low = np.minimum(positions.astype(int), last - 1)
-        steps, strides = np.indices((2, 2, 2)).reshape(3, 8), np.cumprod([1, *self.grid.shape[:0:-1]])
-        x, y, z = (np.stack([1 - part, part]) for part in (positions - low).T)
-        shares = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
-        return (low @ strides)[:, None] + strides @ steps, np.ascontiguousarray(shares.T)
+        return _corners(self._positions, samples, self.grid.shape)
 
     @cached_property
     def shares(self) -> tuple[Integers, Floats]:
         """Voxels, and weights on their doses that give the mean of the samples."""
         if self.samples_mm is None or self.sample_cc is None:
             return self.voxels, np.full(len(self.voxels), 1 / len(self.voxels))
-        positions = self._positions.clip(0, np.subtract(self.grid.shape[::-1], 1))
-        corner = np.array([int(axis.min()) for axis in positions.T])
-        box = _spread(positions - corner, self.sample_cc / self.cc)
-        inside = np.nonzero(box)
-        z, y, x = (index + offset for index, offset in zip(inside, corner[::-1], strict=True))
-        return np.ravel_multi_index((z, y, x), self.grid.shape), box[inside]
+        voxels, weights = _spread(self._positions, self.sample_cc, self.grid.shape)
+        return voxels, weights / self.cc
 
 
 def sample(region: Region, grid: Grid, outer: Mask | None = None) -> Tissue:
     """`outer` is the mask of the region's outer structure, for a caller that has it already."""
-    voxels = np.flatnonzero(region.mask(grid, outer))
+    voxels = region.voxels(grid, outer)
     if grid.shape[0] == 1 or (outer is not None and len(voxels) * grid.voxel_cc > LARGE_CC):
         return Tissue(grid, voxels)
     points, cc = _lattice(region)
     (low, high), rim = grid.box_mm, np.divide(grid.spacing_mm, 4)
-    on_grid = np.ones(len(points), bool)
-    for axis in range(3):
-        on_grid &= (points[:, axis] >= low[axis] - rim[axis]) & (points[:, axis] <= high[axis] + rim[axis])
-    off_grid_cc = float(cc[~on_grid].sum())
-    if off_grid_cc:
-        points, cc = points[on_grid], cc[on_grid]
+    off_grid_cc, (own_low, own_high) = 0.0, region.outer.box_mm if len(points) else (low, high)
+    if (own_low < low).any() or (own_high > high).any():
+        on_grid = ((points >= low - rim) & (points <= high + rim)).all(axis=1)
+        points, cc, off_grid_cc = points[on_grid], cc[on_grid], float(cc[~on_grid].sum())
     if len(points) and not len(voxels):  # smaller than a voxel: take those that it touches
         nearest = np.rint(grid.position(points)).astype(int)
         voxels = np.unique(np.ravel_multi_index(tuple(nearest.T[::-1]), grid.shape, mode="clip"))
@@ -104,44 +92,64 @@ def _lattice(region: Region) -> tuple[Floats, Floats]:
     low, high = outer.box_mm
     step = max((1000 * outer.volume_cc / SAMPLES) ** (1 / 3), float(np.max(high[:2] - low[:2])) / 1000)
     x, y = (np.arange(low[axis] - step, high[axis], step) for axis in (0, 1))
-    points: list[Floats] = []
-    cc = []
-    for bottom, thickness in zip(outer.edges_mm, np.diff(outer.edges_mm), strict=False):
-        layers = int(np.ceil(thickness / step))
-        for z in bottom + thickness * (np.arange(layers) + 0.5) / layers:
-            dx, dy = step * ((0.5 + len(points) * _DRIFT) % 1)
-            x_mm, y_mm = x + dx, y + dy
-            points.append(_scattered(region.section(x_mm, y_mm, z), x_mm, y_mm, z, thickness / layers))
-            cc.append(step**2 * thickness / layers / 1000)
-    return np.concatenate(points), np.repeat(cc, [len(layer) for layer in points])
+    slabs_mm = np.diff(outer.edges_mm)
+    counts = np.ceil(slabs_mm / step).astype(int)
+    thickness_mm = np.repeat(slabs_mm / counts, counts)
+    z = outer.edges_mm[0] + thickness_mm.cumsum() - thickness_mm / 2
+    dx, dy = (step * ((0.5 + np.arange(len(z))[:, None] * _DRIFT) % 1)).T[..., None]
+    inside = region.sections(x + dx, y + dy, z)
+    return _scattered(inside, x + dx, y + dy, z, thickness_mm, step**2 / 1000)
 
 
 @kernel
-def _scattered(inside: Mask, x_mm: Floats, y_mm: Floats, z_mm: float, thickness_mm: float) -> Floats:
+def _scattered(
+    inside: Mask, x_mm: Floats, y_mm: Floats, z_mm: Floats, thickness_mm: Floats, cc_per_mm: float
+) -> tuple[Floats, Floats]:
     """The points inside, at all heights in their layer, so that a gradient along z makes no steps.
 
     A kernel because a day has hundreds of small layers.
     """
     points, count = np.empty((np.count_nonzero(inside), 3)), 0
-    for row in range(len(y_mm)):
-        for column in range(len(x_mm)):
-            if inside[row, column]:
-                turns = row * _DRIFT[0] + column * _DRIFT[1]
-                points[count] = x_mm[column], y_mm[row], z_mm + (turns - int(turns) - 0.5) * thickness_mm
-                count += 1
-    return points
+    cc = np.empty(len(points))
+    for k in range(len(inside)):
+        for row in range(inside.shape[1]):
+            for column in range(inside.shape[2]):
+                if inside[k, row, column]:
+                    turns = row * _DRIFT[0] + column * _DRIFT[1]
+                    points[count, 0], points[count, 1] = x_mm[k, column], y_mm[k, row]
+                    points[count, 2] = z_mm[k] + (turns - int(turns) - 0.5) * thickness_mm[k]
+                    cc[count] = cc_per_mm * thickness_mm[k]
+                    count += 1
+    return points, cc
 
 
 @kernel
-def _spread(positions: Floats, weights: Floats) -> Floats:
-    """The transpose of trilinear interpolation. A kernel because numpy needs eight passes for it."""
-    box = np.zeros(
-        (int(positions[:, 2].max()) + 2, int(positions[:, 1].max()) + 2, int(positions[:, 0].max()) + 2)
-    )
-    for n, (x, y, z) in enumerate(positions):
+def _corners(positions: Floats, samples: Integers, shape: tuple[int, int, int]) -> tuple[Integers, Floats]:
+    """Every corner is one that has a share. A kernel because numpy needs eight passes."""
+    nz, ny, nx = shape
+    voxels, shares = np.empty((len(samples), 8), np.int64), np.empty((len(samples), 8), np.float32)
+    for n, own in enumerate(samples):
+        x, y = min(max(positions[own, 0], 0.0), nx - 1.0), min(max(positions[own, 1], 0.0), ny - 1.0)
+        z = min(max(positions[own, 2], 0.0), nz - 1.0)
         i, j, k = int(x), int(y), int(z)
-        for c, along_z in enumerate((1 - (z - k), z - k)):
-            for b, along_y in enumerate((1 - (y - j), y - j)):
-                box[k + c, j + b, i] += weights[n] * along_z * along_y * (1 - (x - i))
-                box[k + c, j + b, i + 1] += weights[n] * along_z * along_y * (x - i)
-    return box
+        x, y, z = x - i, y - j, z - k
+        for corner in range(8):
+            a, b, c = corner & 1, corner >> 1 & 1, corner >> 2
+            shares[n, corner] = (x if a else 1 - x) * (y if b else 1 - y) * (z if c else 1 - z)
+            voxels[n, corner] = ((k + c * (z > 0)) * ny + j + b * (y > 0)) * nx + i + a * (x > 0)
+    return voxels, shares
+
+
+@kernel
+def _spread(positions: Floats, weights: Floats, shape: tuple[int, int, int]) -> tuple[Integers, Floats]:
+    """The transpose of trilinear interpolation, as voxels and their sums. A kernel, for the same reason."""
+    (nz, ny, nx), heights = shape, positions[:, 2]
+    first, last = min(max(int(heights.min()), 0), nz - 1), min(max(int(heights.max()), 0) + 1, nz - 1)
+    sums = np.zeros((last + 1 - first) * ny * nx, np.float32)
+    for start in range(0, len(positions), 512):
+        voxels, shares = _corners(positions, np.arange(start, min(start + 512, len(positions))), shape)
+        for n in range(len(voxels)):
+            for corner in range(8):
+                sums[np.uint64(voxels[n, corner] - first * ny * nx)] += weights[start + n] * shares[n, corner]
+    touched = np.flatnonzero(sums)
+    return touched + first * ny * nx, sums[touched].astype(np.float64)

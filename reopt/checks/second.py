@@ -9,6 +9,7 @@ from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import SolverError
+from reopt.kernels import on_all_cores
 
 POINTS, ARC_POINTS = 160, 48
 STEP_DEG, STILL_MM = 2.0, 4.0
@@ -17,19 +18,25 @@ TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 1
 
 def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats) -> Floats:
     """Gy in one fraction: each point's own ray, and the pencil beam integrated over each opening."""
-    total, leak = np.zeros(len(points_mm)), machine.mlc.transmission
-    for segments in (each for beam in plan.beams for each in _stills(beam) if len(each.mu)):
+    leak = machine.mlc.transmission
+
+    def of_view(segments: Segments) -> Floats:
         u, v, distance = segments.beam.project(points_mm)
         x, y = segments.openings_mm(machine.mlc)
         segment, pair = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
         rectangles = np.vstack([np.hstack([x[segment, pair], y[segment, pair]]), segments.jaws_mm])
         mu = np.r_[(1 - leak) * segments.mu[segment], leak * segments.mu]
-        x1, x2, y1, y2 = rectangles.T[:, :, None]
-        depth, output = medium.depths_mm(segments.beam, points_mm), machine.beam.output(u, v, distance)
+        x1, x2 = rectangles.T[:2, :, None]
+        sides, side = np.unique(rectangles[:, 2:].ravel(), return_inverse=True)  # few, and many share them
+        depth, gy = medium.depths_mm(segments.beam, points_mm), np.zeros(len(points_mm))
         for term in machine.beam.terms:
-            lateral = (term.below(x2, u) - term.below(x1, u)) * (term.below(y2, v) - term.below(y1, v))
-            total += output * term.weight(depth) * (mu @ lateral)
-    return total
+            below = term.below(sides[:, None], v)
+            lateral = (term.below(x2, u) - term.below(x1, u)) * (below[side[1::2]] - below[side[::2]])
+            gy += term.weight(depth) * (mu @ lateral)
+        return gy * machine.beam.output(u, v, distance)
+
+    views = [each for beam in plan.beams for each in _stills(beam) if len(each.mu)]
+    return sum(on_all_cores(of_view, views), np.zeros(len(points_mm)))
 
 
 def _stills(beam: Segments | Sweep) -> list[Segments]:
@@ -37,20 +44,23 @@ def _stills(beam: Segments | Sweep) -> list[Segments]:
 
 
 def check_plan(
-    plan: Plan, machine: Machine, medium: Medium, fraction_gy: Floats, limits: bool = True
+    plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool = True, fractions: int = 1
 ) -> float:
-    """Raise unless the machine can give the plan, with this dose. Returns the mean difference in %."""
+    """Raise unless the machine can give the plan, with this dose in so many fractions.
+
+    Returns the mean difference in %.
+    """
     if limits and (
         breaches := [breach for segments in plan.beams for breach in violations(segments, machine)]
     ):
         raise SolverError("the plan breaks the machine's limits: " + "; ".join(breaches))
-    peak, rng = float(fraction_gy.max()), np.random.default_rng(0)
-    treated = np.flatnonzero(fraction_gy > 0.2 * peak)
-    high = treated[fraction_gy[treated] > 0.8 * peak]
+    peak, rng = float(dose_gy.max()), np.random.default_rng(0)
+    treated = np.flatnonzero(dose_gy > 0.2 * peak)
+    high = treated[dose_gy[treated] > 0.8 * peak]
     count = ARC_POINTS if any(isinstance(beam, Sweep) for beam in plan.beams) else POINTS
     voxels = np.r_[rng.choice(treated, count // 2), rng.choice(high, count // 2)]
     second = point_doses(plan, machine, medium, medium.grid.centres_mm(voxels))
-    difference = 100 * np.abs(second - fraction_gy[voxels]) / peak
+    difference = 100 * np.abs(fractions * second - dose_gy[voxels]) / peak
     if not (difference.mean() <= TYPICAL and np.quantile(difference, 0.95) <= WORST):
         raise SolverError(
             "a second calculation from the exported leaves differs from the plan's dose by "

@@ -11,12 +11,11 @@ import numpy as np
 
 from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats, Integers, thinned
+from reopt.evaluate.dvh import Dvh
 from reopt.kernels import kernel
 
-NEAR, GUARDED = (
-    3.0,
-    30.0,
-)  # voxels this near to a bound are followed; those followed anyway are held from here
+NEAR = 3.0  # voxels this near to a bound are followed
+GUARDED = 30.0  # and those that are followed anyway are held from here
 MOST_VOXELS = 12_000
 TAIL = 0.08  # of a structure
 WORST_POINTS, RIM_POINTS, BULK_POINTS = 600, 2400, 1600
@@ -110,13 +109,17 @@ class Quantile(Scalar):
     share: float
 
     def follow(self, dose: Floats, true_value: float) -> Integers:
+        between = self.share < TAIL and self.tissue.samples_mm is not None
+        self._choose(self.tissue.doses(dose) if between else dose[self.tissue.voxels], between)
+        self.true_value = true_value
+        return self.tissue.shares[0] if self.is_edge else self.voxels.ravel()
+
+    def _choose(self, doses: Floats, between: bool) -> None:
         """Points stand for the tissue: all the worst, many on its rim, and a few others.
 
-        A tail lies at the rim, between voxels, so it is read at the tissue's samples.
+        A tail lies at the rim, `between` voxels, so it is read at the tissue's samples.
         """
-        tissue, self.true_value = self.tissue, true_value
-        between = self.share < TAIL and tissue.samples_mm is not None
-        signed = self.sign * (tissue.doses(dose) if between else dose[tissue.voxels])
+        tissue, signed = self.tissue, self.sign * doses
         count = len(signed)
         tail = (
             min(int(1.5 * self.share * count) + WORST_POINTS, count - 1, MOST_VOXELS)
@@ -139,7 +142,19 @@ class Quantile(Scalar):
             tissue.corners(points) if between else (tissue.voxels[points, None], np.ones((len(points), 1)))
         )
         self.shares = (self.sign * shares).astype(np.float32)
-        return self.voxels.ravel()
+
+    @property
+    def is_edge(self) -> bool:
+        """The cold tail of a target. It is followed whole, for its shape changes as the leaves close in."""
+        return self.sign < 0 and self.share < TAIL and self.tissue.samples_mm is not None
+
+    def anchor(self, everywhere: Floats, places: Integers, dose: Floats) -> None:
+        """Choose its points and make it true again, from the dose on the whole grid."""
+        if self.is_edge:
+            self._choose(doses := self.tissue.doses(everywhere), between=True)
+            dvh = Dvh.from_samples(doses, self.tissue.sample_cc, self.tissue.cc)
+            self.true_value = dvh.dose_at_percent(100 * (1 - self.share))
+            self.bind(places, dose)
 
     def bind(self, places: Integers, dose: Floats) -> None:
         self.places, self.offset, self.guess = places[self.voxels], 0.0, self.sign * self.true_value

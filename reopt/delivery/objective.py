@@ -6,10 +6,9 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers
 from reopt.delivery.aims import EachVoxel, Quantile, Scalar, squared_excess
+from reopt.delivery.followed import Followed
 from reopt.delivery.plan import Delivered
 from reopt.delivery.stage import Stage
-from reopt.dose.factored import FactoredMatrix
-from reopt.dose.quick import QuickMatrix
 from reopt.optimize.closest import STRAY_PRICE, Closest
 from reopt.optimize.costs import metal_row
 from reopt.optimize.demands import Demand
@@ -49,7 +48,7 @@ class Objective:
             if d.is_mean
         }
         self.always = [formulation.target_voxels, self.spill.voxels, *([self.own.voxels] if self.own else [])]
-
+        self.active: list[EachVoxel | Quantile] = []
         self.surfaces: list[tuple[str, Quantile]] = []
 
         open_weight = len(stage.setup.beams)
@@ -97,12 +96,8 @@ class Objective:
             self.active.append(aim)
         for voxels in self.always:
             followed[voxels] = True
-        voxels, places, matrix = np.flatnonzero(followed), np.full(len(dose), -1, np.int32), self.stage.matrix
-        places[voxels] = np.arange(len(voxels))
-        self.matrix = (
-            QuickMatrix.of(matrix, voxels) if isinstance(matrix, FactoredMatrix) else matrix.restrict(voxels)
-        )
-        self.correction = dose[voxels] - self.matrix.dose(fluence)
+        self.followed = Followed(self.stage.matrix, followed, dose, fluence)
+        voxels, places = self.followed.voxels, self.followed.places
         self.offsets = {
             n: self.percent * delivered.scorecard.goals[n].dose_gy - float(row @ fluence)
             for n, row in self.rows.items()
@@ -119,22 +114,26 @@ class Objective:
 
     def __call__(self, fluence: Floats, weight: float) -> tuple[float, Floats, float]:
         """With its slopes by the fluence and by the total weight."""
-        dose = self._dose(fluence)
+        dose = self.followed.dose(fluence)
         pull = np.zeros(len(dose), np.float32)
         total = self._costs(dose, fluence, weight, pull) + sum(aim.add(dose, pull) for aim in self.active)
-        pulled = np.flatnonzero(pull != 0)
-        slope = self.matrix.mean_row(pulled, pull[pulled]).astype(np.float32, copy=False) + self.row
+        slope = self.followed.slope(pull) + self.row
         for aim, row, value in self._means(fluence):
             cost, by_mean = aim.cost(value)
             total, slope = total + cost, slope + np.float32(by_mean) * row
         cost, by_weight = self.mu_limit.cost(weight)
         return total + cost, slope, self.mu_price + by_weight
 
+    def anchor(self, fluence: Floats) -> None:
+        """Make it true again, for less than `around` costs."""
+        dose = self.followed.anchor(fluence)
+        for aim in self.active:
+            if isinstance(aim, Quantile):
+                aim.anchor(self.followed.everywhere, self.followed.places, dose)
+
     def raise_prices(self, fluence: Floats, weight: float, up_to_priority: int = 3) -> None:
-        dose, rising = (
-            self._dose(fluence),
-            [id(a) for a, d in zip(self.aims, self.demands, strict=True) if d.priority <= up_to_priority],
-        )
+        dose = self.followed.dose(fluence)
+        rising = [id(a) for a, d in zip(self.aims, self.demands, strict=True) if d.priority <= up_to_priority]
         for aim in self.active:
             if id(aim) in rising:
                 aim.shift(dose)
@@ -166,9 +165,6 @@ class Objective:
             if missed:
                 aim.stiffen(factor)
                 aim.margin += 0.05
-
-    def _dose(self, fluence: Floats) -> Floats:
-        return self.matrix.dose(fluence) + self.correction
 
     def _costs(self, dose: Floats, fluence: Floats, weight: float, pull: Floats) -> float:
         if self.own:

@@ -35,7 +35,7 @@ class Effort:
 
 
 # The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((4,), 21, 0.25, 2.5)
+FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((5,), 16, 0.25, 2.5)
 MENDING, MENDING_ROUNDS = (2, 15), 12  # the raisings and steps of rounds that only bring missed goals home
 STIFFER = 1.6
 
@@ -108,7 +108,10 @@ def _round(
 ) -> list[Apertures]:
     """Only goals up to a `priority` get dearer, so lesser ones give way to them."""
     layout = Layout(stage, leaves := stage.leaves(latest.plan))
+    is_first = not objective.active
     objective.around(latest, fluence := layout.fluence(layout.start))
+    if not is_first:
+        objective.raise_prices(fluence, layout.weight(layout.start), priority)
     if not stage.arcs:
         _, slope, by_weight = objective(fluence, latest.plan.monitor_units / stage.mu_per_unit)
         layout = Layout(
@@ -117,10 +120,12 @@ def _round(
     descent = Descent(
         lambda parameters: layout.cost(parameters, objective), layout.start, layout.low, layout.high
     )
-    for _ in range(raisings):
+    for run in range(raisings):
         checkpoint()
+        if run:
+            objective.anchor(fluence := layout.fluence(descent.place))
+            objective.raise_prices(fluence, layout.weight(descent.place), priority)
         descent.take(steps)
-        objective.raise_prices(layout.fluence(descent.place), layout.weight(descent.place), priority)
     return layout.leaves(descent.place)
 
 

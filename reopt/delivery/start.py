@@ -15,7 +15,7 @@ from reopt.delivery.stage import Stage
 from reopt.dose.beams import Field, averaging
 from reopt.kernels import on_all_cores
 
-FIT_STEPS = 6
+FIT_STEPS = 3
 FOLLOWED = 0.5  # of the change in the LP's fluence: the rest is its choice among near optima
 FIRST_SEGMENTS = 5
 

@@ -20,11 +20,8 @@ from reopt.dose.medium import Medium
 from reopt.kernels import kernel
 
 CONTROL_DEG, VIEWS_EACH, SECTOR_DEG = 4.0, 2, 24.0  # at most; and the views between two control points
-LATTICE_MM = (
-    (15.0, 5.0),
-    (45.0, 10.0),
-    (np.inf, 20.0),
-)  # up to this far above or below the target, this fine
+# Up to this far above or below the target, the lattice is this fine.
+LATTICE_MM = (15.0, 5.0), (45.0, 10.0), (np.inf, 20.0)
 RAYS_EVERY = 4
 
 

@@ -96,13 +96,18 @@ def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: floa
     columns = beamlet_mm * np.arange(-np.ceil(leaves[-1] / beamlet_mm), np.ceil(leaves[-1] / beamlet_mm) + 1)
     lit = np.zeros((int(np.ptp(u)) + 2, int(np.ptp(v)) + 2), bool)  # in millimetres
     lit[np.rint(u - u.min()).astype(int), np.rint(v - v.min()).astype(int)] = True
-    shadow = np.argwhere(lit) @ [1, 1j] + complex(u.min(), v.min())
-    around = (shadow[:, None] + np.r_[0, PENUMBRA_MM * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)]).ravel()
-    row = (leaves.searchsorted(around.imag) - 1).clip(0, len(leaves) - 2)
-    column = (columns.searchsorted(around.real) - 1).clip(0, len(columns) - 2)
-    seen = np.zeros((np.ptp(row) + 1, np.ptp(column) + 1), bool)
-    seen[row - row.min(), column - column.min()] = True
-    return Field(columns[column.min() : column.max() + 2], leaves[row.min() : row.max() + 2], seen)
+    around = np.r_[0, PENUMBRA_MM * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)][:, None]
+    # For each way around, the row or the column that each millimetre then falls in.
+    row = (leaves.searchsorted(v.min() + np.arange(lit.shape[1]) + around.imag) - 1).clip(0, len(leaves) - 2)
+    column = (columns.searchsorted(u.min() + np.arange(len(lit)) + around.real) - 1).clip(0, len(columns) - 2)
+    in_row, in_column = (
+        (each[..., None] == np.arange(each.min(), each.max() + 1)).astype(np.float32)
+        for each in (row, column)
+    )
+    seen = (in_row.transpose(0, 2, 1) @ lit.T.astype(np.float32) @ in_column).any(axis=0)
+    (low, high), (left, right) = (np.flatnonzero(seen.any(axis=axis))[[0, -1]] + [0, 1] for axis in (1, 0))
+    x_edges, y_edges = columns[column.min() :][left : right + 1], leaves[row.min() :][low : high + 1]
+    return Field(x_edges, y_edges, seen[low:high, left:right].copy())
 
 
 def shadow(beam: Beam, field: Field, points_mm: Floats, before_mm: Floats, rim_mm: float = 3.0) -> Mask:

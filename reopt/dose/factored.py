@@ -7,15 +7,17 @@ small entries are so many that they carry much of the dose. In factors, a fluenc
 plane for each term, and every voxel then reads its dose from those planes.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import PENUMBRA_MM, Beam, Field, as_maps, as_vector
+from reopt.dose.distant import stand_ins
 from reopt.dose.lanes import LANES, add_to_planes, dot, load, read_planes
 from reopt.dose.machine import PencilBeam, Term
 from reopt.dose.medium import Medium
@@ -34,7 +36,7 @@ Factors = NDArray[np.uint16]
 
 _FRACTION = np.float32(1 / (1 << NODE_BITS))
 _MASK = (1 << NODE_BITS) - 1
-_BLOCK = 16_000  # voxels for one thread at a time
+_BLOCK = 40_000  # rows for one thread at a time
 _FAR_MM = 60  # an edge this far from every voxel, like those above and below a single slice, needs no table
 _NEGLIGIBLE = 1e-6  # of a Gaussian. What is smaller is zero, in every use of the matrix alike
 _TABLE_STEP_MM = 1 / 64
@@ -48,10 +50,9 @@ class FactoredMatrix:
     views: tuple[View, ...]
     depth_weights: Floats  # (depth step, lane)
     slots: Integers | None  # for each voxel its row of the views; None where the two are the same
-    body: Integers | None  # and for each row its voxel
+    live: Integers  # the rows that get a dose. The others read zero, as does the last, which is air's
     fields: tuple[Field, ...] = ()
     scale: float = 1.0
-    first: int = 0  # the row of the first of `body`
 
     @classmethod
     def build(
@@ -68,8 +69,12 @@ class FactoredMatrix:
 
         Only `voxels` get a dose: by default, those of the body.
         """
-        voxels = medium.body_voxels if voxels is None else voxels
         room_mm = motion_mm + PENUMBRA_MM + 15
+        if voxels is None:
+            voxels, slots = stand_ins(beams, medium, target_mm, room_mm)
+        else:
+            slots = np.full(medium.grid.size, -1, np.int32)
+            slots[voxels] = np.arange(len(voxels))
         views = on_all_cores(
             lambda beam: trace_view(beam, model, medium, target_mm, room_mm, voxels, every), beams
         )
@@ -77,9 +82,7 @@ class FactoredMatrix:
         weights = np.zeros((DEPTH_STEPS, LANES))
         for lane, term in enumerate(model.terms):
             weights[:, lane] = term.weight(depths) * model.gy_per_mu / OUTPUT_ONE
-        slots = np.full(medium.grid.size, len(voxels), np.int32)
-        slots[voxels] = np.arange(len(voxels))
-        return cls(model, tuple(views), weights.astype(np.float32), slots, voxels.astype(np.intp))
+        return cls(model, tuple(views), weights.astype(np.float32), slots, np.arange(len(voxels)))
 
     @property
     def nbytes(self) -> int:
@@ -112,36 +115,40 @@ class FactoredMatrix:
     def restrict(self, voxels: Integers) -> "FactoredMatrix":
         rows = self.rows_of(voxels)
         views = tuple(on_all_cores(lambda view: view.take(rows), self.views))
-        return replace(self, views=views, slots=None, body=None, first=0)
+        return replace(self, views=views, slots=None, live=np.arange(len(rows)))
 
-    def within(self, voxels: range) -> "FactoredMatrix":
-        """A run of voxels, numbered from zero. No factors are copied."""
-        assert self.slots is not None and self.body is not None
-        first, end = self.body.searchsorted([voxels.start, voxels.stop])
-        return replace(
-            self,
-            slots=self.slots[voxels.start : voxels.stop],
-            body=self.body[first:end] - voxels.start,
-            first=self.first + int(first),
-        )
+    def within(self, voxels: range, wanted: Mask | None = None) -> "FactoredMatrix":
+        """A run of voxels, numbered from zero, of which only some may be wanted. No factors are copied."""
+        assert self.slots is not None
+        slots, live = self.slots[voxels.start : voxels.stop], np.zeros(len(self.views[0].factors), bool)
+        live[slots if wanted is None else slots[wanted.ravel()]] = True
+        return replace(self, slots=slots, live=np.flatnonzero(live[:-1]))
 
     def dose(self, fluence: Floats) -> Floats:
-        maps = as_maps(self.fields, fluence.astype(np.float32))
-        count = len(self.views[0].factors if self.body is None else self.body)
-        dose = np.zeros(count if self.slots is None else len(self.slots), np.float32)
+        maps, profiles = as_maps(self.fields, fluence.astype(np.float32)), self._profiles
+        beams = range(len(maps))
 
-        def blurred(beam: int) -> Floats:
-            return blur(maps[beam], *self._profiles[beam])
+        def of_beam(beam: int) -> Floats:
+            dose = np.zeros(len(self.views[beam].factors), np.float32)
+            planes = blur(maps[beam], *profiles[beam])
+            gather(self.views[beam].factors, self.live, self.depth_weights, planes, dose)
+            return dose
 
         def add(start: int) -> None:
-            part = slice(start, min(start + _BLOCK, count))
-            block = np.zeros(part.stop - start, np.float32)
-            for view, plane in zip(self.views, planes, strict=True):
-                gather(view.factors[self.first :][part], self.depth_weights, plane, block)
-            dose[part if self.body is None else self.body[part]] = block
+            for view, each in zip(self.views, planes, strict=True):
+                gather(view.factors, self.live[start : start + _BLOCK], self.depth_weights, each, by_row)
 
-        planes = on_all_cores(blurred, range(len(maps)))
-        on_all_cores(add, range(0, count, _BLOCK))
+        if len(self.views[0].factors) < 2 * _BLOCK:
+            by_row = reduce(operator.iadd, on_all_cores(of_beam, beams))
+        else:
+            by_row = np.zeros(len(self.views[0].factors), np.float32)
+            planes = on_all_cores(lambda beam: blur(maps[beam], *profiles[beam]), beams)
+            on_all_cores(add, range(0, len(self.live), _BLOCK))
+        if (slots := self.slots) is None:
+            return by_row
+        dose = np.empty(len(slots), np.float32)
+        parts = [slice(start, start + 10 * _BLOCK) for start in range(0, len(slots), 10 * _BLOCK)]
+        on_all_cores(lambda part: _by_voxel(by_row, slots[part], dose[part]), parts)
         return dose
 
     def mean_row(self, voxels: Integers, weights: Floats | None = None) -> Floats:
@@ -218,11 +225,19 @@ def blur(fluence: Floats, x: Floats, y: Floats) -> Floats:
 
 
 @kernel
-def gather(factors: Factors, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
+def gather(factors: Factors, rows: Integers, depth_weights: Floats, planes: Floats, dose: Floats) -> None:
     """Add one beam's dose. A kernel because it is five table reads for each of millions of voxels."""
     width = planes.shape[1]
-    for n in range(len(factors)):
-        dose[n] += read_planes(factors, n, depth_weights, planes, width, 0)
+    for row in rows:
+        dose[np.uint64(row)] += read_planes(factors, row, depth_weights, planes, width, 0)
+
+
+@kernel
+def _by_voxel(by_row: Floats, slots: Integers, dose: Floats) -> None:
+    """`by_row[slots]`. A kernel because numpy would first widen millions of indices."""
+    last = np.uint64(len(by_row) - 1)
+    for n in range(len(slots)):
+        dose[n] = by_row[min(np.uint64(slots[n]), last)]
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What the beams pass through: the patient's density on the dose grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from reopt.errors import InputError
 from reopt.kernels import kernel, on_all_cores
 
 MAX_DOSE_VOXELS = 60_000_000
-_DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1) - 1.0
+_DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1).T - 1.0
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,6 @@ class Medium:
     body: Mask
     cut_off: Mask  # body voxels beyond which the patient goes on, and the image does not
     metal_mm: Floats = field(default_factory=lambda: np.empty((0, 3)))  # the voxels that hold some
-
-    @cached_property
-    def body_voxels(self) -> Integers:
-        return np.flatnonzero(self.body).astype(np.int32)
 
     def slab(self, first: int, end: int) -> "Medium":
         """Some of the slices."""
@@ -58,20 +55,27 @@ class Medium:
             self._integrate(self.body.view(np.uint8), beam, np.array([beam.isocenter_mm]))[0]
         )
 
-    def check_path(self, beam: Beam, target_mm: Floats, machine: Machine) -> None:
+    def check_paths(self, beams: Sequence[Beam], target_mm: Floats, machine: Machine) -> None:
         """No dose through anatomy that we do not have, nor at a depth that nobody measured."""
-        extremes = (target_mm @ _DIRECTIONS).argmax(axis=0)
+        extremes = (_DIRECTIONS @ target_mm.T).argmax(axis=1)
         target_mm = np.vstack([target_mm[extremes], target_mm[:: 1 + len(target_mm) // 60]])
-        if self._integrate(self.cut_off.view(np.uint8), beam, target_mm).max() > 0:
-            raise InputError(
-                f"The beam at {beam} reaches the target through tissue at or beyond the edge of the CT. "
-                "Use a scan that covers the whole beam path, or other angles."
-            )
-        if (deepest := self._integrate(self._tissue, beam, target_mm).max()) > machine.beam.max_depth_mm:
-            raise InputError(
-                f"At {beam} the target is {deepest:.0f} mm deep, and {machine.name} is modelled to "
-                f"{machine.beam.max_depth_mm:g} mm. Choose other angles."
-            )
+
+        def furthest_mm(beam: Beam) -> list[float]:
+            return [
+                self._integrate(v, beam, target_mm).max() for v in (self.cut_off.view(np.uint8), self._tissue)
+            ]
+
+        for beam, (cut_mm, deepest) in zip(beams, on_all_cores(furthest_mm, beams), strict=True):
+            if cut_mm > 0:
+                raise InputError(
+                    f"The beam at {beam} reaches the target through tissue at or beyond the edge of the CT. "
+                    "Use a scan that covers the whole beam path, or other angles."
+                )
+            if deepest > machine.beam.max_depth_mm:
+                raise InputError(
+                    f"At {beam} the target is {deepest:.0f} mm deep, and {machine.name} is modelled to "
+                    f"{machine.beam.max_depth_mm:g} mm. Choose other angles."
+                )
 
     @cached_property
     def _tissue(self) -> Floats:

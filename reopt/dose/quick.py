@@ -2,6 +2,10 @@
 
 Its tables are coarser, which keeps them in the cache and costs up to 3% of a field edge's dose.
 Whoever uses it adds the difference to the true dose, which hardly changes while the leaves move a little.
+
+For each view a voxel has a node, the first of the four around it, and a cell of eight 16-bit numbers. Lanes
+0 to 2 weigh the terms at that node, and lanes 4 to 6 at the next along u. Lanes 3 and 7 say how far on the
+voxel lies along v; there the planes hold zeros.
 """
 
 from dataclasses import dataclass
@@ -10,108 +14,158 @@ from itertools import pairwise
 import numpy as np
 
 from reopt.arrays import Floats, Integers
-from reopt.dose.factored import FactoredMatrix, Factors, blur, gather, scatter, shares_between, tabulated
+from reopt.dose.factored import FactoredMatrix, Factors, shares_between, tabulated
+from reopt.dose.lanes import LANES
+from reopt.dose.octets import filled, last_lanes, minus, plus, read, times, total, write
 from reopt.dose.raytrace import NODE_BITS
 from reopt.kernels import kernel, on_all_cores
 
 NODE_MM, TAIL_MM = 2.5, np.array([5.0, 16, 40, 90, 220])
 PARTS = 2  # fixed, so that the order of the sums does not depend on the machine
+_FULL = 65535
+_TOGETHER = 5  # views, whose planes fit in the cache
 
 
 @dataclass(frozen=True)
 class QuickMatrix:
-    factors: Factors  # (view, voxel, 4)
-    depth_weights: Floats
-    x: Floats  # (view, term, node, column)
-    y: Floats  # (view, term, node, row)
+    nodes: Integers  # (view, voxel)
+    cells: Factors  # (view, voxel, 8)
+    x: Floats  # (view, column, node and lane)
+    y: Floats  # (view, node, row, 8), with the lanes twice
 
     @classmethod
     def of(cls, matrix: FactoredMatrix, voxels: Integers) -> "QuickMatrix":
         """Its fields must all have one shape, and every beamlet open."""
         below, rows = tabulated(matrix.model.terms), matrix.rows_of(voxels)
-        factors = np.empty((len(matrix.views), len(voxels), 4), np.uint16)
+        (leaves, columns), views = matrix.fields[0].open.shape, len(matrix.views)
+        u, v = _nodes(columns), _nodes(max(float(np.ptp(field.y_edges_mm)) for field in matrix.fields))
+        nodes, cells = np.empty((views, len(rows)), np.int32), np.empty((views, len(rows), 8), np.uint16)
+        x = np.zeros((views, columns, len(u), LANES), np.float32)
+        y = np.zeros((views, len(v), leaves, 2, LANES), np.float32)
+        units = matrix.depth_weights.max(axis=0).clip(1e-30)  # so that a weight times an output has 16 bits
+        weights = matrix.depth_weights / units
 
-        def coarsen(number: int) -> tuple[Floats, Floats]:
-            view, field = matrix.views[number], matrix.fields[number]
-            u, v = (
-                _nodes(float(field.x_edges_mm[0]), columns),
-                _nodes(float(field.y_edges_mm[0]), float(height_mm)),
-            )
+        def coarsen(n: int) -> None:
+            view, field = matrix.views[n], matrix.fields[n]
+            own_u, own_v = field.x_edges_mm[0] + u, field.y_edges_mm[0] + v
             along, across = (
                 np.interp(old, new, np.arange(len(new))).clip(0, len(new) - 1.02)
-                for old, new in ((view.u_nodes_mm, u), (view.v_nodes_mm, v))
+                for old, new in ((view.u_nodes_mm, own_u), (view.v_nodes_mm, own_v))
             )
-            _renumber(view.factors, rows, along, across, factors[number])
-            return shares_between(below, field.x_edges_mm, u, 1.0), shares_between(
-                below, field.y_edges_mm, v, float(matrix.scale)
-            )
+            _cells(view.factors, rows, along, across, len(u), weights, nodes[n], cells[n])
+            x[n, ..., :3] = shares_between(below, field.x_edges_mm, own_u, 1.0).T * units[:3]
+            shares = shares_between(below, field.y_edges_mm, own_v, float(matrix.scale))
+            y[n, ..., :3] = shares.transpose(1, 2, 0)[:, :, None]
 
-        columns, height_mm = (
-            matrix.fields[0].open.shape[1],
-            max(np.ptp(field.y_edges_mm) for field in matrix.fields),
-        )
-        x, y = map(np.stack, zip(*on_all_cores(coarsen, range(len(factors))), strict=True))
-        return cls(factors, matrix.depth_weights, x, y)
+        on_all_cores(coarsen, range(views))
+        return cls(nodes, cells, x.reshape(views, columns, -1), y.reshape(views, len(v), leaves, 8))
 
     def dose(self, fluence: Floats) -> Floats:
-        maps = fluence.astype(np.float32, copy=False).reshape(len(self.x), self.y.shape[3], self.x.shape[3])
+        maps = fluence.astype(np.float32, copy=False).reshape(self._shape)
         first, *others = on_all_cores(
-            lambda s: _forward(self.factors[s], self.depth_weights, self.x[s], self.y[s], maps[s]),
-            self._parts,
+            lambda s: _forward(self.nodes[s], self.cells[s], self.x[s], self.y[s], maps[s]), self._parts
         )
         return sum(others, first)
 
     def mean_row(self, voxels: Integers, weights: Floats) -> Floats:
-        rows = np.empty((len(self.x), self.y.shape[3], self.x.shape[3]), np.float32)
+        rows = np.empty(self._shape, np.float32)
         on_all_cores(
-            lambda s: _backward(
-                self.factors[s], voxels, weights, self.depth_weights, self.x[s], self.y[s], rows[s]
-            ),
+            lambda s: _backward(self.nodes[s], self.cells[s], self.x[s], self.y[s], voxels, weights, rows[s]),
             self._parts,
         )
         return rows.ravel()
 
     @property
+    def _shape(self) -> tuple[int, int, int]:
+        return len(self.x), self.y.shape[2], self.x.shape[1]
+
+    @property
     def _parts(self) -> list[slice]:
-        return [slice(*ends) for ends in pairwise(len(self.x) * k // PARTS for k in range(PARTS + 1))]
+        """The larger first: it is the caller's, who need not be woken."""
+        return [slice(*ends) for ends in pairwise(-(-len(self.x) * k // PARTS) for k in range(PARTS + 1))]
 
 
-def _nodes(first_mm: float, size_mm: float) -> Floats:
-    even = first_mm + NODE_MM * np.arange(-2, np.ceil(size_mm / NODE_MM) + 3)
+def _nodes(size_mm: float) -> Floats:
+    """From a field's first edge. They come in fours."""
+    even = NODE_MM * np.arange(-2, np.ceil(size_mm / NODE_MM) + 3)
+    even = np.r_[even, even[-1] + NODE_MM * np.arange(1, 1 + -(len(even) + 2 * len(TAIL_MM)) % 4)]
     return np.concatenate([even[0] - TAIL_MM[::-1], even, even[-1] + TAIL_MM])
 
 
 @kernel
-def _renumber(factors: Factors, rows: Integers, u_places: Floats, v_places: Floats, out: Factors) -> None:
-    """Some rows, for other nodes, among which the old ones have these places. A kernel: the rows are
-    short.
-    """
+def _cells(
+    factors: Factors,
+    rows: Integers,
+    u_places: Floats,
+    v_places: Floats,
+    width: int,
+    weights: Floats,
+    nodes: Integers,
+    cells: Factors,
+) -> None:
+    """The matrix's nodes have these places among ours. A kernel because the rows are short."""
     one = 1 << NODE_BITS
     for n, row in enumerate(rows):
-        for axis, places in enumerate((u_places, v_places)):
-            node, part = factors[row, axis] >> NODE_BITS, factors[row, axis] & (one - 1)
-            out[n, axis] = one * places[node] + part * (places[node + 1] - places[node]) + 0.5
-        out[n, 2], out[n, 3] = factors[row, 2], factors[row, 3]
+        i, j = factors[row, 0] >> NODE_BITS, factors[row, 1] >> NODE_BITS
+        u = u_places[i] + (factors[row, 0] & (one - 1)) / one * (u_places[i + 1] - u_places[i])
+        v = v_places[j] + (factors[row, 1] & (one - 1)) / one * (v_places[j + 1] - v_places[j])
+        nodes[n] = LANES * (int(v) * width + int(u))
+        for c in range(3):
+            weight = weights[factors[row, 2], c] * factors[row, 3]
+            cells[n, c], cells[n, LANES + c] = weight * (1 - u + int(u)) + 0.5, weight * (u - int(u)) + 0.5
+        cells[n, 3] = cells[n, 7] = _FULL * (v - int(v))
 
 
 @kernel
-def _forward(factors: Factors, depth_weights: Floats, x: Floats, y: Floats, maps: Floats) -> Floats:
+def _across(y: Floats, strides: tuple[int, int], source: Floats, out: Floats) -> None:
+    """out[a] = the sum over b of y[a, b] source[b], lane by lane. Other `strides` of y transpose it."""
+    width = source.shape[1]
+    for a in range(len(out)):
+        for n in range(0, width, 16):
+            first = second = filled(np.float32(0))
+            for b in range(len(source)):
+                share = read(y, a * strides[0] + b * strides[1])
+                first = plus(first, times(share, read(source, b * width + n)))
+                second = plus(second, times(share, read(source, b * width + n + 8)))
+            write(out, a * width + n, first)
+            write(out, a * width + n + 8, second)
+
+
+@kernel
+def _forward(nodes: Integers, cells: Factors, x: Floats, y: Floats, maps: Floats) -> Floats:
     """A kernel because threads that come back to Python after every view wait for each other."""
-    dose = np.zeros(factors.shape[1], np.float32)
-    for view in range(len(factors)):
-        gather(factors[view], depth_weights, blur(maps[view], x[view], y[view]), dose)
+    (views, voxels), height, width = nodes.shape, y.shape[1], x.shape[2]
+    dose, planes = np.zeros(voxels, np.float32), np.empty((_TOGETHER, height, width), np.float32)
+    fraction = filled(np.float32(1 / _FULL))
+    for start in range(0, views, _TOGETHER):
+        count = min(_TOGETHER, views - start)
+        for k in range(count):
+            _across(y[start + k], (8 * y.shape[2], 8), maps[start + k] @ x[start + k], planes[k])
+        for n in range(voxels):
+            found = filled(np.float32(0))
+            for k in range(count):
+                node = k * height * width + nodes[np.uint64(start + k), n]
+                cell, near = read(cells, 8 * ((start + k) * voxels + n)), read(planes, node)
+                rise = times(minus(read(planes, node + width), near), times(last_lanes(cell), fraction))
+                found = plus(found, times(cell, plus(near, rise)))
+            dose[n] += total(found)
     return dose
 
 
 @kernel
 def _backward(
-    factors: Factors,
-    voxels: Integers,
-    weights: Floats,
-    depth_weights: Floats,
-    x: Floats,
-    y: Floats,
-    rows: Floats,
+    nodes: Integers, cells: Factors, x: Floats, y: Floats, voxels: Integers, weights: Floats, rows: Floats
 ) -> None:
-    for view in range(len(factors)):
-        rows[view] = scatter(factors[view], voxels, weights, depth_weights, x[view], y[view])
+    """The transpose of `_forward`."""
+    height, width, fraction = y.shape[1], x.shape[2], filled(np.float32(1 / _FULL))
+    planes, by_row = np.empty((height, width), np.float32), np.empty((y.shape[2], width), np.float32)
+    for view in range(len(nodes)):
+        planes.fill(0)
+        for n, voxel in enumerate(voxels):
+            node, cell = nodes[view, np.uint64(voxel)], read(cells, 8 * (view * nodes.shape[1] + voxel))
+            whole = times(cell, filled(weights[n]))
+            further = times(whole, times(last_lanes(cell), fraction))
+            write(planes, node, plus(read(planes, node), minus(whole, further)))
+            write(planes, node + width, plus(read(planes, node + width), further))
+        _across(y[view], (8, 8 * y.shape[2]), planes, by_row)
+        np.dot(by_row, x[view].T, rows[view])

@@ -44,7 +44,7 @@ def trace_view(
     voxels: Integers,
     every: int = RAYS_EVERY,
 ) -> View:
-    """Of some voxels, in rising order, and a last row of zeros for air.
+    """Of some voxels, and a last row of zeros for air.
 
     Fields may later open up to `room_mm` around the target's shadow. A ray goes through `every` few nodes.
     """
@@ -89,7 +89,7 @@ def _depth_fan(
     """A kernel because the rays take millions of samples, each needed once.
 
     Past the ends of the scan the last slice is repeated. No ray to a target goes there
-    (`Medium.check_path`), so this only shapes the dose near those ends.
+    (`Medium.check_paths`), so this only shapes the dose near those ends.
     """
     _, ny, nx = density.shape
     fan = np.empty((*lengths_mm.shape, len(distances)), np.float32)
@@ -122,7 +122,7 @@ def _factors(
     node = np.empty(2)
     k = j = first = 0
     for n, voxel in enumerate(voxels):
-        if voxel >= first + shape[2]:
+        if not first <= voxel < first + shape[2]:
             k, j = divmod(voxel // shape[2], shape[1])
             first = (k * shape[1] + j) * shape[2]
         i = voxel - first

@@ -48,8 +48,7 @@ class Setup:
         if isinstance(self.matrix, ExplicitMatrix):
             return self.matrix
         ends = [view for arc in self.arcs.arcs for view in (arc.views[0], arc.views[-1])] if self.arcs else []
-        for beam in *self.beams, *ends:
-            self.medium.check_path(beam, target_mm, self.machine)
+        self.medium.check_paths([*self.beams, *ends], target_mm, self.machine)
         fields = [open_field(beam, target_mm, self.machine, beamlet_mm) for beam in self.beams]
         if not self.matrix.resolves(fields):
             raise InputError(

@@ -68,7 +68,7 @@ class Survey:
             beam = replace(first, gantry_deg=gantry, couch_deg=couch % 360)
             try:
                 check_clearance([beam], machine)
-                medium.check_path(beam, patient.target_mm, machine)
+                medium.check_paths([beam], patient.target_mm, machine)
             except InputError:
                 continue
             if not any(np.allclose(beam.axes[2], other.axes[2], atol=1e-4) for other in beams):

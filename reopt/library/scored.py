@@ -74,10 +74,8 @@ class Sitting:
         exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
         if (exported.fractions, exported.patient_id) != (header.fractions, self.origin.patient_id):
             raise SolverError("the exported plan does not read back with its patient and fractions")
-        fraction_gy = dose_gy / np.float32(protocol.fractions)
-        return self.bundle(rtplan, uid, kind != "reference"), check_plan(
-            exported.on(machine), machine, medium, fraction_gy, limits
-        )
+        difference = check_plan(exported.on(machine), machine, medium, dose_gy, limits, protocol.fractions)
+        return self.bundle(rtplan, uid, kind != "reference"), difference
 
     def bundle(self, rtplan: bytes = b"", plan_uid: str = "", one_fraction: bool = False) -> Bundle:
         dose_uid = derived_uid(plan_uid or self.structure_set_uid, "dose")

@@ -16,6 +16,7 @@ from reopt.anatomy.distance import distance_mm
 from reopt.arrays import Floats, Integers, thinned
 from reopt.dose.beams import Beam, Field, as_vector, shadow
 from reopt.dose.matrix import DoseMatrix
+from reopt.kernels import together
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
@@ -41,22 +42,24 @@ class Spill:
 
 @dataclass(frozen=True)
 class Costs:
-    organs: Sequence[tuple[Integers, Floats]]  # voxels, and the price of each one's dose
+    organs: tuple[Integers, Floats]  # voxels, and the price of each one's dose
     spill: Spill
     mu_price: float
 
     @classmethod
     def of(cls, protocol: Protocol, patient: Patient) -> "Costs":
-        organs = [
-            (voxels, price * shares)
-            for name, price in protocol.sparing.items()
-            if price
-            for voxels, shares in [patient.tissues[name].shares]
-        ]
-        return cls(organs, _spill(protocol, patient), MU_PRICE * protocol.objective.monitor_units)
+        def organs() -> tuple[Integers, Floats]:
+            spared = [
+                (*patient.tissues[name].shares, price) for name, price in protocol.sparing.items() if price
+            ]
+            voxels = np.concatenate([np.empty(0, int), *(voxels for voxels, _, _ in spared)])
+            return voxels, np.concatenate([np.empty(0), *(price * shares for _, shares, price in spared)])
+
+        spill, priced = together(lambda: _spill(protocol, patient), organs)
+        return cls(priced, spill, MU_PRICE * protocol.objective.monitor_units)
 
     def organ_row(self, matrix: DoseMatrix) -> Floats | float:
-        return sum((matrix.mean_row(*organ) for organ in self.organs), 0.0)
+        return matrix.mean_row(*self.organs) if len(self.organs[0]) else 0.0
 
     def spill_row(self, matrix: DoseMatrix) -> Floats | float:
         spill = self.spill

@@ -9,7 +9,7 @@ from reopt.dose.setup import Setup
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
-BEYOND_FIELDS_MM = 30.0
+BEYOND_TARGET_MM = 20.0  # and a tenth of its height: fields end there, and no hot spot lies outside of them
 
 
 def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, Patient]:
@@ -24,7 +24,7 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     per_slice, z = grid.size // grid.shape[0], grid.axes_mm[2]
     target_z = patient.target_mm[:, 2]
     tilt = max(abs(beam.axes[2, 2]) for beam in setup.beams)
-    reach_mm = BEYOND_FIELDS_MM + 0.2 * np.ptp(target_z) + np.max(high - low) * tilt / max(1 - tilt, 1e-3)
+    reach_mm = BEYOND_TARGET_MM + 0.1 * np.ptp(target_z) + np.max(high - low) * tilt / max(1 - tilt, 1e-3)
     lit = np.flatnonzero((z > target_z.min() - reach_mm) & (z < target_z.max() + reach_mm))
 
     whole = {
@@ -41,17 +41,26 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
             whole.add(goal.structure)
     ends = [*lit[[0, -1]], *(k for name in whole for k in patient.tissues[name].voxels[[0, -1]] // per_slice)]
     first, end = int(max(min(ends) - 2, 0)), int(min(max(ends) + 3, grid.shape[0]))
-    if end - first > 0.7 * grid.shape[0]:
+    if len(lit) > 0.9 * grid.shape[0]:
         return setup, patient
     medium, voxels = setup.medium.slab(first, end), range(first * per_slice, end * per_slice)
-    tissues = {name: tissue.within(medium.grid, voxels) for name, tissue in patient.tissues.items()}
+    in_fields = range(lit[0] * per_slice, (lit[-1] + 1) * per_slice)
+    tissues = {
+        name: tissue.within(medium.grid, voxels.start, voxels if name in whole else in_fields)
+        for name, tissue in patient.tissues.items()
+    }
     if not all(len(tissue.voxels) for tissue in tissues.values()):
         return setup, patient
+    wanted = np.zeros(medium.grid.shape, bool)
+    wanted[lit[0] - first : lit[-1] + 1 - first] = True
+    for name in whole:
+        places = np.unravel_index(tissues[name].voxels, wanted.shape)
+        wanted[*(slice(max(along.min() - 2, 0), along.max() + 3) for along in places)] = True
     return (
         replace(
             setup,
             medium=medium,
-            matrix=setup.matrix.within(voxels),
+            matrix=setup.matrix.within(voxels, wanted & medium.body),
             arcs=setup.arcs and setup.arcs.within(first, end),
         ),
         replace(patient, tissues=tissues, target_voxels=patient.target_voxels - voxels.start),

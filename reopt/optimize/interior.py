@@ -17,8 +17,9 @@ from reopt.optimize.step import Iterate, step
 from reopt.optimize.working_set import WorkingSet
 
 MAX_STEPS, MAX_ROWS = 300, 6000
+SCAN_EVERY = 4  # a wide scan, each time that the gap has fallen by this factor
 FIRST_MU = 0.1
-ROOM, LEAST = 2.0, 0.1  # the first iterate keeps this far from the dose rows, and from a fluence of zero
+ROOM, LEAST = 2.0, 0.3  # the first iterate keeps this far from the dose rows, and from a fluence of zero
 JAMMED, REINFLATE = 0.25, 3.0  # after a step this short the duals are too small, and mu is raised this much
 ROUGH_GAP = 1e-3  # down to here, single precision gives as good a direction as double
 
@@ -30,7 +31,7 @@ def solve_interior(
     working = WorkingSet(rows, rows.seeds(start))
     a = working.constraints
     now = _first_iterate(problem, a, start)
-    scan_all_at, progress = 0.4, 1.0
+    scan_at, progress = np.inf, 1.0
 
     for steps in range(MAX_STEPS):
         checkpoint()
@@ -39,21 +40,22 @@ def solve_interior(
         gap = now.mu * len(now.primal) / max(abs(float(a.slope(x) @ x)), 1.0) if steps > 3 else 1.0
         residual = max(float(a.residual(x).max()), 0.0)
 
-        # Look at the watched voxels; at all of them now and then, and before ending.
-        excess = working.scan(fluence, slacks)
+        if gap < scan_at:
+            excess, scan_at = working.scan_widely(fluence, slacks, gap), gap / SCAN_EVERY
+        else:
+            excess = working.watched.excess(fluence, slacks)
         feasible, proven = excess.max(initial=0) < TOLERANCE and residual < TOLERANCE / 5, False
         if feasible or until_impossible:
             proof = Proof.of(problem, a.dense, y[a.doses], y[a.rises], fluence)
             proven = feasible and proof.closes(problem.objective(fluence, slacks))
-        if proven or gap < scan_all_at:
-            excess, scan_all_at = working.scan_all(fluence, slacks, gap), min(gap, scan_all_at) / 10
-        if (proven and excess.max(initial=0) < TOLERANCE) or (until_impossible and proof.impossible):
+        if (proven and working.holds_everywhere(fluence, slacks)) or (until_impossible and proof.impossible):
             return rows.solution(fluence, slacks, working.rows, proof, "interior", steps)
+        if proven:
+            excess = working.scan_widely(fluence, slacks, gap)
 
         # Take in the rows that are violated, or soon will be.
         outside = working.outside(excess)
-        if (missing := float(outside.max(initial=-np.inf))) > 0:
-            now = working.exchange(now, outside, near=min(0.5, 2 * gap**0.5) - 0.5 * residual)
+        missing, now = float(outside.max(initial=-np.inf)), working.exchange(now, outside, gap, residual)
         if len(working.rows) > MAX_ROWS:
             raise SolverError(f"the interior point's working set passed {MAX_ROWS} rows")
 

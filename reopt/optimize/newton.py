@@ -9,7 +9,8 @@ So the step is solved in the space of those rows (Woodbury 1950).
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import SolverError
@@ -95,23 +96,88 @@ class Newton:
 
     def solve(self, g: Floats, h: Floats) -> tuple[Floats, Floats]:
         a, rows = self.a, self.a.dense
-        pushed = self.theta * h[a.rises]
-        g_e = g[a.e] + pushed - a.c_transposed @ (self.cap_theta * h[a.caps])
-        g_w = g[a.w] + a.g_transposed @ (self.theta * self._solve_rises(g_e) - pushed)
+        terms = self.theta, self.cap_theta, self.inverse_e, self.coupling
+        places = a.variation.neighbours, a.variation.leaf_row
+        g_w, g_e = _without_rises(g[a.w], g[a.e], h, *terms, *places)
         free_dose = rows.times(dpbtrs(self.band, g_w, lower=1)[0]) - (self.inverse_t * g[a.t])[rows.slack]
-        dy_dose = dpotrs(self.schur, free_dose + h[a.doses], lower=1)[0]
+        half = dtrsv(self.schur, free_dose + h[a.doses], lower=1)
+        dy_dose = dtrsv(self.schur, half, lower=1, trans=1)
 
         dw = dpbtrs(self.band, g_w - rows.weighted(dy_dose), lower=1)[0]
         dt = self.inverse_t * (g[a.t] + np.bincount(rows.slack, dy_dose, a.slacks))
-        rise = a.g @ dw
-        de = self._solve_rises(g_e + self.theta * rise)
-        dy = [self.theta * (rise - de + h[a.rises]), self.cap_theta * (a.c @ de + h[a.caps]), dy_dose]
-        return np.concatenate([dw, dt, de]), np.concatenate(dy)
+        de, dy = _with_rises(dw, g_e, h, *terms, *places)
+        return np.concatenate([dw, dt, de]), np.concatenate([dy, dy_dose])
 
-    def _solve_rises(self, right: Floats) -> Floats:
-        """The block of e is diagonal, plus one rank for each leaf row's cap."""
-        plain = self.inverse_e * right
-        return plain - self.inverse_e * (self.a.c_transposed @ (self.coupling * (self.a.c @ plain)))
+
+@kernel
+def _solve_rises(right: Floats, inverse_e: Floats, coupling: Floats, leaf_row: Integers) -> Floats:
+    """The block of e is diagonal, plus one rank for each leaf row's cap."""
+    solved, sums = np.empty(len(right)), np.zeros(len(coupling))
+    for rise in range(len(right)):
+        solved[rise] = inverse_e[rise] * right[rise]
+    for i, row in enumerate(leaf_row):
+        sums[row] += solved[i]
+    for i, row in enumerate(leaf_row):
+        solved[i] -= inverse_e[i] * coupling[row] * sums[row]
+    return solved
+
+
+@kernel
+def _without_rises(
+    g_w: Floats,
+    g_e: Floats,
+    h: Floats,
+    theta: Floats,
+    cap_theta: Floats,
+    inverse_e: Floats,
+    coupling: Floats,
+    neighbours: Integers,
+    leaf_row: Integers,
+) -> tuple[Floats, Floats]:
+    """The right sides of w and e, once the rows of G and C and then e are eliminated.
+
+    A kernel, as is its twin, because a sparse product costs more to call than to do.
+    """
+    n, rises, on_w, on_e = len(g_w), len(g_e), g_w.copy(), g_e.copy()
+    for rise in range(rises):
+        on_e[rise] += theta[rise] * h[rise]
+    for i, row in enumerate(leaf_row):
+        on_e[i] -= cap_theta[row] * h[rises + row]
+    solved = _solve_rises(on_e, inverse_e, coupling, leaf_row)
+    for rise, j in enumerate(neighbours):
+        pull = theta[rise] * (solved[rise] - h[rise])
+        on_w[rise if rise < n else rise - n] += pull
+        if j >= 0:
+            on_w[j] -= pull
+    return on_w, on_e
+
+
+@kernel
+def _with_rises(
+    dw: Floats,
+    g_e: Floats,
+    h: Floats,
+    theta: Floats,
+    cap_theta: Floats,
+    inverse_e: Floats,
+    coupling: Floats,
+    neighbours: Integers,
+    leaf_row: Integers,
+) -> tuple[Floats, Floats]:
+    """The step of e, and that of the multipliers of G and C."""
+    n, rises, right, dy = len(dw), len(g_e), g_e.copy(), h[: len(g_e) + len(cap_theta)].copy()
+    for rise, j in enumerate(neighbours):
+        change = dw[rise if rise < n else rise - n] - (dw[j] if j >= 0 else 0.0)
+        right[rise] += theta[rise] * change
+        dy[rise] += change
+    de = _solve_rises(right, inverse_e, coupling, leaf_row)
+    for rise in range(rises):
+        dy[rise] = theta[rise] * (dy[rise] - de[rise])
+    for i, row in enumerate(leaf_row):
+        dy[rises + row] += de[i]
+    for row in range(len(cap_theta)):
+        dy[rises + row] *= cap_theta[row]
+    return de, dy
 
 
 @kernel
@@ -151,22 +217,25 @@ def _band(
 @kernel
 def _forward_substitute(band: Floats, rows: Floats, first: int, out: Floats) -> None:
     """Part of L^-1 rows'. A kernel because LAPACK's banded solver takes one right-hand side at a time."""
-    width, factors = band.shape[1], np.empty(band.shape[1], out.dtype)
+    width, factors = band.shape[1], np.zeros(band.shape[1] + 4, out.dtype)
     for start in range(0, len(out), 16):  # transposed in strips, which stay in the cache
-        strip = out[start : start + 16]
+        count = min(16, len(out) - start)
         for c in range(len(rows)):
-            source = rows[c, first + start : first + start + 16]
-            for i in range(len(strip)):
-                strip[i, c] = source[i]
-    for i in range(len(out)):
-        reach = min(width - 1, i)
-        for k in range(reach):
-            factors[k] = band[first + i - reach + k, reach - k]
-        earlier = factors[:reach] @ out[i - reach : i]
-        factors[0] = 1 / band[first + i, 0]
-        inverse = factors[0]
-        for c in range(len(earlier)):
-            out[i, c] = (out[i, c] - earlier[c]) * inverse
+            for i in range(count):
+                out[np.uint64(start + i), c] = rows[c, np.uint64(first + start + i)]
+        for i in range(start, start + count):
+            reach, row = min(width - 1, i), out[i]
+            for back in range(reach + 1):
+                factors[back] = band[first + i - back, back]
+            for back in range(1, reach + 1, 4):  # four earlier rows at a time; those past the reach count 0
+                f, g, h, k = factors[back], factors[back + 1], factors[back + 2], factors[back + 3]
+                p, q, r, s = i - back, max(i - back - 1, 0), max(i - back - 2, 0), max(i - back - 3, 0)
+                for c in range(len(row)):
+                    row[c] -= f * out[p, c] + g * out[q, c] + h * out[r, c] + k * out[s, c]
+            factors[0] = 1 / band[first + i, 0]
+            inverse = factors[0]
+            for c in range(len(row)):
+                row[c] *= inverse
 
 
 @kernel

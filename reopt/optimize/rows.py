@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, Mask, distinct
+from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel
 from reopt.optimize.problem import GAP, TOLERANCE, Problem, Solution, Start
 
@@ -26,12 +26,17 @@ class VoxelRows:
         self.voxel = np.concatenate([np.empty(0, int), *voxels])
         self.limit = np.repeat(np.arange(len(voxels)), counts)
         self.signs = np.array([k.sign for k in problem.limits], float)
-        reachable, self.place = distinct(self.voxel, problem.grid.size)
-        self.matrix = problem.matrix.restrict(reachable)
+        self._latest: tuple[Floats, Floats] = np.empty(0), np.empty(0)
+
+    def dose(self, fluence: Floats) -> Floats:
+        """On every voxel. The latest is kept, for the last scan is of the solution."""
+        if not np.array_equal(fluence, self._latest[0]):
+            self._latest = fluence.copy(), self.problem.matrix.dose(fluence)
+        return self._latest[1]
 
     def scan(self, fluence: Floats, slacks: Floats) -> Floats:
         """The excess of every row."""
-        return self.excess(self.limit, self.matrix.dose(fluence), self.place, fluence, slacks)
+        return self.excess(self.limit, self.dose(fluence), self.voxel, fluence, slacks)
 
     def excess(
         self, limit: Integers, dose: Floats, place: Integers, fluence: Floats, slacks: Floats
@@ -58,20 +63,20 @@ class VoxelRows:
             if start and limit.name in start.binding_mm and end > first:
                 nearest = np.rint(grid.position(start.binding_mm[limit.name])).astype(int)
                 wanted = np.ravel_multi_index(tuple(nearest.T[::-1]), grid.shape, mode="clip")
-                found.append(first + np.flatnonzero(np.isin(self.voxel[first:end], wanted)))
+                found.append(first + np.flatnonzero(np.isin(self.voxel[first:end], wanted, kind="table")))
         floors = np.flatnonzero((self.signs < 0)[self.limit])
         count = min(len(floors), max(SEEDS - sum(map(len, found)), SEEDS // 4))
         return np.union1d(
             np.concatenate(found), np.random.default_rng(0).choice(floors, count, replace=False)
         )
 
-    def likely(self) -> Mask:
-        """Rows to watch from the first step: those that open fields bring near, and a sample of others."""
+    def first_watched(self) -> Mask:
+        """The rows that open fields bring near, and a sample of others."""
         nearness = self.problem.open_dose[self.voxel]
         bound = np.array([k.sign * k.bound for k in self.problem.limits], np.float32)[self.limit]
-        likely = nearness > 0.85 * bound
-        likely[::11] = nearness[::11] > 0.4 * bound[::11]
-        return likely
+        watched = nearness > 0.85 * bound
+        watched[::11] = nearness[::11] > 0.4 * bound[::11]
+        return watched
 
     def dense(self, rows: Integers) -> "DenseRows":
         problem, limit = self.problem, self.limit[rows]
@@ -95,7 +100,7 @@ class VoxelRows:
         self, fluence: Floats, slacks: Floats, working: Integers, proof: "Proof", solver: str, steps: int
     ) -> Solution:
         """The shortfalls are measured afresh, on every voxel."""
-        dose = self.problem.matrix.dose(fluence)
+        dose = self.dose(fluence)
         shortfalls = self.problem.shortfalls(fluence, dose)
         return Solution(
             fluence=fluence,

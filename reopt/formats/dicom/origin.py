@@ -18,8 +18,9 @@ from pydicom.valuerep import validate_value
 from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import text
-from reopt.formats.dicom.packed import set_packed
+from reopt.formats.dicom.packed import known, set_packed
 
+VERSION = version("reopt")
 NOTICE = "Research software, not a medical device"
 _DATES = ("AcquisitionDate", "ContentDate", "SeriesDate", "StudyDate")
 _COPIED = [
@@ -105,7 +106,7 @@ def new_object(
     dataset.Modality, dataset.SeriesDescription = modality, NOTICE
     dataset.SeriesInstanceUID = derived_uid(dataset.SOPInstanceUID, "series")
     dataset.SeriesNumber = dataset.InstanceNumber = 1
-    dataset.Manufacturer, dataset.SoftwareVersions, dataset.OperatorsName = "reopt", version("reopt"), ""
+    dataset.Manufacturer, dataset.SoftwareVersions, dataset.OperatorsName = "reopt", VERSION, ""
     return dataset
 
 
@@ -129,7 +130,10 @@ def reference(sop_class: str, sop_uid: str) -> Dataset:
 
 def decimals(dataset: Dataset, keyword: str) -> Floats:
     """Without an object for each number; empty where the tag is missing."""
-    value = getattr(dataset.get_item(keyword), "value", None)
+    return as_decimals(getattr(dataset.get_item(known(keyword)[0]), "value", None))
+
+
+def as_decimals(value: Any) -> Floats:
     if isinstance(value, bytes):
         value = value.strip(b" \0").split(b"\\") if value.strip(b" \0") else None
     return np.empty(0) if value is None else np.array(value, float).ravel()

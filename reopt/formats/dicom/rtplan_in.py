@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 from pydicom import Dataset
+from pydicom.datadict import keyword_for_tag
 
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Position
@@ -17,7 +18,8 @@ from reopt.dose.beams import Beam
 from reopt.dose.machine import Machine
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import decimals
+from reopt.formats.dicom.origin import as_decimals, decimals
+from reopt.formats.dicom.packed import unpacked
 
 WIDE_OPEN_MM = np.array([-200.0, 200.0])  # jaws that a plan leaves out
 _TILTS = {
@@ -162,10 +164,7 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     # A control point states only what changes.
     now, states = {"X": WIDE_OPEN_MM, "Y": WIDE_OPEN_MM, "MLCX": np.empty(0)}, []
     for point in points:
-        for device in point.get("BeamLimitingDevicePositionSequence") or []:
-            now[text(device, "RTBeamLimitingDeviceType").removeprefix("ASYM")] = decimals(
-                device, "LeafJawPositions"
-            )
+        now |= {kind.removeprefix("ASYM"): mm for kind, mm in _positions(point)}
         states.append(np.concatenate([now["X"], now["Y"], now["MLCX"]]))
     positions, angles = np.array(states), _gantry_deg(points)
     weights = np.array([_number(point, "CumulativeMetersetWeight") or 0.0 for point in points])
@@ -226,6 +225,16 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     )
 
 
+def _positions(point: Dataset) -> Iterator[tuple[str, Floats]]:
+    """By kind of device. Where it can, it spares pydicom making an object of each."""
+    if (items := unpacked(point, "BeamLimitingDevicePositionSequence")) is None:
+        for device in point.get("BeamLimitingDevicePositionSequence") or []:
+            yield text(device, "RTBeamLimitingDeviceType"), decimals(device, "LeafJawPositions")
+    for each in items or []:
+        kind = (each.get("RTBeamLimitingDeviceType") or b"").decode("latin-1").strip(" \0")
+        yield kind, as_decimals(each.get("LeafJawPositions"))
+
+
 def _gantry_deg(points: Sequence[Dataset]) -> Floats:
     """The direction decides which way round a long step goes. A short one goes the short way."""
     angles, direction = [(_number(points[0], "GantryAngle") or 0.0) % 360], ""
@@ -249,17 +258,22 @@ def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> I
         yield f"has leaves of the kind {layers[0]}, and only those that travel along X (MLCX) can be modelled"
     if beam.get("EnhancedRTBeamLimitingDeviceSequence"):
         yield "describes its leaves as enhanced devices, which cannot be read"
+    stated = [{keyword_for_tag(tag) for tag in point.keys()} for point in points]  # noqa: SIM118
+
+    def stating(keyword: str) -> list[Dataset]:
+        return [point for point, keywords in zip(points, stated, strict=True) if keyword in keywords]
+
     for keyword, tilt in _TILTS.items():
-        angles = [float(point[keyword].value or 0) for point in points if keyword in point]
+        angles = [float(point[keyword].value or 0) for point in stating(keyword)]
         if (worst := max((abs((angle + 180) % 360 - 180) for angle in angles), default=0)) > 0.05:
             yield f"has {tilt} by {worst:g} degrees, which cannot be modelled"
     for keyword, name in _STEADY.items():
-        if len({tuple(decimals(point, keyword).round(2)) for point in points if keyword in point} - {()}) > 1:
+        if len({tuple(decimals(point, keyword).round(2)) for point in stating(keyword)} - {()}) > 1:
             yield f"changes its {name} while it is on"
     if (unit := text(beam, "PrimaryDosimeterUnit")) not in ("", "MU", "NP"):
         yield f"is metered in {unit}, not MU"
 
 
 def _number(dataset: Dataset, keyword: str) -> float | None:
-    values = decimals(dataset, keyword) if keyword in dataset else np.empty(0)
+    values = decimals(dataset, keyword)
     return float(values[0]) if len(values) else None

@@ -131,7 +131,7 @@ def judge_day(
                 truth,
                 protocol,
                 fraction.dose.grid,
-                (fraction.dose.steps > 0).reshape(fraction.dose.grid.shape),
+                (fraction.dose.gy > 0).reshape(fraction.dose.grid.shape),
             )
         except (InputError, SolverError) as error:
             outcomes.append(Replayed(day, margin, {"status": "refused", "note": str(error)}))

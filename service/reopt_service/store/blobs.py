@@ -10,6 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+from reopt.kernels import together
 from reopt_service.contract.errors import Damaged, StoreFull, Unavailable
 
 ORPHAN_SECONDS = 24 * 3600  # a younger file may be another replica's, whose row is still to come
@@ -21,15 +22,19 @@ class Blobs:
 
     def write(self, case_key: str, content: bytes) -> str:
         """The file's name, which holds its checksum. It is on the disk when this returns."""
-        name = f"{hashlib.sha256(content).hexdigest()}-{uuid.uuid4().hex[:8]}.npz"
-        folder = self.folder / case_key
-        partial = folder / f"{name}.partial"
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with partial.open("wb") as file:
+        folder, mark = self.folder / case_key, uuid.uuid4().hex[:12]
+        partial, name = folder / f"{mark}.partial", f"{mark}.npz"
+
+        def write() -> str:
+            with partial.open("xb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
+            return name
+
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            name = "-".join(together(lambda: hashlib.sha256(content).hexdigest(), write))
             partial.replace(folder / name)
             for each in folder, self.folder:
                 flush_folder(each)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reopt import planning
 from reopt.anatomy.grid import Grid
@@ -14,6 +15,7 @@ from reopt.dose.imported import Imported
 from reopt.dose.machine import Machine
 from reopt.findings import Finding, reported, stored
 from reopt.formats.dicom.origin import Origin
+from reopt.kernels import together
 from reopt.library.case import Case
 from reopt.library.cast import Cast
 from reopt.library.scored import ScoredPlan
@@ -83,15 +85,24 @@ class Dose:
     grid: Grid
     step_gy: float
     steps: Integers
+    where: NDArray[np.uint8] | None = None  # a bit for each voxel that has one of the steps; None if all have
 
     @classmethod
-    def of(cls, grid: Grid, dose_gy: Floats) -> "Dose":
-        step = max(float(dose_gy.max()), 1e-6) / 65000
-        return cls(grid, step, (dose_gy * np.float32(1 / step) + np.float32(0.5)).astype(np.uint16))
+    def of(cls, plan: ScoredPlan) -> "Dose":
+        """Half of a grid is air, which is left out."""
+        where = plan.delivered.dose_gy > 0
+        gy = plan.delivered.dose_gy[where]
+        step = max(float(gy.max(initial=0)), 1e-6) / 65000
+        gy *= np.float32(1 / step)
+        return cls(plan.grid, step, np.rint(gy, out=gy).astype(np.uint16), np.packbits(where))
 
     @property
     def gy(self) -> Floats:
-        return self.steps * np.float32(self.step_gy)
+        if self.where is None:
+            return self.steps * np.float32(self.step_gy)
+        gy = np.zeros(self.grid.size, np.float32)
+        gy[np.unpackbits(self.where, count=len(gy)).view(bool)] = self.steps * np.float32(self.step_gy)
+        return gy
 
 
 @dataclass(frozen=True)
@@ -120,6 +131,7 @@ class FractionRecord:
         scheduled: ScoredPlan | None = None,
     ) -> "FractionRecord":
         bundle = plan.checked[0]
+        own, other = together(lambda: Dose.of(plan), lambda: Dose.of(scheduled) if scheduled else None)
         return cls(
             bundle.origin,
             registration_id,
@@ -129,7 +141,7 @@ class FractionRecord:
             bundle.rtplan,
             bundle.structure_set_uid,
             bundle.dose_uid,
-            Dose.of(plan.grid, plan.delivered.dose_gy),
-            Dose.of(scheduled.grid, scheduled.delivered.dose_gy) if scheduled else None,
+            own,
+            other,
             bundle.made,
         )

@@ -1,7 +1,6 @@
 """From the science's outcomes to the answers that callers get."""
 
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard, indices
 from reopt.findings import Finding, reported
+from reopt.formats.dicom.origin import VERSION
 from reopt.library.day import PLANNING_DENSITIES, AdaptedDay
 from reopt.library.scored import ScoredPlan
 from reopt.optimize.closest import Solver
@@ -21,7 +21,6 @@ from reopt_service.store.ledger import now
 from reopt_service.workflow.describe_beams import beams, listed
 
 DVH_POINTS = 120
-VERSION = version("reopt")
 
 
 def result(
