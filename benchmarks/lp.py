@@ -34,7 +34,8 @@ def daily_problems(name: str, days: int = DAYS) -> Iterator[tuple[Problem, Start
     for day in range(days):
         today = planning.meet(case, contours_of_day(name, day)).patient
         fields = case.setup.aimed_at(today.target_mm, protocol.beams.beamlet_mm).fields
-        setup, near = focused(case.setup, today, protocol)
+        focus = focused(case.setup, today, protocol)
+        setup, near = focus.setup, focus.patient
         formulation = formulate(protocol, near, replace(setup.matrix, fields=fields))
         start = case.warm_start.carried(case.setup.beams, fields, today.centre_mm)
         yield formulation.problem(formulation.base.open_dose), start

@@ -9,8 +9,9 @@ from benchmarks.patients import NAMES
 from reopt.dose.beams import as_maps
 from reopt.dose.factored import FactoredMatrix, blur, gather
 from reopt.kernels import one_blas_thread
+from reopt.optimize.band import forward_substitute
 from reopt.optimize.interior import solve_interior
-from reopt.optimize.newton import Constraints, Newton, _forward_substitute
+from reopt.optimize.newton import Constraints, Newton
 from reopt.optimize.rows import VoxelRows
 
 
@@ -20,7 +21,7 @@ def main() -> None:
     assert isinstance(matrix, FactoredMatrix)
     dense = VoxelRows(problem).dense(np.arange(len(solution.dual)))
     a, (rows, beamlets) = Constraints(problem, dense), dense.coefficients.shape
-    band = Newton(a, np.ones(a.size), np.ones(a.fixed + rows)).band.T
+    band = Newton(a, np.ones(a.size), np.ones(a.fixed + rows)).band
     solved, schur = np.empty((beamlets, rows), np.float32), np.eye(rows) + 1
     fluence, (x, y) = as_maps(matrix.fields, solution.fluence.astype(np.float32))[0], matrix._profiles[0]
     planes, factors = blur(fluence, x, y), matrix.views[0].factors
@@ -32,7 +33,7 @@ def main() -> None:
     print(f"{rows} rows of {beamlets} beamlets, a band of {a.band}")
     kernels = {
         "substitution, GFLOP/s": (
-            lambda: _forward_substitute(band, dense.coefficients, 0, solved),
+            lambda: forward_substitute(band, dense.coefficients, 0, solved),
             2 * a.band * solved.size,
             single,
         ),

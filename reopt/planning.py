@@ -235,22 +235,23 @@ def _optimize(
             fields = setup.aimed_at(
                 patient.target_mm, protocol.beams.beamlet_mm * (2 if setup.arcs else 1)
             ).fields
-            near_setup, near = focused(setup, patient, protocol)
-            matrix = replace(near_setup.matrix, fields=fields)
-            formulation = formulate(protocol, near, matrix)
+            near = focused(setup, patient, protocol)
+            matrix = replace(near.setup.matrix, fields=fields)
+            formulation = formulate(protocol, near.patient, matrix)
             if len(metal_mm := setup.medium.metal_mm) and protocol.beams.avoid_metal:
                 formulation = formulation.dearer_by(
                     metal_row(setup.beams, fields, metal_mm, patient.target_mm.mean(axis=0))
                 )
             start = case.warm_start.carried(setup.beams, matrix.fields, patient.centre_mm) if case else None
         with watch.stage("optimize"):
-            optimum = MODELS[protocol.objective.model](Task(formulation, near, protocol, start, solver))
+            optimum = MODELS[protocol.objective.model](
+                Task(formulation, near.patient, protocol, start, solver)
+            )
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
             delivered = sequence(
                 optimum,
                 formulation,
-                near_setup,
                 near,
                 protocol,
                 solver.checkpoint,
@@ -258,8 +259,6 @@ def _optimize(
                 if case and start
                 else None,
             )
-            if near is not patient:
-                delivered = deliver(delivered.plan, setup, patient, protocol)
 
     findings = [*optimum.findings, *plan_checks.empty_beams(delivered.plan)]
     findings += density.metal(delivered.plan, setup, patient.target_mm, case.setup if case else None)

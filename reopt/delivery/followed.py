@@ -9,25 +9,24 @@ from reopt.dose.quick import QuickMatrix
 
 
 class Followed:
-    def __init__(
-        self, matrix: FactoredMatrix | ExplicitMatrix, chosen: Mask, dose: Floats, fluence: Floats
-    ) -> None:
-        """`dose` is the true one of this fluence's plan, on the whole grid. It is kept, and written to."""
-        self.voxels, self.everywhere = np.flatnonzero(chosen), dose
-        self.places = np.full(len(dose), -1, np.int32)
+    def __init__(self, matrix: FactoredMatrix | ExplicitMatrix, chosen: Mask) -> None:
+        """`anchor` comes before any other use."""
+        self.voxels, self.places = np.flatnonzero(chosen), np.full(len(chosen), -1, np.int32)
         self.places[self.voxels] = np.arange(len(self.voxels))
         self.exact = matrix.restrict(self.voxels)
         self.quick = QuickMatrix.of(matrix, self.voxels) if isinstance(matrix, FactoredMatrix) else self.exact
-        # What the fluence leaves out: leaves that are parked or rounded, and an arc's other views.
-        self.rest = dose[self.voxels] - self.exact.dose(fluence)
-        self.correction = dose[self.voxels] - self.quick.dose(fluence)
+        # What a fluence leaves out: leaves that are parked or rounded, and an arc's other views.
+        self.rest: Floats = np.zeros(len(self.voxels), np.float32)
 
     def dose(self, fluence: Floats) -> Floats:
         return self.quick.dose(fluence) + self.correction
 
-    def anchor(self, fluence: Floats) -> Floats:
-        """Make `dose` true at this fluence, and return it."""
-        self.everywhere[self.voxels] = dose = self.exact.dose(fluence) + self.rest
+    def anchor(self, fluence: Floats, true: Floats | None = None) -> Floats:
+        """Make `dose` true at this fluence, and return it. `true` is its plan's dose on the whole grid."""
+        dose = self.exact.dose(fluence)
+        if true is not None:
+            self.rest = true[self.voxels] - dose
+        dose = dose + self.rest
         self.correction = dose - self.quick.dose(fluence)
         return dose
 

@@ -7,7 +7,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.delivery.aims import EachVoxel, Quantile, Scalar, squared_excess
 from reopt.delivery.followed import Followed
-from reopt.delivery.plan import Delivered
+from reopt.delivery.outlook import Outlook
 from reopt.delivery.stage import Stage
 from reopt.optimize.closest import STRAY_PRICE, Closest
 from reopt.optimize.costs import metal_row
@@ -79,11 +79,11 @@ class Objective:
                 )
                 self.surfaces.append((demand.goal.structure, aim))
 
-    def around(self, delivered: Delivered, fluence: Floats) -> None:
-        """Make it exact at this plan, and follow the voxels that matter near it."""
-        dose = delivered.dose_gy * np.float32(self.percent)
+    def around(self, outlook: Outlook, fluence: Floats) -> Floats:
+        """Make it exact at this plan, and follow the voxels that matter near it. Returns their dose."""
+        dose, card = outlook.dose, outlook.scorecard
         followed, self.active = np.zeros(len(dose), bool), []
-        for aim, demand, score in zip(self.aims, self.demands, delivered.scorecard.goals, strict=True):
+        for aim, demand, score in zip(self.aims, self.demands, card.goals, strict=True):
             value = self.percent * score.dose_gy
             if isinstance(aim, EachVoxel | Quantile) and demand.sign * (
                 value - demand.bound
@@ -91,19 +91,19 @@ class Objective:
                 followed[aim.follow(dose, value)] = True
                 self.active.append(aim)
         for name, aim in self.surfaces:
-            dvh = delivered.scorecard.dvhs[name]
+            dvh = card.dvhs[name]
             followed[aim.follow(dose, self.percent * dvh.dose_at((1 - aim.share) * dvh.cc))] = True
             self.active.append(aim)
         for voxels in self.always:
             followed[voxels] = True
-        self.followed = Followed(self.stage.matrix, followed, dose, fluence)
-        voxels, places = self.followed.voxels, self.followed.places
+        self.followed, true = Followed(self.stage.matrix, followed), dose if outlook.delivered else None
+        own_dose, places = self.followed.anchor(fluence, true), self.followed.places
         self.offsets = {
-            n: self.percent * delivered.scorecard.goals[n].dose_gy - float(row @ fluence)
+            n: self.percent * card.goals[n].dose_gy - float(row @ fluence) if outlook.delivered else 0.0
             for n, row in self.rows.items()
         }
         for aim in self.active:
-            aim.bind(places, dose[voxels])
+            aim.bind(places, dose[self.followed.voxels])
         self.own_places = places[self.own.voxels] if self.own else np.empty(0, int)
         self.curve = (
             places[self.spill.voxels],
@@ -111,6 +111,8 @@ class Objective:
             self.spill.allowed.astype(np.float32),
             self.spill.prices.astype(np.float32),
         )
+        self.everywhere = np.zeros(len(dose), np.float32)
+        return own_dose
 
     def __call__(self, fluence: Floats, weight: float) -> tuple[float, Floats, float]:
         """With its slopes by the fluence and by the total weight."""
@@ -124,15 +126,15 @@ class Objective:
         cost, by_weight = self.mu_limit.cost(weight)
         return total + cost, slope, self.mu_price + by_weight
 
-    def anchor(self, fluence: Floats) -> None:
-        """Make it true again, for less than `around` costs."""
-        dose = self.followed.anchor(fluence)
+    def anchor(self, fluence: Floats) -> Floats:
+        """Make it exact again, for less than `around` costs. Returns the dose of the followed voxels."""
+        self.everywhere[self.followed.voxels] = dose = self.followed.anchor(fluence)
         for aim in self.active:
             if isinstance(aim, Quantile):
-                aim.anchor(self.followed.everywhere, self.followed.places, dose)
+                aim.anchor(self.everywhere, self.followed.places, dose)
+        return dose
 
-    def raise_prices(self, fluence: Floats, weight: float, up_to_priority: int = 3) -> None:
-        dose = self.followed.dose(fluence)
+    def raise_prices(self, dose: Floats, fluence: Floats, weight: float, up_to_priority: int) -> None:
         rising = [id(a) for a, d in zip(self.aims, self.demands, strict=True) if d.priority <= up_to_priority]
         for aim in self.active:
             if id(aim) in rising:
@@ -144,16 +146,14 @@ class Objective:
                 mean.shift_to(value)
         self.mu_limit.shift_to(weight)
 
-    def excess(self, delivered: Delivered) -> Floats:
+    def excess(self, outlook: Outlook) -> Floats:
         """By goal, how far it is missed beyond what the LP had to concede."""
         excess = np.zeros(len(self.aims))
-        for n, (aim, score) in enumerate(zip(self.aims, delivered.scorecard.goals, strict=True)):
+        for n, (aim, score) in enumerate(zip(self.aims, outlook.scorecard.goals, strict=True)):
             if score.met:
                 continue
             if isinstance(aim, EachVoxel):
-                excess[n] = np.max(
-                    aim.sign * (self.percent * delivered.dose_gy[aim.voxels] - aim.bounds), initial=0
-                )
+                excess[n] = np.max(aim.sign * (outlook.dose[aim.voxels] - aim.bounds), initial=0)
             else:
                 excess[n] = max(aim.sign * (self.percent * score.dose_gy - aim.bound), 0)
             excess[n] += 1e-6 * (not self.conceded[n] and not isinstance(aim, EachVoxel))

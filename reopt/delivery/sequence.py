@@ -14,51 +14,48 @@ from reopt.delivery.apertures import Apertures, steepest_aperture
 from reopt.delivery.descent import Descent
 from reopt.delivery.layout import Layout
 from reopt.delivery.objective import Objective
+from reopt.delivery.outlook import Outlook
 from reopt.delivery.plan import Delivered, deliver
 from reopt.delivery.stage import Stage
 from reopt.dose.beams import as_maps
-from reopt.dose.setup import Setup
 from reopt.optimize.closest import Closest
+from reopt.optimize.focus import Focus
 from reopt.optimize.formulate import Formulation
-from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 
 @dataclass(frozen=True)
 class Effort:
-    rounds: tuple[int, ...]  # for each, how often the prices are raised in it
-    steps: int  # between two raisings
+    rounds: tuple[int, ...]  # for each, its runs of steps
+    steps: int  # in a run
     margin: float  # by which goals are to be met, in % of the prescription
-    unmet_price: (
-        float  # of each % by which a goal that the LP gave up is missed, so that the leaves still try
-    )
+    unmet_price: float  # of each % short of a goal that the LP gave up, so that the leaves still try
 
 
 # The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((5,), 16, 0.25, 2.5)
-MENDING, MENDING_ROUNDS = (2, 15), 12  # the raisings and steps of rounds that only bring missed goals home
+FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((4,), 19, 0.25, 2.5)
+MENDING, MENDING_ROUNDS = (2, 15), 12  # the runs and steps of rounds that only bring missed goals home
 STIFFER = 1.6
 
 
 def sequence(
     optimum: Closest,
     formulation: Formulation,
-    setup: Setup,
-    patient: Patient,
+    focus: Focus,
     protocol: Protocol,
     checkpoint: Callable[[], None],
     reference: start.Reference | None = None,
 ) -> Delivered:
     fields, most = optimum.problem.matrix.fields, protocol.delivery.max_segments_per_beam
     stage = Stage(
-        setup,
+        focus.setup,
         fields,
         formulation.mu_per_unit / protocol.fractions,
         100 * protocol.fractions / protocol.dose_gy,
     )
     maps = as_maps(fields, optimum.solution.fluence)
     if reference and reference.suits(stage, most):
-        effort, leaves = FROM_REFERENCE, start.carried(stage, reference, patient.target_mm)
+        effort, leaves = FROM_REFERENCE, start.carried(stage, reference, focus.patient.target_mm)
         leaves = start.drawn_to(
             stage,
             leaves,
@@ -73,11 +70,16 @@ def sequence(
     objective = Objective(stage, formulation, optimum, protocol, effort.margin, effort.unmet_price)
     if not reference:
         objective.hold_surfaces()
-    latest = deliver(stage.plan(leaves), setup, patient, protocol)
-    for round_, raisings in enumerate(effort.rounds):
+
+    def judged(leaves: Sequence[Apertures]) -> Outlook:
+        return Outlook.of(deliver(stage.plan(leaves), *focus.whole, protocol), focus, protocol)
+
+    # Leaves that were carried will end nearer to the LP's dose than to the one that they give now.
+    guessed = effort is FROM_REFERENCE and not stage.arcs
+    latest = Outlook.guessed(stage.plan(leaves), optimum, focus, protocol) if guessed else judged(leaves)
+    for round_, runs in enumerate(effort.rounds):
         growing = round_ < 0.7 * len(effort.rounds)
-        leaves = _round(stage, objective, latest, raisings, effort.steps, most * growing, checkpoint)
-        latest = deliver(stage.plan(leaves), setup, patient, protocol)
+        latest = judged(_round(stage, objective, latest, runs, effort.steps, most * growing, checkpoint))
         if len(effort.rounds) / 2 - 1 <= round_ < len(effort.rounds) - 1:
             objective.press(objective.excess(latest), STIFFER)
 
@@ -90,51 +92,52 @@ def sequence(
             (d.priority for d, missed in zip(objective.demands, excess, strict=True) if missed), default=3
         )
         objective.press(excess * [d.priority <= priority for d in objective.demands], STIFFER)
-        leaves = _round(stage, objective, latest, *MENDING, 0, checkpoint, priority)
-        latest = deliver(stage.plan(leaves), setup, patient, protocol)
+        latest = judged(_round(stage, objective, latest, *MENDING, 0, checkpoint, priority))
         best = min(best, latest, key=lambda each: _distance(objective, each))
-    return best
+    assert best.delivered
+    return best.delivered
 
 
 def _round(
     stage: Stage,
     objective: Objective,
-    latest: Delivered,
-    raisings: int,
+    latest: Outlook,
+    runs: int,
     steps: int,
     most_segments: int,
     checkpoint: Callable[[], None],
     priority: int = 3,
 ) -> list[Apertures]:
-    """Only goals up to a `priority` get dearer, so lesser ones give way to them."""
-    layout = Layout(stage, leaves := stage.leaves(latest.plan))
-    is_first = not objective.active
-    objective.around(latest, fluence := layout.fluence(layout.start))
+    """Prices rise before each run of steps but the very first.
+
+    Only goals up to a `priority` get dearer, so lesser ones give way to them.
+    """
+    layout, is_first = Layout(stage, leaves := stage.leaves(latest.plan)), not objective.active
+    dose = objective.around(latest, fluence := layout.fluence(layout.start))
     if not is_first:
-        objective.raise_prices(fluence, layout.weight(layout.start), priority)
+        objective.raise_prices(dose, fluence, layout.weight(layout.start), priority)
     if not stage.arcs:
-        _, slope, by_weight = objective(fluence, latest.plan.monitor_units / stage.mu_per_unit)
+        _, slope, by_weight = objective(fluence, layout.weight(layout.start))
         layout = Layout(
             stage, _with_new_openings(stage, leaves, slope.reshape(stage.shape), by_weight, most_segments)
         )
     descent = Descent(
         lambda parameters: layout.cost(parameters, objective), layout.start, layout.low, layout.high
     )
-    for run in range(raisings):
+    for run in range(runs):
         checkpoint()
         if run:
-            objective.anchor(fluence := layout.fluence(descent.place))
-            objective.raise_prices(fluence, layout.weight(descent.place), priority)
+            fluence = layout.fluence(descent.place)
+            objective.raise_prices(objective.anchor(fluence), fluence, layout.weight(descent.place), priority)
         descent.take(steps)
     return layout.leaves(descent.place)
 
 
-def _distance(objective: Objective, delivered: Delivered) -> tuple[float, ...]:
+def _distance(objective: Objective, outlook: Outlook) -> tuple[float, ...]:
     """Closer plans sort first: by the excess of the mandatory goals, then each priority's, and the MU's."""
     ranks = [0 if demand.goal.mandatory else demand.priority for demand in objective.demands]
-    return *np.bincount(ranks, objective.excess(delivered), 4), max(
-        delivered.plan.monitor_units - objective.most_mu, 0
-    )
+    too_many_mu = max(outlook.plan.monitor_units - objective.most_mu, 0)
+    return *np.bincount(ranks, objective.excess(outlook), 4), too_many_mu
 
 
 def _with_new_openings(

@@ -77,7 +77,8 @@ class Survey:
             raise InputError(
                 "Every candidate beam would collide, or pass beyond the scan. Try other couch angles."
             )
-        setup, near = focused(trace(machine, medium, beams, patient, protocol), patient, protocol)
+        focus = focused(trace(machine, medium, beams, patient, protocol), patient, protocol)
+        setup, near = focus.setup, focus.patient
         fields = [open_field(beam, patient.target_mm, machine, protocol.beams.beamlet_mm) for beam in beams]
         assert isinstance(setup.matrix, FactoredMatrix)
         return cls(tuple(beams), setup.matrix.opened(fields), near, protocol, merged, solver)

@@ -24,6 +24,7 @@ MU_PRICE = 7.0  # of as many MU as open fields need
 SPILL_PRICE = 6.5e-3  # of a squared % over as much tissue as the targets have
 FLOOR, FALL_MM = 0.22, 11.0  # the curve falls from a target's dose towards this share of it
 METAL_PRICE = 0.15  # for each mm2; a field of 60 mm costs as much as all else in a plan several times
+ORGAN_VOXELS = 5000  # at most so many stand for an organ
 TYPICAL_EXCESS = 2.5
 REACH_MM = 40.0
 SHELLS = ((4.0, 1 / 3), (20.0, 1 / 12), (np.inf, 1 / 100))  # the share of the voxels that stands for each
@@ -49,11 +50,14 @@ class Costs:
     @classmethod
     def of(cls, protocol: Protocol, patient: Patient) -> "Costs":
         def organs() -> tuple[Integers, Floats]:
-            spared = [
-                (*patient.tissues[name].shares, price) for name, price in protocol.sparing.items() if price
-            ]
-            voxels = np.concatenate([np.empty(0, int), *(voxels for voxels, _, _ in spared)])
-            return voxels, np.concatenate([np.empty(0), *(price * shares for _, shares, price in spared)])
+            voxels, prices = [np.empty(0, int)], [np.empty(0)]
+            for name, price in protocol.sparing.items():
+                if price:
+                    own, shares = patient.tissues[name].shares
+                    kept = thinned(np.arange(len(own)), ORGAN_VOXELS / len(own))
+                    voxels.append(own[kept])
+                    prices.append(price * shares[kept] / shares[kept].sum())
+            return np.concatenate(voxels), np.concatenate(prices)
 
         spill, priced = together(lambda: _spill(protocol, patient), organs)
         return cls(priced, spill, MU_PRICE * protocol.objective.monitor_units)

@@ -1,6 +1,6 @@
 """The slices that optimization has to look at. A long scan has many that no beam comes near."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,14 +12,21 @@ from reopt.protocol.schema import Protocol
 BEYOND_TARGET_MM = 20.0  # and a tenth of its height: fields end there, and no hot spot lies outside of them
 
 
-def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, Patient]:
-    """The setup and the patient themselves, if little can be left out.
+@dataclass(frozen=True)
+class Focus:
+    """Some slices of a setup and its patient. Whatever is optimized on them is scored on the whole."""
 
-    Only the hot spots of a structure as large as the body can be judged without the rest of it. Whatever is
-    optimized on these is scored on the whole patient afterwards.
-    """
+    setup: Setup
+    patient: Patient
+    whole: tuple[Setup, Patient]
+    voxels: slice  # of the whole grid
+
+
+def focused(setup: Setup, patient: Patient, protocol: Protocol) -> Focus:
+    """Only the hot spots of a structure as large as the body can be judged without the rest of it."""
+    everything = Focus(setup, patient, (setup, patient), slice(None))
     if not isinstance(setup.matrix, FactoredMatrix) or protocol.objective.model == "integral-dose":
-        return setup, patient
+        return everything
     grid, (low, high) = setup.medium.grid, setup.medium.grid.box_mm
     per_slice, z = grid.size // grid.shape[0], grid.axes_mm[2]
     target_z = patient.target_mm[:, 2]
@@ -42,7 +49,7 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
     ends = [*lit[[0, -1]], *(k for name in whole for k in patient.tissues[name].voxels[[0, -1]] // per_slice)]
     first, end = int(max(min(ends) - 2, 0)), int(min(max(ends) + 3, grid.shape[0]))
     if len(lit) > 0.9 * grid.shape[0]:
-        return setup, patient
+        return everything
     medium, voxels = setup.medium.slab(first, end), range(first * per_slice, end * per_slice)
     in_fields = range(lit[0] * per_slice, (lit[-1] + 1) * per_slice)
     tissues = {
@@ -50,18 +57,19 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> tuple[Setup, 
         for name, tissue in patient.tissues.items()
     }
     if not all(len(tissue.voxels) for tissue in tissues.values()):
-        return setup, patient
+        return everything
     wanted = np.zeros(medium.grid.shape, bool)
     wanted[lit[0] - first : lit[-1] + 1 - first] = True
     for name in whole:
         places = np.unravel_index(tissues[name].voxels, wanted.shape)
         wanted[*(slice(max(along.min() - 2, 0), along.max() + 3) for along in places)] = True
-    return (
-        replace(
-            setup,
-            medium=medium,
-            matrix=setup.matrix.within(voxels, wanted & medium.body),
-            arcs=setup.arcs and setup.arcs.within(first, end),
-        ),
+    matrix, arcs = (
+        setup.matrix.within(voxels, wanted & medium.body),
+        setup.arcs and setup.arcs.within(first, end),
+    )
+    return Focus(
+        replace(setup, medium=medium, matrix=matrix, arcs=arcs),
         replace(patient, tissues=tissues, target_voxels=patient.target_voxels - voxels.start),
+        (setup, patient),
+        slice(voxels.start, voxels.stop),
     )

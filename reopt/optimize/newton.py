@@ -10,11 +10,12 @@ So the step is solved in the space of those rows (Woodbury 1950).
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf
+from scipy.linalg.lapack import dpbtrf, dpotrf
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import SolverError
 from reopt.kernels import kernel, on_all_cores
+from reopt.optimize.band import assembled, forward_substitute, solve_band
 from reopt.optimize.problem import Problem
 from reopt.optimize.rows import DenseRows
 
@@ -34,8 +35,10 @@ class Constraints:
         self.slacks, self.size = slacks, n + slacks + rises
         reach = (np.arange(rises) % n - variation.neighbours)[variation.neighbours >= 0]
         self.band = int(max(reach.max(initial=0) + 1, np.bincount(variation.leaf_row).max()))
+        self.blocks = np.r_[variation.firsts, n]
         middle = int(variation.firsts[np.abs(variation.firsts - n / 2).argmin()])
-        self.halves = (0, middle), (middle, n)  # no rise joins two fields
+        # No rise joins two fields. The larger half is first, for the caller's own thread.
+        self.halves = [(0, middle), (middle, n)][:: 1 if 2 * middle >= n else -1]
 
     def slope(self, x: Floats) -> Floats:
         """The objective's gradient."""
@@ -66,7 +69,7 @@ class Newton:
         self.inverse_t, self.inverse_e = 1 / diagonal[a.t], 1 / (self.theta + diagonal[a.e])
         self.coupling = 1 / (1 / self.cap_theta + a.c @ self.inverse_e)
         share = self.theta * self.inverse_e
-        band = _band(
+        band = assembled(
             diagonal[a.w] + a.problem.smoothing * a.variation.edge_weights,
             share * diagonal[a.e] + a.problem.smoothing * a.variation.weights,
             share,
@@ -75,8 +78,8 @@ class Newton:
             a.variation.leaf_row,
             a.band,
         )
-        self.band, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-
+        factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
+        self.band = factor.T
         if failed or not ((rough and self._factor(theta, True)) or self._factor(theta, False)):
             raise SolverError("the Newton matrix is not positive definite")
 
@@ -86,7 +89,7 @@ class Newton:
 
         def products(half: tuple[int, int]) -> Floats:
             solved = np.empty((half[1] - half[0], len(a.dense.bound)), np.float32 if rough else np.float64)
-            _forward_substitute(self.band.T, a.dense.coefficients, half[0], solved)
+            forward_substitute(self.band, a.dense.coefficients, half[0], solved)
             return solved.T @ solved
 
         first, second = on_all_cores(products, a.halves)
@@ -99,11 +102,11 @@ class Newton:
         terms = self.theta, self.cap_theta, self.inverse_e, self.coupling
         places = a.variation.neighbours, a.variation.leaf_row
         g_w, g_e = _without_rises(g[a.w], g[a.e], h, *terms, *places)
-        free_dose = rows.times(dpbtrs(self.band, g_w, lower=1)[0]) - (self.inverse_t * g[a.t])[rows.slack]
+        free_dose = rows.times(solve_band(self.band, a.blocks, g_w)) - (self.inverse_t * g[a.t])[rows.slack]
         half = dtrsv(self.schur, free_dose + h[a.doses], lower=1)
         dy_dose = dtrsv(self.schur, half, lower=1, trans=1)
 
-        dw = dpbtrs(self.band, g_w - rows.weighted(dy_dose), lower=1)[0]
+        dw = solve_band(self.band, a.blocks, g_w - rows.weighted(dy_dose))
         dt = self.inverse_t * (g[a.t] + np.bincount(rows.slack, dy_dose, a.slacks))
         de, dy = _with_rises(dw, g_e, h, *terms, *places)
         return np.concatenate([dw, dt, de]), np.concatenate([dy, dy_dose])
@@ -178,64 +181,6 @@ def _with_rises(
     for row in range(len(cap_theta)):
         dy[rises + row] *= cap_theta[row]
     return de, dy
-
-
-@kernel
-def _band(
-    diagonal: Floats,
-    weight: Floats,
-    share: Floats,
-    coupling: Floats,
-    neighbours: Integers,
-    leaf_row: Integers,
-    width: int,
-) -> Floats:
-    """diag + G' diag(weight) G + each leaf row's coupling u u', u = G' share; [j, i - j] holds entry (i, j).
-
-    A kernel because it is assembled from many small blocks at every step.
-    """
-    n = len(diagonal)
-    band = np.zeros((n, width))
-    band[:, 0] = diagonal
-    u = share[:n].copy()
-    for rise, j in enumerate(neighbours):
-        i = rise % n
-        band[i, 0] += weight[rise]
-        if j >= 0:
-            band[j, 0] += weight[rise]
-            band[j, i - j] -= weight[rise]
-            if rise < n:
-                u[j] -= share[rise]
-    for j in range(n):
-        for i in range(j, min(j + width, n)):
-            if leaf_row[i] == leaf_row[j]:
-                band[j, i - j] += coupling[leaf_row[j]] * u[i] * u[j]
-        band[j, 0] *= 1 + 1e-13
-    return band
-
-
-@kernel
-def _forward_substitute(band: Floats, rows: Floats, first: int, out: Floats) -> None:
-    """Part of L^-1 rows'. A kernel because LAPACK's banded solver takes one right-hand side at a time."""
-    width, factors = band.shape[1], np.zeros(band.shape[1] + 4, out.dtype)
-    for start in range(0, len(out), 16):  # transposed in strips, which stay in the cache
-        count = min(16, len(out) - start)
-        for c in range(len(rows)):
-            for i in range(count):
-                out[np.uint64(start + i), c] = rows[c, np.uint64(first + start + i)]
-        for i in range(start, start + count):
-            reach, row = min(width - 1, i), out[i]
-            for back in range(reach + 1):
-                factors[back] = band[first + i - back, back]
-            for back in range(1, reach + 1, 4):  # four earlier rows at a time; those past the reach count 0
-                f, g, h, k = factors[back], factors[back + 1], factors[back + 2], factors[back + 3]
-                p, q, r, s = i - back, max(i - back - 1, 0), max(i - back - 2, 0), max(i - back - 3, 0)
-                for c in range(len(row)):
-                    row[c] -= f * out[p, c] + g * out[q, c] + h * out[r, c] + k * out[s, c]
-            factors[0] = 1 / band[first + i, 0]
-            inverse = factors[0]
-            for c in range(len(row)):
-                row[c] *= inverse
 
 
 @kernel
