@@ -1,5 +1,6 @@
-"""Names for array types, so that a signature says what an array holds, and two quick ways to pick indices."""
+"""Names for array types, so that a signature says what an array holds, and quick ways to pick indices."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Point = tuple[float, float, float]
+
+_GOLDEN = 0.6180339887
 
 
 def distinct(indices: Integers, size: int) -> tuple[Integers, Integers]:
@@ -23,5 +26,15 @@ def distinct(indices: Integers, size: int) -> tuple[Integers, Integers]:
 
 def thinned(indices: Integers, share: float) -> Integers:
     """An even share of them, by the golden ratio, which falls in step with no row or slice."""
-    scattered = indices * 0.6180339887
+    scattered = indices * _GOLDEN
     return indices[scattered - np.floor(scattered) < share]
+
+
+def lottery(count: int) -> Floats:
+    """The numbers by which `thinned` chooses among the first indices. They are kept."""
+    return _lottery(1 << count.bit_length())[:count]
+
+
+@cache
+def _lottery(count: int) -> Floats:
+    return (np.arange(count) * _GOLDEN % 1).astype(np.float32)

@@ -54,6 +54,8 @@ class Grid:
 
     def position(self, points_mm: Floats) -> Floats:
         """The (x, y, z) of points in units of voxels, where whole numbers are voxel centres."""
+        if np.ndim(points_mm) == 2 and len(points_mm) > 1000:
+            return _position(np.ascontiguousarray(points_mm, float), self.origin_mm, self.spacing_mm)
         return (points_mm - np.array(self.origin_mm)) / np.array(self.spacing_mm)
 
     def interpolate(self, values: Floats, points_mm: Floats) -> Floats:
@@ -68,6 +70,17 @@ def corners(low_mm: Floats, high_mm: Floats) -> Floats:
 
 def as_point(values: Floats) -> Point:
     return float(values[0]), float(values[1]), float(values[2])
+
+
+@kernel
+def _position(points_mm: Floats, origin_mm: Point, spacing_mm: Point) -> Floats:
+    """A kernel because numpy is slow along rows of three."""
+    positions = np.empty_like(points_mm)
+    for n in range(len(points_mm)):
+        positions[n, 0] = (points_mm[n, 0] - origin_mm[0]) / spacing_mm[0]
+        positions[n, 1] = (points_mm[n, 1] - origin_mm[1]) / spacing_mm[1]
+        positions[n, 2] = (points_mm[n, 2] - origin_mm[2]) / spacing_mm[2]
+    return positions
 
 
 @kernel

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reopt.anatomy.tissue import Tissue
-from reopt.arrays import Floats, Integers, thinned
+from reopt.arrays import Floats, Integers, lottery
 from reopt.evaluate.dvh import Dvh
 from reopt.kernels import kernel
 
@@ -128,16 +128,14 @@ class Quantile(Scalar):
         )
         worst = signed > (np.partition(signed, -tail - 1)[-tail - 1] if tail else np.inf)
         rim = tissue.rim & ~worst if between else np.zeros(count, bool)
-        strata = (worst, np.inf), (rim, RIM_POINTS), (~worst & ~rim, BULK_POINTS / (4 if tail else 1))
-        sizes = [int(np.count_nonzero(members)) for members, _ in strata]
+        strata = (worst, np.inf), (rim, RIM_POINTS), (~(worst | rim), BULK_POINTS / (4 if tail else 1))
+        sizes, luck = [int(np.count_nonzero(members)) for members, _ in strata], lottery(count)
         kept = [
-            (thinned(np.flatnonzero(m), most / max(size, 1)), size)
-            for (m, most), size in zip(strata, sizes, strict=True)
+            np.flatnonzero(members & (luck < np.float32(most / max(size, 1))))
+            for (members, most), size in zip(strata, sizes, strict=True)
         ]
-        points = np.concatenate([each for each, _ in kept])
-        self.weights = np.concatenate(
-            [np.full(len(each), size / count / max(len(each), 1), np.float32) for each, size in kept]
-        )
+        points, counts = np.concatenate(kept), np.array([len(each) for each in kept])
+        self.weights = np.repeat(np.divide(sizes, count * counts.clip(1)).astype(np.float32), counts)
         self.voxels, shares = (
             tissue.corners(points) if between else (tissue.voxels[points, None], np.ones((len(points), 1)))
         )

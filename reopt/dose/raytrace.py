@@ -145,21 +145,17 @@ def _factors(
 
 @kernel
 def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint16], Integers, Integers]:
-    """A kernel because numpy is slow to gather, and to reduce, rows this short."""
-    taken = np.zeros((len(rows), 4), np.uint16)
-    low, high = np.full(2, 1 << 16), np.zeros(2, np.int64)
+    """A kernel because numpy is slow to gather, and to reduce, rows this short. A row is one word."""
+    taken, left, right, bottom, top = np.empty((len(rows), 4), np.uint16), 1 << 16, 0, 1 << 16, 0
+    whole, own = factors.view(np.uint64).reshape(-1), taken.view(np.uint64).reshape(-1)
     for n, row in enumerate(rows):
-        if factors[row, 3]:
-            for a in range(4):
-                taken[n, a] = factors[row, a]
-            for a in range(2):
-                low[a], high[a] = (
-                    min(low[a], taken[n, a] >> NODE_BITS),
-                    max(high[a], taken[n, a] >> NODE_BITS),
-                )
-    low = np.minimum(low, high)
-    for n in range(len(rows)):
+        own[n] = whole[row]
         if taken[n, 3]:
-            for a in range(2):
-                taken[n, a] -= low[a] << NODE_BITS
+            u, v = int(taken[n, 0]), int(taken[n, 1])
+            left, right, bottom, top = min(left, u), max(right, u), min(bottom, v), max(top, v)
+    high = np.array([right, top]) >> NODE_BITS
+    low = np.minimum(np.array([left, bottom]) >> NODE_BITS, high)
+    corner = np.array([low[0] << NODE_BITS, low[1] << NODE_BITS, 0, 0], np.uint16).view(np.uint64)[0]
+    for n in range(len(rows)):
+        own[n] = own[n] - corner if taken[n, 3] else np.uint64(0)
     return taken, low, high

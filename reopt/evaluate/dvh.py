@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.anatomy.tissue import Tissue
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Integers
 from reopt.kernels import kernel
 
 BINS = 8192
@@ -19,15 +19,22 @@ class Dvh:
 
     @classmethod
     def of(cls, tissue: Tissue, dose: Floats) -> "Dvh":
+        if tissue.sample_cc is None:
+            return cls._counted(*_histogram_of_voxels(dose, tissue.voxels), tissue.cc)
         return cls.from_samples(tissue.doses(dose), tissue.sample_cc, tissue.cc)
 
     @classmethod
     def from_samples(cls, doses: Floats, sample_cc: Floats | None, cc: float) -> "Dvh":
+        """Without `sample_cc`, all stand for the same volume."""
         low = float(doses.min())
         width = max((float(doses.max()) - low) / BINS, 1e-12)
-        counts, total = _histogram(doses, np.empty(0) if sample_cc is None else sample_cc, low, width)
-        above = np.r_[counts[::-1].cumsum()[::-1], 0] * cc / counts.sum()
-        return cls(low + width * np.arange(BINS + 1), above, float(total / counts.sum()))
+        weights = np.ones(len(doses)) if sample_cc is None else sample_cc
+        return cls._counted(*_histogram(doses, weights, low, width), low, width, cc)
+
+    @classmethod
+    def _counted(cls, counts: Floats, total: float, low: float, width: float, cc: float) -> "Dvh":
+        above = np.append(counts[::-1].cumsum()[::-1], 0)
+        return cls(low + width * np.arange(BINS + 1), above * (cc / above[0]), float(total / above[0]))
 
     @property
     def cc(self) -> float:
@@ -46,10 +53,25 @@ class Dvh:
 
 @kernel
 def _histogram(doses: Floats, weights: Floats, low: float, width: float) -> tuple[Floats, float]:
-    """With the weighted sum; no weights means equal ones. A kernel because a body has millions of samples."""
+    """With the weighted sum. A kernel because numpy needs three passes."""
     counts, total = np.zeros(BINS), 0.0
     for n in range(len(doses)):
-        weight = weights[n] if len(weights) else 1.0
-        counts[min(max(int((doses[n] - low) / width), 0), BINS - 1)] += weight
-        total += weight * doses[n]
+        counts[min(max(int((doses[n] - low) / width), 0), BINS - 1)] += weights[n]
+        total += weights[n] * doses[n]
     return counts, total
+
+
+@kernel
+def _histogram_of_voxels(dose: Floats, voxels: Integers) -> tuple[Floats, float, float, float]:
+    """With the sum, the lowest and the bins' width. A kernel because a body has millions of voxels."""
+    low = high = dose[voxels[0]]
+    for voxel in voxels:
+        value = dose[np.uint64(voxel)]
+        if not low <= value <= high:
+            low, high = np.minimum(low, value), np.maximum(high, value)
+    width, counts, total = max(float(high - low) / BINS, 1e-12), np.zeros(BINS, np.int32), 0.0
+    for voxel in voxels:
+        value = dose[np.uint64(voxel)]
+        counts[min(np.uint64(np.int64((value - low) * np.float32(1 / width))), np.uint64(BINS - 1))] += 1
+        total += value
+    return counts.astype(np.float64), total, float(low), width

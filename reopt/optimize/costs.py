@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.anatomy.distance import distance_mm
-from reopt.arrays import Floats, Integers, thinned
+from reopt.arrays import Floats, Integers, lottery, thinned
 from reopt.dose.beams import Beam, Field, as_vector, shadow
 from reopt.dose.matrix import DoseMatrix
 from reopt.kernels import together
@@ -54,7 +54,7 @@ class Costs:
             for name, price in protocol.sparing.items():
                 if price:
                     own, shares = patient.tissues[name].shares
-                    kept = thinned(np.arange(len(own)), ORGAN_VOXELS / len(own))
+                    kept = lottery(len(own)) < ORGAN_VOXELS / len(own)
                     voxels.append(own[kept])
                     prices.append(price * shares[kept] / shares[kept].sum())
             return np.concatenate(voxels), np.concatenate(prices)

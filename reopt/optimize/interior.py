@@ -17,7 +17,7 @@ from reopt.optimize.step import Iterate, step
 from reopt.optimize.working_set import WorkingSet
 
 MAX_STEPS, MAX_ROWS = 300, 6000
-SCAN_EVERY = 4  # a wide scan, each time that the gap has fallen by this factor
+SCAN_EVERY = 5  # a wide scan, each time that the gap has fallen by this factor
 FIRST_MU = 0.1
 ROOM, LEAST = 2.0, 0.3  # the first iterate keeps this far from the dose rows, and from a fluence of zero
 JAMMED, REINFLATE = 0.25, 3.0  # after a step this short the duals are too small, and mu is raised this much
