@@ -12,7 +12,7 @@ from reopt.anatomy.resample import average_hu
 from reopt.anatomy.structure import Structure, Structures
 from reopt.anatomy.view import MATTER_HU, View
 from reopt.arrays import Floats, Mask
-from reopt.kernels import on_all_cores
+from reopt.kernels import together
 from reopt_registration.deformation import Deformation
 from reopt_registration.picture import Viewed, local_mean
 
@@ -20,10 +20,8 @@ COARSE_MM, PIXEL_MM = 6.0, 2.0
 BEAMS_MM = 20.0  # above and below the target, as far as beams to it go
 EDGE_MM = 4.0  # of a view, which is a blend of patient and padding
 DIM_RIM_MM, GOES_ON_MM = 30.0, 10.0  # inside the edge of a view, and outside it
-TRUE_HU, TRUE_BONE = (
-    25.0,
-    0.12,
-)  # CT numbers that are further off are not used: in soft tissue, and bone's share
+# CT numbers that are further off are not used: in soft tissue, and as a share of bone's.
+TRUE_HU, TRUE_BONE = 25.0, 0.12
 GAS_HU, BLURRED_GAS_HU = -400, -200
 
 Density = Literal["daily image", "deformed planning CT"]
@@ -71,9 +69,8 @@ def todays_body(
         )
 
     grid = _on_todays_slices(planning, structures, image, deformation.rigid)
-    planned, seen = on_all_cores(
-        lambda make: make(),
-        [lambda: _pulled(planning, structures["body"], deformation, grid), lambda: average_hu(thin, grid)],
+    planned, seen = together(
+        lambda: _pulled(planning, structures["body"], deformation, grid), lambda: average_hu(thin, grid)
     )
     if not survey.is_true:
         offset = Deformation().pull(survey.offset_hu, survey.grid, grid, 0)
@@ -133,9 +130,8 @@ def _survey(
     bottom, top = target.edges_mm[[0, -1]]
     low[2], high[2] = max(low[2], bottom - 120), min(high[2], top + 120)
     grid = Grid.covering(low, high, COARSE_MM)
-    planned, seen = on_all_cores(
-        lambda make: make(),
-        [lambda: _pulled(planning, body, deformation, grid), lambda: average_hu(today[0], grid)],
+    planned, seen = together(
+        lambda: _pulled(planning, body, deformation, grid), lambda: average_hu(today[0], grid)
     )
     in_view = today[1].mask(grid, EDGE_MM + COARSE_MM / 2)
     both = ndimage.minimum_filter(in_view & (planned > BLURRED_GAS_HU) & (seen > MATTER_HU), 3)

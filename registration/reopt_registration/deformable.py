@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid, as_point, corners
+from reopt.anatomy.resample import gaussian
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Mask
-from reopt.kernels import on_all_cores
+from reopt.kernels import on_all_cores, together
 from reopt_registration.deformation import Deformation, faded, jacobians, translation
 from reopt_registration.picture import SOFT_HU, Picture, Viewed
 from reopt_registration.piece import match_piece
@@ -47,9 +48,7 @@ def register_soft_tissue(
 ) -> Deformed:
     """Within a box of today's frame."""
     grid = _in_whole_cells(Grid.covering(box_mm[0] - RIM_MM, box_mm[1] + RIM_MM, VOXEL_MM))
-    theirs, ours = on_all_cores(
-        lambda make: make(), [lambda: _moved_rigidly(planning, rigid, grid), lambda: Picture.of(*today, grid)]
-    )
+    theirs, ours = together(lambda: _moved_rigidly(planning, rigid, grid), lambda: Picture.of(*today, grid))
     if (noise_hu := max(ours.noise_hu, theirs.noise_hu)) > QUIET_HU:  # or else noise is what gets described
         sigma = min(noise_hu / QUIET_HU * 0.4, 0.8)
         theirs, ours = on_all_cores(lambda each: each.blurred(sigma), (theirs, ours))
@@ -138,7 +137,7 @@ def _unfolded(field: Floats) -> Floats:
         places = np.argwhere(crushed)
         box = (slice(None), *map(slice, np.maximum(places.min(axis=0) - 8, 0), places.max(axis=0) + 9))
         near = ndimage.maximum_filter(crushed[box[1:]], 5).astype(np.float32)
-        field[box] += ndimage.gaussian_filter(near, 1) * (smoothed(field[box], 1.5) - field[box])
+        field[box] += gaussian(near, 1) * (smoothed(field[box], 1.5) - field[box])
     return field
 
 

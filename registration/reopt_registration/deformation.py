@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import SimpleITK as sitk
 
-from reopt.anatomy.grid import Grid
+from reopt.anatomy.grid import Grid, interpolate
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
 from reopt.arrays import Floats, Point
@@ -29,12 +29,12 @@ class Deformation:
         return np.ascontiguousarray(np.moveaxis(self.displacement_mm, -1, 0), np.float32)
 
     def displacement(self, points_mm: Floats) -> Floats:
-        return np.column_stack(
-            [self.grid.interpolate(component, points_mm) for component in self._components]
-        )
+        places = self.grid.position(points_mm)
+        return np.column_stack([interpolate(component, places) for component in self._components])
 
     def to_planning(self, points_mm: Floats) -> Floats:
-        return (points_mm + self.displacement(points_mm)) @ self.rigid[:3, :3].T + self.rigid[:3, 3]
+        moved = points_mm if self.grid is _NOWHERE else points_mm + self.displacement(points_mm)
+        return moved @ self.rigid[:3, :3].T + self.rigid[:3, 3]
 
     def to_today(self, points_mm: Floats) -> Floats:
         """The inverse, by damped fixed-point iteration on the points that have not settled."""

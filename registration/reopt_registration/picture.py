@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image, filled
-from reopt.anatomy.resample import average_hu
+from reopt.anatomy.resample import average_hu, gaussian
 from reopt.anatomy.view import MATTER_HU, View
 from reopt.arrays import Floats, Mask
 from reopt.kernels import kernel, on_all_cores
@@ -23,6 +23,7 @@ Viewed = tuple[Image, View]
 
 _AROUND = [sign * axis for axis in np.eye(3, dtype=int) for sign in (1, -1)]
 _PAIRS = [(a, b) for a, b in combinations(_AROUND, 2) if not a @ b]
+CHANNELS = len(_PAIRS)
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,7 @@ class Picture:
 
     def blurred(self, sigma: float) -> "Picture":
         """Gas is kept from spreading into the tissue around it."""
-        return replace(
-            self, relief=ndimage.gaussian_filter(self.relief.clip(-2.5 * SOFT_HU), sigma, radius=1)
-        )
+        return replace(self, relief=gaussian(self.relief.clip(-2.5 * SOFT_HU), sigma, truncate=1 / sigma))
 
     @cached_property
     def descriptors(self) -> Floats:
@@ -69,12 +68,9 @@ def soft_tissue_level(hu: Floats, seen: Mask, voxel_mm: float) -> Floats:
     return enlarged(level, step, hu.shape)
 
 
-def local_mean(values: Floats, where: Mask, sigma: float | Floats) -> Floats:
+def local_mean(values: Floats, where: Mask, sigma: float) -> Floats:
     """Of the values in a mask; it falls to zero far from the mask."""
-    total, weight = (
-        ndimage.gaussian_filter(each.astype(np.float32), sigma, truncate=2.5)
-        for each in (values * where, where)
-    )
+    total, weight = (gaussian(each, sigma, truncate=2.5) for each in (values * where, where))
     return total / (weight + 1e-3)
 
 

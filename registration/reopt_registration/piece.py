@@ -12,7 +12,7 @@ from scipy import ndimage
 from reopt.arrays import Floats, Integers, Mask, thinned
 from reopt.kernels import kernel, on_all_cores
 from reopt_registration.deformation import translation
-from reopt_registration.picture import Picture
+from reopt_registration.picture import CHANNELS, Picture
 
 POINTS = 6000
 SEARCH_VOXELS = 4  # each way around the guess
@@ -44,7 +44,9 @@ def match_piece(first: Picture, second: Picture, organ: Mask, guess: Floats) -> 
     shifts = (
         np.indices((2 * SEARCH_VOXELS + 1,) * 3).reshape(3, -1).T + np.rint(guess).astype(int) - SEARCH_VOXELS
     )
-    misfits = np.array(on_all_cores(lambda shift: _unlike(planned, near, voxels - low + shift[::-1]), shifts))
+    misfits = np.vstack(
+        on_all_cores(lambda some: _unlike(planned, near, voxels - low, some), np.array_split(shifts, 9))
+    )
     whole, offsets = misfits.mean(axis=1), voxels[:, ::-1] - centre
     shape, shift = _fitted(planned, near, offsets, centre - low[::-1], shifts[whole.argmin()])
 
@@ -89,26 +91,26 @@ def _without_slight_strain(slopes: Floats, least: float) -> Floats:
 
 
 @kernel
-def _unlike(planned: Floats, todays: Floats, voxels: Integers) -> Floats:
-    """The squared distance of each point's descriptors. A kernel because hundreds of shifts are tried."""
-    nz, ny, nx, channels = todays.shape
-    unlike = np.empty(len(voxels), np.float32)
-    for n in range(len(voxels)):
-        k, j, i = voxels[n, 0], voxels[n, 1], voxels[n, 2]
-        there = todays[min(max(k, 0), nz - 1), min(max(j, 0), ny - 1), min(max(i, 0), nx - 1)]
-        total = np.float32(0)
-        for c in range(channels):
-            total += (there[c] - planned[n, c]) ** 2
-        unlike[n] = total
+def _unlike(planned: Floats, todays: Floats, voxels: Integers, shifts: Integers) -> Floats:
+    """The squared distance of each point's descriptors, under each shift. A kernel: hundreds are tried."""
+    nz, ny, nx, _ = todays.shape
+    unlike = np.empty((len(shifts), len(voxels)), np.float32)
+    for m, (dx, dy, dz) in enumerate(shifts):
+        for n in range(len(voxels)):
+            k, j = min(max(voxels[n, 0] + dz, 0), nz - 1), min(max(voxels[n, 1] + dy, 0), ny - 1)
+            i, total = min(max(voxels[n, 2] + dx, 0), nx - 1), np.float32(0)
+            for c in range(CHANNELS):
+                total += (todays[np.uint64(k), np.uint64(j), np.uint64(i), c] - planned[n, c]) ** 2
+            unlike[m, n] = total
     return unlike
 
 
 @kernel
 def _linearized(planned: Floats, todays: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
     """For each point, the products of today's slopes, their pull towards the planned, and the misfit."""
-    nz, ny, nx, channels = todays.shape
+    nz, ny, nx, _ = todays.shape
     slopes, pulls, unlike = np.zeros((len(places), 3, 3)), np.zeros((len(places), 3)), np.zeros(len(places))
-    read = np.empty((4, channels))  # the value, and its slopes along x, y and z
+    read = np.empty((4, CHANNELS), np.float32)  # the value, and its slopes along x, y and z
     for n in range(len(places)):
         x, y, z = (
             min(max(places[n, 0], 1.0), nx - 2.001),
@@ -119,13 +121,14 @@ def _linearized(planned: Floats, todays: Floats, places: Floats) -> tuple[Floats
         for k in range(int(z), int(z) + 2):
             for j in range(int(y), int(y) + 2):
                 for i in range(int(x), int(x) + 2):
-                    share = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
-                    for c in range(channels):
+                    share = np.float32((1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k)))
+                    half = np.float32(0.5) * share
+                    for c in range(CHANNELS):
                         read[0, c] += share * todays[k, j, i, c]
-                        read[1, c] += share * (todays[k, j, i + 1, c] - todays[k, j, i - 1, c]) / 2
-                        read[2, c] += share * (todays[k, j + 1, i, c] - todays[k, j - 1, i, c]) / 2
-                        read[3, c] += share * (todays[k + 1, j, i, c] - todays[k - 1, j, i, c]) / 2
-        for c in range(channels):
+                        read[1, c] += half * (todays[k, j, i + 1, c] - todays[k, j, i - 1, c])
+                        read[2, c] += half * (todays[k, j + 1, i, c] - todays[k, j - 1, i, c])
+                        read[3, c] += half * (todays[k + 1, j, i, c] - todays[k - 1, j, i, c])
+        for c in range(CHANNELS):
             residual = planned[n, c] - read[0, c]
             unlike[n] += residual**2
             for a in range(3):

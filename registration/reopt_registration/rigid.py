@@ -7,6 +7,7 @@ import SimpleITK as sitk
 from scipy import fft, ndimage
 
 from reopt.anatomy.grid import Grid, as_point
+from reopt.anatomy.resample import gaussian
 from reopt.anatomy.view import View
 from reopt.arrays import Floats, Mask
 from reopt.formats.volumes import to_itk
@@ -18,9 +19,8 @@ REACH_MM = np.array([140.0, 100, 70])  # around the target: both hips, the pubis
 SEARCH_MM, REFINE_MM = 7.0, 3.0
 LEVER_MM = 80.0  # a radian moves the hips this far: in this unit, a step can be a turn or a shift alike
 BONE_HU, BRIGHT_RIM_MM = 90, 12.0
-DENSE_HU = (
-    60  # above that: only such bone tells patients apart, for vessels with contrast are as bright as the rest
-)
+# Above that. Only such bone tells patients apart, for vessels with contrast are as bright as the rest.
+DENSE_HU = 60
 
 _Masked = tuple[Floats, Mask, Grid]
 
@@ -78,7 +78,7 @@ def _refined(today: _Masked, planning: _Masked, guess: Floats, middle_mm: Floats
     method.MetricUseFixedImageGradientFilterOff()
     method.SetOptimizerAsRegularStepGradientDescent(2 / LEVER_MM, 0.03 / LEVER_MM, 80, 0.55, 1e-12)
     method.SetInitialTransform(transform, inPlace=True)
-    method.SetNumberOfWorkUnits(1)  # sums in one order give one answer
+    method.SetNumberOfWorkUnits(2)  # fixed, for sums in one order give one answer
     method.Execute(fixed, moving)
     matrix = translation(LEVER_MM * np.array(transform.TransformPoint((0, 0, 0))))
     matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
@@ -95,7 +95,7 @@ def _bones(picture: Picture, view: View) -> tuple[Floats, np.ndarray]:
     Where a view cuts the patient, a cone-beam CT has a rim as bright as bone.
     """
     seen = picture.tissue & view.mask(picture.grid, BRIGHT_RIM_MM)
-    return ndimage.gaussian_filter((picture.relief - BONE_HU).clip(0, 800) * seen, 0.7), seen
+    return gaussian((picture.relief - BONE_HU).clip(0, 800) * seen, 0.7), seen
 
 
 def _search(planning: Viewed, today: Viewed, centre_mm: Floats) -> Floats:

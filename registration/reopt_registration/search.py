@@ -8,8 +8,9 @@ each voxel of today's picture lies in the planning one.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
+from reopt.anatomy.grid import mix
+from reopt.anatomy.resample import gaussian
 from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel, on_all_cores
 from reopt_registration.picture import Picture, box_sum, describe, enlarged
@@ -36,8 +37,7 @@ def polish(planning: Picture, today: Picture, field: Floats) -> Floats:
     """Steps of less than a voxel, by local least squares (Lucas and Kanade 1981)."""
     for _ in range(POLISHES):
         theirs, weight = _as_moved(planning, today, field)
-        sums = _normal_equations(today.descriptors, theirs, weight)
-        sums = np.array(on_all_cores(lambda each: ndimage.gaussian_filter(each, POLISH_SMOOTHING), sums))
+        sums = gaussian(_normal_equations(today.descriptors, theirs, weight), POLISH_SMOOTHING)
         step = smoothed(_solved(sums, 8 * POLISH_DAMPING).clip(-1, 1), 0.8)
         field = composed(field, enlarged(step, 2, today.grid.shape, 0.5))
     return field
@@ -60,9 +60,7 @@ def composed(field: Floats, step: Floats) -> Floats:
 
 
 def smoothed(field: Floats, sigma: float) -> Floats:
-    return np.array(
-        on_all_cores(lambda component: ndimage.gaussian_filter(component, sigma, truncate=3), field)
-    )
+    return gaussian(field, sigma, truncate=3)
 
 
 def pooled(values: Floats, cell: int) -> Floats:
@@ -84,13 +82,16 @@ def _as_moved(planning: Picture, today: Picture, field: Floats) -> tuple[Floats,
 
 def _costs(ours: Floats, theirs: Floats, weight: Floats, moves: Integers) -> Floats:
     reach = int(moves.max())
-    padded = np.pad(theirs, [(0, 0)] + [(reach, reach)] * 3, "edge")
-    costs = np.empty((len(moves), *weight.shape), np.float32)
+    # Padded alike, so that a move is one step along the flattened arrays.
+    own = np.pad(ours, [(0, 0), (0, 0), (0, 2 * reach), (0, 2 * reach)])
+    padded = np.pad(theirs, [(0, 0), (reach, reach + 1)] + [(reach, reach)] * 2, "edge")
+    costs, shares = np.empty((len(moves), *weight.shape), np.float32), weight / np.float32(27)
+    steps = (moves + reach) @ np.cumprod([1, *own.shape[:1:-1]])
 
-    def fill(move: int) -> None:
-        costs[move] = box_sum(_unlike(ours, padded, *(moves[move] + reach)) * weight) / 27
+    def fill(first: int) -> None:
+        _unlike(own, padded, shares, steps[first : first + 16], costs[first : first + 16])
 
-    on_all_cores(fill, range(len(moves)))
+    on_all_cores(fill, range(0, len(moves), 16))
     return costs
 
 
@@ -105,29 +106,38 @@ def _coupled(costs: Floats, moves: Integers) -> Floats:
 
 
 @kernel
-def _unlike(ours: Floats, theirs: Floats, dx: int, dy: int, dz: int) -> Floats:
-    """The squared distance of descriptors under one move. A kernel to spare temporaries."""
-    channels, nz, ny, nx = ours.shape
-    total = np.zeros((nz, ny, nx), np.float32)
-    for c, k, j in np.ndindex(channels, nz, ny):
-        row, here, there = total[k, j], ours[c, k, j], theirs[c, k + dz, j + dy, dx : dx + nx]
-        for i in range(nx):
-            row[i] += (here[i] - there[i]) ** 2
-    return total
+def _unlike(ours: Floats, theirs: Floats, weight: Floats, steps: Integers, costs: Floats) -> None:
+    """For some moves, the squared distance of descriptors around each cell. A kernel to spare temporaries."""
+    totals, (_, ny, nx) = np.zeros((len(steps), *ours.shape[1:]), np.float32), weight.shape
+    own, other, flat = (
+        ours.reshape(len(ours), -1),
+        theirs.reshape(len(ours), -1),
+        totals.reshape(len(steps), -1),
+    )
+    for start in range(0, flat.shape[1], 1024):  # a stretch that stays in the cache for all moves
+        for move, step in enumerate(steps):
+            total = flat[move, start : start + 1024]
+            for c in range(0, len(ours), 2):
+                a, b = own[c, start:], other[c, start + step :]
+                next_a, next_b = own[c + 1, start:], other[c + 1, start + step :]
+                for n in range(len(total)):
+                    total[n] += (a[n] - b[n]) ** 2 + (next_a[n] - next_b[n]) ** 2
+    for move in range(len(steps)):
+        costs[move] = box_sum(totals[move, :, :ny, :nx] * weight)
 
 
 @kernel
 def _cheapest(costs: Floats, moves: Floats, near: Floats, coupling: float) -> Integers:
     """For each cell, the move with the least cost plus coupling |move - near|^2."""
-    least, best = np.full(costs.shape[1], np.inf, np.float32), np.zeros(costs.shape[1], np.int32)
+    # The bits of a cost that is not negative sort as it does. The last ten give way to the move's number.
+    least, last = np.full(costs.shape[1], 2**31 - 1, np.int32), np.int32(1023)
     weight, near_x, near_y, near_z = np.float32(coupling), near[0], near[1], near[2]
     for move in range(len(moves)):
         x, y, z, row = moves[move, 0], moves[move, 1], moves[move, 2], costs[move]
         for n in range(len(row)):
             total = row[n] + weight * ((x - near_x[n]) ** 2 + (y - near_y[n]) ** 2 + (z - near_z[n]) ** 2)
-            best[n] = np.int32(move) if total < least[n] else best[n]
-            least[n] = min(total, least[n])
-    return best
+            least[n] = min(least[n], np.int32(np.float32(total).view(np.int32) & ~last | move))
+    return least & last
 
 
 @kernel
@@ -145,41 +155,45 @@ def _pull(channels: Floats, field: Floats, first: int, end: int, out: Floats) ->
                 at = np.uint64((int(z) * ny + int(y)) * nx + int(x))
                 x, y, z = x - np.floor(x), y - np.floor(y), z - np.floor(z)
                 for c in range(count):
-                    low = _mix(flat[c, at], flat[c, at + right], x)
-                    low = _mix(low, _mix(flat[c, at + back], flat[c, at + back + right], x), y)
-                    high = _mix(flat[c, at + up], flat[c, at + up + right], x)
-                    high = _mix(high, _mix(flat[c, at + up + back], flat[c, at + up + back + right], x), y)
-                    out[c, k, j, i] = _mix(low, high, z)
+                    low = mix(flat[c, at], flat[c, at + right], x)
+                    low = mix(low, mix(flat[c, at + back], flat[c, at + back + right], x), y)
+                    high = mix(flat[c, at + up], flat[c, at + up + right], x)
+                    high = mix(high, mix(flat[c, at + up + back], flat[c, at + up + back + right], x), y)
+                    out[c, k, j, i] = mix(low, high, z)
 
 
-@kernel
-def _mix(start: float, end: float, share: float) -> float:
-    return start + share * (end - start)
-
-
-@kernel
 def _normal_equations(ours: Floats, theirs: Floats, weight: Floats) -> Floats:
     """Sums over cubes of two voxels: xx, yy, zz, xy, xz and yz of the slopes, then slopes times residual."""
-    channels, nz, ny, nx = ours.shape
-    sums, row = np.zeros((9, nz // 2, ny // 2, nx // 2), np.float32), np.zeros((9, nx), np.float32)
-    quarter = np.float32(0.25)
-    for k in range(1, nz - 1):
-        for j in range(1, ny - 1):
-            row[:] = 0
-            for c in range(channels):
-                a, b = ours[c], theirs[c]
-                for i in range(1, nx - 1):
-                    x = quarter * (a[k, j, i + 1] + b[k, j, i + 1] - a[k, j, i - 1] - b[k, j, i - 1])
-                    y = quarter * (a[k, j + 1, i] + b[k, j + 1, i] - a[k, j - 1, i] - b[k, j - 1, i])
-                    z = quarter * (a[k + 1, j, i] + b[k + 1, j, i] - a[k - 1, j, i] - b[k - 1, j, i])
-                    residual = a[k, j, i] - b[k, j, i]
-                    terms = x * x, y * y, z * z, x * y, x * z, y * z, x * residual, y * residual, z * residual
-                    for n in range(9):
-                        row[n, i] += terms[n]
-            for n in range(9):
-                for i in range(1, nx - 1):
-                    sums[n, k // 2, j // 2, i // 2] += weight[k, j, i] * row[n, i]
+    inner, (nz, ny, nx) = np.pad(weight[1:-1, 1:-1, 1:-1], 1), weight.shape
+    sums, both = np.zeros((9, nz // 2, ny // 2, nx // 2), np.float32), (ours + theirs).reshape(len(ours), -1)
+
+    def fill(cube: int) -> None:
+        for k in range(max(2 * cube, 1), min(2 * cube + 2, nz - 1)):
+            _products(both, ours[:, k] - theirs[:, k], inner[k], k, sums)
+
+    on_all_cores(fill, range(nz // 2))
     return sums
+
+
+@kernel
+def _products(both: Floats, residual: Floats, weight: Floats, k: int, sums: Floats) -> None:
+    """Add those of the slice k. `both` is the flat sum of the descriptors. A kernel to spare temporaries."""
+    ny, nx = weight.shape
+    size, quarter = ny * nx, np.float32(0.25)
+    terms, products = np.empty((4, size), np.float32), np.zeros((9, size), np.float32)
+    for c in range(len(both)):
+        for axis, step in enumerate((1, nx, size)):
+            ahead, behind, slope = both[c, k * size + step :], both[c, k * size - step :], terms[axis]
+            for n in range(size):
+                slope[n] = quarter * (ahead[n] - behind[n])
+        terms[3] = residual[c].reshape(-1)
+        for m, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2), (0, 3), (1, 3), (2, 3))):
+            first, second, product = terms[a], terms[b], products[m]
+            for n in range(size):
+                product[n] += first[n] * second[n]
+    for m, j in np.ndindex(9, ny):
+        for i in range(nx):
+            sums[m, k // 2, j // 2, i >> 1] += weight[j, i] * products[m, j * nx + i]
 
 
 def _solved(sums: Floats, damping: float) -> Floats:

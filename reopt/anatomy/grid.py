@@ -101,6 +101,11 @@ def trilinear(values: Floats, x: float, y: float, z: float) -> float:
 
 
 @kernel
+def mix(start: float, end: float, share: float) -> float:
+    return start + share * (end - start)
+
+
+@kernel
 def interpolate(values: Floats, positions: Floats) -> Floats:
     """At (x, y, z) in voxels. A kernel because every DVH calls it, and scipy's is far slower."""
     out = np.empty(len(positions), np.float32)

@@ -1,12 +1,14 @@
-"""Moving values to a coarser grid without aliasing."""
+"""Moving values to a coarser grid without aliasing, and smoothing them. Both are matrix products."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import AIR_HU, Image
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Mask
 from reopt.kernels import on_all_cores
 
 
@@ -24,6 +26,20 @@ def average(
 def average_hu(image: Image, grid: Grid, most_hu: int | None = None) -> Floats:
     """CT numbers, held between air and `most_hu`. Where the image does not reach there is air."""
     return average(image.hu, image.grid, grid, lambda hu: hu.clip(AIR_HU, most_hu) - float(AIR_HU)) + AIR_HU
+
+
+def gaussian(values: Floats | Mask, sigma: float | Sequence[float], truncate: float = 4.0) -> Floats:
+    """`ndimage.gaussian_filter` along the last three axes, in single precision and several times as fast."""
+    sigmas = np.broadcast_to(sigma, 3).tolist()
+    z, y, x = (_blurring(size, each, truncate) for size, each in zip(values.shape[-3:], sigmas, strict=True))
+    planes = y @ (values.astype(np.float32, copy=False).reshape(-1, len(x)) @ x.T).reshape(values.shape)
+    return (z @ planes.reshape(*values.shape[:-2], -1)).reshape(values.shape) if sigmas[0] else planes
+
+
+@lru_cache(64)
+def _blurring(size: int, sigma: float, truncate: float) -> Floats:
+    same = np.eye(size, dtype=np.float32)
+    return ndimage.gaussian_filter1d(same, sigma, axis=0, truncate=truncate) if sigma else same
 
 
 def _overlaps(source: Grid, target: Grid, axis: int) -> tuple[Floats, slice]:

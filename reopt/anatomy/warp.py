@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.margins import signed_distance
+from reopt.anatomy.resample import gaussian
 from reopt.anatomy.structure import EMPTY, Structure, trace
 from reopt.arrays import Floats
 
@@ -34,13 +34,12 @@ def warp(structure: Structure, to_source: PointMap, from_source: PointMap, slice
     if not len(reached):
         return EMPTY
     new_z = slices_mm[max(reached[0] - 1, 0) : reached[-1] + 2]
-    points = np.stack(np.meshgrid(new_z, new_y, new_x, indexing="ij")[::-1], axis=-1)
+    points = np.empty((len(new_z), len(new_y), len(new_x), 3))
+    points[..., 0], points[..., 1], points[..., 2] = new_x, new_y[:, None], new_z[:, None, None]
     source = to_source(points.reshape(-1, 3))
     source[:, 2] = np.interp(source[:, 2], z, np.arange(len(z)))
     warped = Grid((x[0], y[0], 0), (pixel_mm, pixel_mm, 1), level.shape).interpolate(level, source)
-    return trace(
-        ndimage.gaussian_filter(warped.reshape(points.shape[:3]), (0, 0.5, 0.5)), new_x, new_y, new_z
-    )
+    return trace(gaussian(warped.reshape(points.shape[:3]), (0, 0.5, 0.5)), new_x, new_y, new_z)
 
 
 def _box_of_image(low_mm: Floats, high_mm: Floats, from_source: PointMap) -> tuple[Floats, Floats]:

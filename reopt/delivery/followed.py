@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from reopt.arrays import Floats, Mask
+from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.quick import QuickMatrix
 
 
 class Followed:
-    def __init__(self, matrix: FactoredMatrix | ExplicitMatrix, chosen: Mask) -> None:
-        """`anchor` comes before any other use."""
+    def __init__(self, matrix: FactoredMatrix | ExplicitMatrix, chosen: Mask, groups: Integers) -> None:
+        """The quick dose takes each of the `groups` of views for one. `anchor` comes before any other use."""
         self.voxels, self.places = np.flatnonzero(chosen), np.full(len(chosen), -1, np.int32)
         self.places[self.voxels] = np.arange(len(self.voxels))
         self.exact = matrix.restrict(self.voxels)
-        self.quick = QuickMatrix.of(matrix, self.voxels) if isinstance(matrix, FactoredMatrix) else self.exact
+        self.quick = (
+            QuickMatrix.of(matrix, self.voxels, groups) if isinstance(matrix, FactoredMatrix) else self.exact
+        )
         # What a fluence leaves out: leaves that are parked or rounded, and an arc's other views.
         self.rest: Floats = np.zeros(len(self.voxels), np.float32)
 

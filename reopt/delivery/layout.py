@@ -9,7 +9,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.delivery.apertures import Apertures
 from reopt.delivery.limits import brisk_mm_per_deg
-from reopt.delivery.stage import INTERVALS_A_VIEW, Stage
+from reopt.delivery.stage import Stage
 from reopt.kernels import kernel
 
 # One unit of a parameter changes the dose about equally, be it a weight or a tip.
@@ -19,9 +19,7 @@ STRAIN = 0.03  # for each squared mm by which a leaf passes a limit
 # A pair's parameters are the middle and the width of its opening, so that a bound keeps it from crossing.
 _TO_TIPS = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
 
-Cost = Callable[
-    [Floats, float], tuple[float, Floats, float]
-]  # of a fluence and the total weight, with slopes
+Cost = Callable[[Floats, float], tuple[float, Floats, float]]  # of a fluence and its weight, with slopes
 
 
 class Layout:
@@ -146,17 +144,9 @@ class Layout:
         if not self.stage.arcs:
             own = np.arange(len(self.beam))
             return np.column_stack([self.beam, own, own, own]), np.tile([1.0, 0.0], (len(own), 1))
-        owners = np.array([beam for beam, _, _ in self.stage.views])
-        views = np.concatenate(
-            [
-                owners.searchsorted(n) + np.arange(count - 1) // INTERVALS_A_VIEW
-                for n, count in enumerate(self.counts)
-            ]
-        )
         before = np.flatnonzero(np.diff(self.beam) == 0)
-        exposures = np.repeat(
-            np.column_stack([views, np.arange(len(before)), before, before + 1]), STILLS, axis=0
-        )
+        own = np.arange(len(before))
+        exposures = np.repeat(np.column_stack([own, own, before, before + 1]), STILLS, axis=0)
         return exposures, np.tile(
             np.column_stack([np.ones(STILLS), np.arange(STILLS) + 0.5]) / STILLS, (len(before), 1)
         )

@@ -96,7 +96,10 @@ class Objective:
             self.active.append(aim)
         for voxels in self.always:
             followed[voxels] = True
-        self.followed, true = Followed(self.stage.matrix, followed), dose if outlook.delivered else None
+        self.followed, true = (
+            Followed(self.stage.matrix, followed, self.stage.groups),
+            dose if outlook.delivered else None,
+        )
         own_dose, places = self.followed.anchor(fluence, true), self.followed.places
         self.offsets = {
             n: self.percent * card.goals[n].dose_gy - float(row @ fluence) if outlook.delivered else 0.0

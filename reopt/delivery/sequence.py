@@ -75,7 +75,7 @@ def sequence(
         return Outlook.of(deliver(stage.plan(leaves), *focus.whole, protocol), focus, protocol)
 
     # Leaves that were carried will end nearer to the LP's dose than to the one that they give now.
-    guessed = effort is FROM_REFERENCE and not stage.arcs
+    guessed = effort is FROM_REFERENCE
     latest = Outlook.guessed(stage.plan(leaves), optimum, focus, protocol) if guessed else judged(leaves)
     for round_, runs in enumerate(effort.rounds):
         growing = round_ < 0.7 * len(effort.rounds)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Integers
 from reopt.delivery.apertures import Apertures
 from reopt.delivery.limits import legal_arc, legalize, rows_of
 from reopt.delivery.plan import Plan
@@ -17,7 +17,7 @@ from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 
-INTERVALS_A_VIEW = 1  # of an arc, in the descent. Every round is scored on all views
+GROUP = 2  # of an arc's intervals, that the quick dose sees from one view
 
 
 @dataclass(frozen=True)
@@ -69,18 +69,22 @@ class Stage:
 
     @cached_property
     def views(self) -> list[tuple[int, int, Beam]]:
-        """Those that the descent sees: each one's beam, its place in the dose matrix, and itself."""
+        """The descent's, one for each interval of an arc: its beam, its place in the matrix, and itself."""
         if not self.arcs:
             return [(n, n, beam) for n, beam in enumerate(self.setup.beams)]
         views, first = [], 0
         for n, arc in enumerate(self.arcs):
-            for turn, start in enumerate(range(0, arc.intervals, INTERVALS_A_VIEW)):
-                middle = (
-                    start + min(start + INTERVALS_A_VIEW, arc.intervals)
-                ) * arc.views_each // 2 - turn % 2
+            for interval in range(arc.intervals):
+                middle = (2 * interval + 1) * arc.views_each // 2 - interval % 2
                 views.append((n, first + middle, arc.views[middle]))
             first += len(arc.views)
         return views
+
+    @cached_property
+    def groups(self) -> Integers:
+        """For each view, the number of its group."""
+        counts = [arc.intervals for arc in self.arcs] or [1] * len(self.views)
+        return np.concatenate([np.arange(count) % GROUP == 0 for count in counts]).cumsum() - 1
 
     @cached_property
     def matrix(self) -> FactoredMatrix | ExplicitMatrix:

@@ -9,9 +9,11 @@ voxel lies along v; there the planes hold zeros.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from reopt.arrays import Floats, Integers
 from reopt.dose.factored import FactoredMatrix, Factors, shares_between, tabulated
@@ -32,10 +34,13 @@ class QuickMatrix:
     cells: Factors  # (view, voxel, 8)
     x: Floats  # (view, column, node and lane)
     y: Floats  # (view, node, row, 8), with the lanes twice
+    groups: Integers  # for each field, the view that gives its fluence
 
     @classmethod
-    def of(cls, matrix: FactoredMatrix, voxels: Integers) -> "QuickMatrix":
-        """Its fields must all have one shape, and every beamlet open."""
+    def of(cls, matrix: FactoredMatrix, voxels: Integers, groups: Integers) -> "QuickMatrix":
+        """Its fields must all have one shape, and every beamlet open. Those of a group lie side by side."""
+        sizes = np.bincount(groups)
+        matrix = matrix.of_beams((sizes.cumsum() - sizes + (sizes - np.arange(len(sizes)) % 2) // 2).tolist())
         below, rows = tabulated(matrix.model.terms), matrix.rows_of(voxels)
         (leaves, columns), views = matrix.fields[0].open.shape, len(matrix.views)
         u, v = _nodes(columns), _nodes(max(float(np.ptp(field.y_edges_mm)) for field in matrix.fields))
@@ -58,10 +63,12 @@ class QuickMatrix:
             y[n, ..., :3] = shares.transpose(1, 2, 0)[:, :, None]
 
         on_all_cores(coarsen, range(views))
-        return cls(nodes, cells, x.reshape(views, columns, -1), y.reshape(views, len(v), leaves, 8))
+        return cls(nodes, cells, x.reshape(views, columns, -1), y.reshape(views, len(v), leaves, 8), groups)
 
     def dose(self, fluence: Floats) -> Floats:
-        maps = fluence.astype(np.float32, copy=False).reshape(self._shape)
+        maps = fluence.astype(np.float32, copy=False).reshape(-1, *self._shape[1:])
+        if len(maps) > len(self.x):
+            maps = (self._members @ maps.reshape(len(maps), -1)).reshape(self._shape)
         first, *others = on_all_cores(
             lambda s: _forward(self.nodes[s], self.cells[s], self.x[s], self.y[s], maps[s]), self._parts
         )
@@ -73,7 +80,11 @@ class QuickMatrix:
             lambda s: _backward(self.nodes[s], self.cells[s], self.x[s], self.y[s], voxels, weights, rows[s]),
             self._parts,
         )
-        return rows.ravel()
+        return rows[self.groups].ravel()
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        return sparse.csr_array(np.arange(len(self.x))[:, None] == self.groups, dtype=np.float32)
 
     @property
     def _shape(self) -> tuple[int, int, int]:

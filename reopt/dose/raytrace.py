@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reopt.anatomy.grid import corners, trilinear
+from reopt.anatomy.grid import corners, mix, trilinear
 from reopt.arrays import Floats, Integers
 from reopt.dose.beams import Beam
 from reopt.dose.machine import PencilBeam
@@ -18,6 +18,7 @@ DEPTH_STEP_MM, DEPTH_STEPS = 0.1, 8000
 OUTPUT_ONE = 8192  # the output factor at the isocentre
 REACH_MM = 900  # the tables end here, where no scatter is left
 RAYS_EVERY = 2  # nodes
+_RUN = 256  # voxels
 LONGEST_STEP_MM = 2.5  # along a ray, however coarse the grid: the dose builds up within a few of these
 
 
@@ -119,28 +120,49 @@ def _factors(
 ) -> NDArray[np.uint16]:
     """A kernel because numpy would make a dozen temporaries the size of the body."""
     factors = np.zeros((len(voxels) + 1, 4), np.uint16)
-    node = np.empty(2)
-    k = j = first = 0
-    for n, voxel in enumerate(voxels):
-        if not first <= voxel < first + shape[2]:
-            k, j = divmod(voxel // shape[2], shape[1])
-            first = (k * shape[1] + j) * shape[2]
-        i = voxel - first
-        distance = -(to_beam[2, 0] * i + to_beam[2, 1] * j + to_beam[2, 2] * k + to_beam[2, 3])
-        magnification, radius = sad_mm / distance, 0.0
-        for a in range(2):
-            at = magnification * (to_beam[a, 0] * i + to_beam[a, 1] * j + to_beam[a, 2] * k + to_beam[a, 3])
-            at = min(max(at, -REACH_MM), REACH_MM - 1e-3)
-            radius += at * at
-            whole = int(at + REACH_MM)
-            low, high = lookup[a, np.uint64(whole)], lookup[a, np.uint64(whole + 1)]
-            node[a] = low + (at + REACH_MM - whole) * (high - low)
-            factors[n, a] = node[a] * (1 << NODE_BITS) + 0.5
-        along = (distance - distances[0]) / (distances[1] - distances[0])
-        depth = trilinear(fan, along, node[0] / every, node[1] / every)
-        factors[n, 2] = min(depth / DEPTH_STEP_MM + 0.5, DEPTH_STEPS - 1)
-        factors[n, 3] = min(output[np.uint64(int(np.sqrt(radius) + 0.5))] * magnification**2 + 0.5, 65535)
+    (_, ny, nx), first = shape, 0
+    k = j = 0
+    places, found = np.zeros((3, _RUN), np.float32), np.empty((4, _RUN), np.float32)
+    for start in range(0, len(voxels), _RUN):
+        count = min(_RUN, len(voxels) - start)
+        for n, voxel in enumerate(voxels[start : start + count]):
+            if not first <= voxel < first + nx:
+                k, j = divmod(voxel // nx, ny)
+                first = (k * ny + j) * nx
+            places[0, n], places[1, n], places[2, n] = voxel - first, j, k
+        _projected(places, to_beam, sad_mm, found)
+        for n in range(count):
+            u, v = _looked_up(lookup[0], found[0, n]), _looked_up(lookup[1], found[1, n])
+            along, row = (found[2, n] - distances[0]) / (distances[1] - distances[0]), np.uint64(start + n)
+            depth = trilinear(fan, along, u / every, v / every)
+            reaching = output[np.uint64(np.int64(found[3, n] + 0.5))] * (sad_mm / found[2, n]) ** 2
+            factors[row, 0], factors[row, 1] = (
+                int(u * (1 << NODE_BITS) + 0.5),
+                int(v * (1 << NODE_BITS) + 0.5),
+            )
+            factors[row, 2] = min(int(depth / DEPTH_STEP_MM + 0.5), DEPTH_STEPS - 1)
+            factors[row, 3] = min(int(reaching + 0.5), 65535)
     return factors
+
+
+@kernel
+def _projected(places: Floats, to_beam: Floats, sad_mm: float, found: Floats) -> None:
+    """u, v, the distance along the axis, and the radius. Apart, so that several voxels go in one register."""
+    (a, b, c, d), (e, f, g, h), (p, q, r, s) = to_beam.astype(np.float32)
+    sad, reach = np.float32(sad_mm), np.float32(REACH_MM - 0.01)
+    for n in range(_RUN):
+        i, j, k = places[0, n], places[1, n], places[2, n]
+        distance = -(p * i + q * j + r * k + s)
+        u = min(max((a * i + b * j + c * k + d) * sad / distance, -reach), reach)
+        v = min(max((e * i + f * j + g * k + h) * sad / distance, -reach), reach)
+        found[0, n], found[1, n], found[2, n], found[3, n] = u, v, distance, np.sqrt(u * u + v * v)
+
+
+@kernel
+def _looked_up(nodes: Floats, mm: float) -> float:
+    """From a table of the place among the nodes of every millimetre."""
+    whole = int(mm + REACH_MM)
+    return mix(nodes[np.uint64(whole)], nodes[np.uint64(whole + 1)], mm + REACH_MM - whole)
 
 
 @kernel

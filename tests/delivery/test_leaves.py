@@ -55,7 +55,7 @@ def test_the_gradient_through_leaves_and_limits_matches_finite_differences(pelvi
 def test_the_descents_model_of_the_dose_is_near_that_of_the_legal_plan(pelvis):
     stage, leaves, patient = staged(pelvis, COARSE, load_machine())
     plan, voxels = stage.plan(leaves), patient.tissues["body"].voxels[::7]
-    layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels)
+    layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels, stage.groups)
     true, fluence = 50 * plan.course_dose(stage.setup, 1)[voxels], layout.fluence(layout.start)
     assert quick.dose(fluence) == pytest.approx(true, abs=0.05 * float(true.max()))
     pull = np.random.default_rng(0).random(len(voxels), np.float32)

@@ -211,7 +211,8 @@ def _ct_numbers(file: DicomFile) -> Integers:
         if not np.isfinite([slope, intercept]).all() or not slope:
             raise ValueError("its rescale is not finite")
         stored = _stored(file, float(slope), float(intercept))
-        hu = np.rint(stored * np.float32(slope) + np.float32(intercept))
+        hu = stored * np.float32(slope)
+        np.rint(np.add(hu, np.float32(intercept), out=hu), out=hu)
         # Padding outside the field of view is far below air, and wraps to far above metal if unsigned.
         if isinstance(padding := dataset.get("PixelPaddingValue"), int):
             limit = dataset.get("PixelPaddingRangeLimit")
@@ -220,7 +221,7 @@ def _ct_numbers(file: DicomFile) -> Integers:
             )
             if (np.abs(ends * slope + intercept) > 1000).all():
                 hu[(stored >= ends.min()) & (stored <= ends.max())] = -1024
-        return hu.clip(-1024, 32767).astype(np.int16)
+        return hu.clip(-1024, 32767, out=hu).astype(np.int16)
 
 
 def _stored(file: DicomFile, slope: float, intercept: float) -> Integers:

@@ -17,9 +17,11 @@ from pydicom.dataelem import RawDataElement
 from pydicom.filereader import data_element_generator
 from pydicom.tag import BaseTag, Tag
 
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Integers
+from reopt.kernels import kernel
 
 Value = str | int | float | Floats | list[bytes] | None  # text is ASCII, and a list is of packed items
+_SPACE, _BACKSLASH, _MINUS, _POINT, _ZERO = b" \\-.0"
 _HEAD = struct.Struct("<HHI")
 
 
@@ -64,8 +66,31 @@ def _encoded(vr: str, value: Value) -> bytes:
     if isinstance(value, list):
         return b"".join(value)
     if isinstance(value, np.ndarray):
-        numbers = (value.ravel().astype(float).round(6) + 0.0).tolist()
-        text = ("%.9g\\" * len(numbers) % tuple(numbers))[:-1]
+        numbers = value.astype(float).ravel()
+        if np.abs(numbers).max(initial=0) < 1e8:
+            return _decimals(numbers).tobytes()
+        text = "\\".join(f"{number:.9g}" for number in numbers)
     else:
         text = "" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
     return (text + ("\0" if vr == "UI" else " ") * (len(text) % 2)).encode()
+
+
+@kernel
+def _decimals(numbers: Floats) -> Integers:
+    """As text of an even length, to six places. A kernel because Python formats a million in a second."""
+    text, end = np.full(17 * len(numbers), _SPACE, np.uint8), 0
+    for n, number in enumerate(numbers):
+        digits, places, count = int(np.rint(abs(number) * 1e6)), 6, 1
+        while places and digits % 10 == 0:
+            digits, places = digits // 10, places - 1
+        while count <= places or digits >= 10**count:
+            count += 1
+        for mark, wanted in (_BACKSLASH, n > 0), (_MINUS, number < 0 < digits):
+            if wanted:
+                text[end], end = mark, end + 1
+        end += count + (places > 0)
+        for k in range(count):
+            text[end - 1 - k - (0 < places <= k)], digits = _ZERO + digits % 10, digits // 10
+        if places:
+            text[end - 1 - places] = _POINT
+    return text[: end + end % 2]
