@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Mask, thinned
+from reopt.kernels import on_all_cores
 
 VOXEL_MM, ROOM_MM = 2.0, 8.0
 POINTS = 1200
@@ -37,7 +38,7 @@ class Shape:
     @cached_property
     def _distances_mm(self) -> Floats:
         grid, mask = self._voxels
-        outside, inside = (ndimage.distance_transform_edt(each) for each in (~mask, mask))
+        outside, inside = on_all_cores(ndimage.distance_transform_edt, (~mask, mask))
         return (grid.spacing_mm[0] * np.where(mask, 0.5 - inside, outside - 0.5)).astype(np.float32)
 
     @cached_property

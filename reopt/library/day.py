@@ -24,6 +24,7 @@ from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.intake import missing_slices
 from reopt.heartbeat import watched
+from reopt.kernels import one_blas_thread
 from reopt.library.anatomy import Anatomy, Files
 from reopt.library.case import Case
 from reopt.library.contours import Canvas, Drawn, Outlines, from_drawing, from_files, from_outlines
@@ -111,7 +112,7 @@ def adapt(
         )
     if not (today or contours):
         raise InputError("There is nothing to adapt to. Give today's image, its contours, or both.")
-    with watched(watch) as watch:
+    with watched(watch) as watch, one_blas_thread():
         with watch.stage("read"):
             today, names = _unregistered(today, case) if isinstance(today, Anatomy) else (today, {})
             canvas = (

@@ -71,11 +71,10 @@ class VoxelRows:
         )
 
     def first_watched(self) -> Mask:
-        """The rows that open fields bring near, and a sample of others."""
-        nearness = self.problem.open_dose[self.voxel]
-        bound = np.array([k.sign * k.bound for k in self.problem.limits], np.float32)[self.limit]
-        watched = nearness > 0.85 * bound
-        watched[::11] = nearness[::11] > 0.4 * bound[::11]
+        """The floors, and a sample of the rows that open fields give much of their ceiling."""
+        watched, some = (self.signs < 0)[self.limit], slice(None, None, 11)
+        bound = np.array([k.sign * k.bound for k in self.problem.limits], np.float32)[self.limit[some]]
+        watched[some] = self.problem.open_dose[self.voxel[some]] > 0.4 * bound
         return watched
 
     def dense(self, rows: Integers) -> "DenseRows":

@@ -15,7 +15,7 @@ from reopt.optimize.problem import TOLERANCE
 from reopt.optimize.rows import VoxelRows
 from reopt.optimize.step import Iterate
 
-ADD_PER_STEP, KEEP = 110, 220  # rows
+ADD_PER_STEP, KEEP = 110, 260  # rows
 IDLE = 0.7  # % of the prescription from its bound; less as the gap closes
 WATCH_WITHIN = 6.0  # likewise
 MOST_DROPS = 2  # of one row, so that none cycles

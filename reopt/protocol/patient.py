@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import methodcaller
 
 import numpy as np
 
@@ -43,9 +44,13 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
     """A drawn structure takes the place of the protocol's recipe of the same name."""
     centre_mm = centre_of(drawn, protocol)
     regions = {role: Region(structure) for role, structure in drawn.items()}
-    for name, recipe in protocol.structures.items():
-        if name not in drawn:
-            regions[name] = recipe.build(regions)
+    waiting = {name: recipe for name, recipe in protocol.structures.items() if name not in drawn}
+    order = [*regions, *waiting]
+    while waiting:  # in waves, of the recipes that need none of the others
+        ready = [name for name, recipe in waiting.items() if not waiting.keys() & {recipe.of, *recipe.minus}]
+        recipes = [waiting.pop(name) for name in ready]
+        regions |= zip(ready, on_all_cores(methodcaller("build", regions), recipes), strict=True)
+    regions = {name: regions[name] for name in order}
 
     body = drawn["body"]
     sampled = on_all_cores(

@@ -20,18 +20,18 @@ from pydicom.tag import BaseTag, Tag
 from reopt.arrays import Floats, Integers
 from reopt.kernels import kernel
 
-Value = str | int | float | Floats | list[bytes] | None  # text is ASCII, and a list is of packed items
+Value = str | int | float | Floats | list[bytes] | None  # text is UTF-8, and a list is of packed items
 _SPACE, _BACKSLASH, _MINUS, _POINT, _ZERO = b" \\-.0"
 _HEAD = struct.Struct("<HHI")
 
 
 def packed(**values: Value) -> bytes:
     """One item, of elements whose VR is text, decimals or a sequence."""
-    elements = sorted((int(known(keyword)[0]), known(keyword)[1], value) for keyword, value in values.items())
-    body = b"".join(
-        _HEAD.pack(tag >> 16, tag & 0xFFFF, len(content := _encoded(vr, value))) + content
-        for tag, vr, value in elements
-    )
+    parts = []
+    for keyword, group, element, vr in _in_order(tuple(values)):
+        content = _encoded(vr, values[keyword])
+        parts += _HEAD.pack(group, element, len(content)), content
+    body = b"".join(parts)
     return _HEAD.pack(0xFFFE, 0xE000, len(body)) + body
 
 
@@ -62,17 +62,19 @@ def known(keyword: str) -> tuple[BaseTag, str]:
     return Tag(keyword), dictionary_VR(keyword)
 
 
+@cache
+def _in_order(keywords: tuple[str, ...]) -> list[tuple[str, int, int, str]]:
+    return [(each, tag.group, tag.element, vr) for (tag, vr), each in sorted((known(k), k) for k in keywords)]
+
+
 def _encoded(vr: str, value: Value) -> bytes:
     if isinstance(value, list):
         return b"".join(value)
     if isinstance(value, np.ndarray):
-        numbers = value.astype(float).ravel()
-        if np.abs(numbers).max(initial=0) < 1e8:
-            return _decimals(numbers).tobytes()
-        text = "\\".join(f"{number:.9g}" for number in numbers)
-    else:
-        text = "" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
-    return (text + ("\0" if vr == "UI" else " ") * (len(text) % 2)).encode()
+        return _decimals(value.astype(float).ravel()).tobytes()
+    text = "" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
+    content = text.encode()
+    return content + (b"\0" if vr == "UI" else b" ") * (len(content) % 2)
 
 
 @kernel
@@ -80,6 +82,8 @@ def _decimals(numbers: Floats) -> Integers:
     """As text of an even length, to six places. A kernel because Python formats a million in a second."""
     text, end = np.full(17 * len(numbers), _SPACE, np.uint8), 0
     for n, number in enumerate(numbers):
+        if not abs(number) < 1e8:
+            raise ValueError("a number that is to be written is not finite, or is far too large")
         digits, places, count = int(np.rint(abs(number) * 1e6)), 6, 1
         while places and digits % 10 == 0:
             digits, places = digits // 10, places - 1

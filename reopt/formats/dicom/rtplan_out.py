@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import uid
 
 from reopt.arrays import Floats
 from reopt.delivery.plan import Plan
@@ -12,7 +12,7 @@ from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.formats.dicom.origin import NOTICE, Origin, derived_uid, item, new_object, reference, to_bytes
-from reopt.formats.dicom.packed import Value, packed
+from reopt.formats.dicom.packed import Value, packed, set_packed
 
 
 @dataclass(frozen=True)
@@ -86,15 +86,14 @@ def write_rtplan(
         )
     ]
     ratios = np.array(list(targets.values())) / header.fraction_gy
-    dataset.BeamSequence = [
-        _beam(number, beam, machine, ratios, medium) for number, (beam, _) in beams.items()
-    ]
+    written = [_beam(number, beam, machine, ratios, medium) for number, (beam, _) in beams.items()]
+    set_packed(dataset, "BeamSequence", written)
     return to_bytes(dataset)
 
 
 def _beam(
     number: int, beam: Segments | Sweep, machine: Machine, ratios: Floats, medium: Medium | None
-) -> Dataset:
+) -> bytes:
     boundaries, moving = machine.mlc.boundaries_mm.astype(float), isinstance(beam, Sweep)
     points = _control_points(beam if isinstance(beam, Sweep) else _as_sweep(beam), machine, ratios, medium)
     name = f"G{beam.beam.gantry_deg:g}" + (
@@ -105,7 +104,8 @@ def _beam(
         if machine.flattened
         else packed(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
     )
-    dataset = item(
+    tolerance = {"ReferencedToleranceTableNumber": 1} if machine.tolerance_table else {}
+    return packed(
         BeamNumber=number,
         BeamName=name,
         BeamType="DYNAMIC" if moving else "STATIC",  # by whether anything moves while the meterset rises
@@ -131,10 +131,8 @@ def _beam(
         FinalCumulativeMetersetWeight=1,
         NumberOfControlPoints=len(points),
         ControlPointSequence=points,
+        **tolerance,
     )
-    if machine.tolerance_table:
-        dataset.ReferencedToleranceTableNumber = 1
-    return dataset
 
 
 def _jaws_of(machine: Machine) -> dict[str, slice]:
