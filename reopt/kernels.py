@@ -23,9 +23,13 @@ _HELPERS = ThreadPoolExecutor(max(CORES - 1, 1))
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Kernels release the GIL, and never assume that numbers are finite."""
+    """Compile on first use. Kernels release the GIL, and never assume that numbers are finite.
+
+    They assign no array to a slice, and sort no list: numba needs seconds to compile either.
+    """
     compile_: Any = numba.njit
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+    fastmath = {"contract", "reassoc", "arcp", "nsz"}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
     try:
         return cast(Function, compile_(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable: compile in each process instead

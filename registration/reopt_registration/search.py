@@ -122,8 +122,14 @@ def _unlike(ours: Floats, theirs: Floats, weight: Floats, steps: Integers, costs
                 next_a, next_b = own[c + 1, start:], other[c + 1, start + step :]
                 for n in range(len(total)):
                     total[n] += (a[n] - b[n]) ** 2 + (next_a[n] - next_b[n]) ** 2
+    weighted = np.empty_like(weight)
     for move in range(len(steps)):
-        costs[move] = box_sum(totals[move, :, :ny, :nx] * weight)
+        for k, j in np.ndindex(len(weight), ny):
+            for i in range(nx):
+                weighted[k, j, i] = totals[move, k, j, i] * weight[k, j, i]
+        sums, cost = box_sum(weighted).reshape(-1), costs[move].reshape(-1)
+        for n in range(len(cost)):
+            cost[n] = sums[n]
 
 
 @kernel
@@ -169,7 +175,7 @@ def _normal_equations(ours: Floats, theirs: Floats, weight: Floats) -> Floats:
 
     def fill(cube: int) -> None:
         for k in range(max(2 * cube, 1), min(2 * cube + 2, nz - 1)):
-            _products(both, ours[:, k] - theirs[:, k], inner[k], k, sums)
+            _products(both, (ours[:, k] - theirs[:, k]).reshape(len(ours), -1), inner[k], k, sums)
 
     on_all_cores(fill, range(nz // 2))
     return sums
@@ -186,7 +192,8 @@ def _products(both: Floats, residual: Floats, weight: Floats, k: int, sums: Floa
             ahead, behind, slope = both[c, k * size + step :], both[c, k * size - step :], terms[axis]
             for n in range(size):
                 slope[n] = quarter * (ahead[n] - behind[n])
-        terms[3] = residual[c].reshape(-1)
+        for n in range(size):
+            terms[3, n] = residual[c, n]
         for m, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2), (0, 3), (1, 3), (2, 3))):
             first, second, product = terms[a], terms[b], products[m]
             for n in range(size):

@@ -99,7 +99,7 @@ def _squared_distance(sides: Floats, x_mm: Floats, y_mm: Floats, margin_mm: Floa
     """
     out = np.full((len(y_mm), len(x_mm)), FAR, np.float32)
     pixel = x_mm[1] - x_mm[0]
-    window = margin_mm.max() + 2 * pixel
+    window = max(margin_mm[0], margin_mm[1], margin_mm[2], margin_mm[3]) + 2 * pixel
     across = np.empty(len(x_mm), np.float32)
     for x0, y0, x1, y1 in sides:
         pieces = int(np.hypot(x1 - x0, y1 - y0) / pixel) + 1

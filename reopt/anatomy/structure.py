@@ -127,8 +127,17 @@ class Structure:
 
     @cached_property
     def _moments(self) -> Floats:
-        """Each plane's area and first moments in x and y."""
-        return np.array([_plane_moments(sides) for sides in self.sides]).reshape(-1, 3)
+        """Each plane's area and first moments in x and y.
+
+        They are summed along lines, for the polygons may overlap, and then only the even-odd rule holds.
+        """
+        sides, ends = self._all_sides
+        found, y_mm, widths_mm = _crossings(sides, ends[1:-1])
+        in_order = np.sort(found.view(complex).ravel())  # by line, and then by x
+        line, left, right = in_order.real[::2].astype(int), in_order.imag[::2], in_order.imag[1::2]
+        area = widths_mm[line // LINES] * (right - left)
+        moments = area, area * (left + right) / 2, area * y_mm.ravel()[line]
+        return np.column_stack([np.bincount(line // LINES, each, len(widths_mm)) for each in moments])
 
     @property
     def areas_mm2(self) -> Floats:
@@ -247,26 +256,32 @@ def _fill(
 
 
 @kernel
-def _plane_moments(sides: Floats) -> Floats:
-    """Summed along even lines, each of which has the exact length of its runs inside.
+def _crossings(sides: Floats, ends: Integers) -> tuple[Floats, Floats, Floats]:
+    """Where sides cross even lines, as rows of the line's number and x; and the lines' y and widths by plane.
 
-    A kernel because the polygons may overlap, and then only the even-odd rule gives their area.
+    A kernel because each side crosses its own number of lines.
     """
-    moments = np.zeros(3)
-    low, high = (sides[:, 1].min(), sides[:, 1].max()) if len(sides) else (0.0, 0.0)
-    step = (high - low) / LINES
-    if step <= 0:
-        return moments
-    y_mm = low + step * (np.arange(LINES) + 0.5)
-    crossings = []
-    for x0, y0, x1, y1 in sides:
-        for line in range(points_below(y_mm, min(y0, y1)), points_below(y_mm, max(y0, y1))):
-            crossings.append((line, x0 + (y_mm[line] - y0) * (x1 - x0) / (y1 - y0)))
-    crossings.sort()
-    for k in range(0, len(crossings), 2):
-        (line, left), (_, right) = crossings[k], crossings[k + 1]
-        area = step * (right - left)
-        moments[0] += area
-        moments[1] += area * (left + right) / 2
-        moments[2] += area * y_mm[line]
-    return moments
+    y_mm, widths_mm = np.zeros((len(ends) - 1, LINES)), np.zeros(len(ends) - 1)
+    crossed = np.zeros((len(sides), 3), np.int64)  # each side's plane, and its first and last line
+    for plane in range(len(ends) - 1):
+        low, high = np.inf, -np.inf
+        for n in range(ends[plane], ends[plane + 1]):
+            low, high = min(low, sides[n, 1]), max(high, sides[n, 1])
+        if high > low:
+            widths_mm[plane] = (high - low) / LINES
+            for line in range(LINES):
+                y_mm[plane, line] = low + widths_mm[plane] * (line + 0.5)
+            for n in range(ends[plane], ends[plane + 1]):
+                crossed[n, 0] = plane
+                crossed[n, 1] = points_below(y_mm[plane], min(sides[n, 1], sides[n, 3]))
+                crossed[n, 2] = points_below(y_mm[plane], max(sides[n, 1], sides[n, 3]))
+    count = 0
+    for n in range(len(sides)):
+        count += crossed[n, 2] - crossed[n, 1]
+    found = np.empty((count, 2))
+    for n, (x0, y0, x1, y1) in enumerate(sides):
+        for line in range(crossed[n, 1], crossed[n, 2]):
+            count -= 1
+            found[count, 0] = crossed[n, 0] * LINES + line
+            found[count, 1] = x0 + (y_mm[crossed[n, 0], line] - y0) * (x1 - x0) / (y1 - y0)
+    return found, y_mm, widths_mm

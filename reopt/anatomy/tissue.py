@@ -63,8 +63,9 @@ class Tissue:
         """Voxels, and weights on their doses that give the mean of the samples."""
         if self.samples_mm is None or self.sample_cc is None:
             return self.voxels, np.full(len(self.voxels), 1 / len(self.voxels))
-        voxels, weights = _spread(self._positions, self.sample_cc, self.grid.shape)
-        return voxels, weights / self.cc
+        first, sums = _spread(self._positions, self.sample_cc, self.grid.shape)
+        touched = np.flatnonzero(sums > 0)
+        return first + touched, sums[touched].astype(float) / self.cc
 
 
 def sample(region: Region, grid: Grid, outer: Mask | None = None) -> Tissue:
@@ -141,15 +142,16 @@ def _corners(positions: Floats, samples: Integers, shape: tuple[int, int, int]) 
 
 
 @kernel
-def _spread(positions: Floats, weights: Floats, shape: tuple[int, int, int]) -> tuple[Integers, Floats]:
-    """The transpose of trilinear interpolation, as voxels and their sums. A kernel, for the same reason."""
-    (nz, ny, nx), heights = shape, positions[:, 2]
-    first, last = min(max(int(heights.min()), 0), nz - 1), min(max(int(heights.max()), 0) + 1, nz - 1)
+def _spread(positions: Floats, weights: Floats, shape: tuple[int, int, int]) -> tuple[int, Floats]:
+    """The transpose of trilinear interpolation: a first voxel, and sums from there on. Likewise."""
+    (nz, ny, nx), low, high = shape, np.inf, 0.0
+    for n in range(len(positions)):
+        low, high = min(low, positions[n, 2]), max(high, positions[n, 2])
+    first, last = min(max(int(low), 0), nz - 1), min(int(high) + 1, nz - 1)
     sums = np.zeros((last + 1 - first) * ny * nx, np.float32)
     for start in range(0, len(positions), 512):
         voxels, shares = _corners(positions, np.arange(start, min(start + 512, len(positions))), shape)
         for n in range(len(voxels)):
             for corner in range(8):
                 sums[np.uint64(voxels[n, corner] - first * ny * nx)] += weights[start + n] * shares[n, corner]
-    touched = np.flatnonzero(sums)
-    return touched + first * ny * nx, sums[touched].astype(np.float64)
+    return first * ny * nx, sums

@@ -94,7 +94,8 @@ def _place(fluence: Floats, open_: Mask, weights: Floats, moving: Integers, colu
         rest = fluence[row].copy()
         for k in range(len(weights)):
             if k not in moving:
-                rest[columns[k, row, 0] : columns[k, row, 1]] -= weights[k]
+                for column in range(columns[k, row, 0], columns[k, row, 1]):
+                    rest[column] -= weights[k]
         cost = np.zeros(states)
         for column in range(width):
             origin = came_from[column]
@@ -108,7 +109,7 @@ def _place(fluence: Floats, open_: Mask, weights: Floats, moving: Integers, colu
                 cost[state] += (rest[column] - level[state]) ** 2 * (1 if open_[row, column] else 4)
         state = int(cost.argmin())
         for k in moving:
-            columns[k, row] = 0
+            columns[k, row, 0] = columns[k, row, 1] = 0
         for column in range(width - 1, -1, -1):
             for m, k in enumerate(moving):
                 if digits[state, m] == 1:

@@ -13,7 +13,6 @@ from reopt.optimize.closest import STRAY_PRICE, Closest
 from reopt.optimize.costs import metal_row
 from reopt.optimize.demands import Demand
 from reopt.optimize.formulate import Formulation
-from reopt.optimize.problem import MeanLimit, VoxelLimit
 from reopt.protocol.schema import Protocol
 
 VOXEL_STIFFNESS, SCALAR_STIFFNESS = 400.0, 3.0  # the first is shared among as many voxels as the targets have
@@ -187,8 +186,9 @@ class Objective:
 
 def _slacks(demand: Demand, optimum: Closest) -> Iterator[tuple[Integers | None, float, float]]:
     """For each part of the goal in the LP: its voxels unless it is a mean, its price, and its shortfall."""
-    limits: list[VoxelLimit | MeanLimit] = [*optimum.problem.limits, *optimum.problem.means]
-    for limit, shortfall in zip(limits, optimum.solution.shortfalls.tolist(), strict=True):
+    for limit, shortfall in zip(
+        optimum.problem.all_limits, optimum.solution.shortfalls.tolist(), strict=True
+    ):
         if limit.name == str(demand.goal):
             yield (
                 getattr(limit, "voxels", None),

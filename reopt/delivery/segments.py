@@ -136,6 +136,10 @@ def _through(
                     part = x - x_edges_mm[column]
                     steps[row, column] += mu[n] * height * (1 - part)
                     steps[row, column + 1] += mu[n] * height * part
+    through = np.empty((len(steps), steps.shape[1] - 2))
     for row in range(len(steps)):
-        steps[row] = np.maximum(np.cumsum(steps[row]), 0)
-    return steps[:, :-2].copy()
+        level = 0.0
+        for column in range(through.shape[1]):
+            level += steps[row, column]
+            through[row, column] = max(level, 0.0)
+    return through

@@ -19,6 +19,7 @@ OUTPUT_ONE = 8192  # the output factor at the isocentre
 REACH_MM = 900  # the tables end here, where no scatter is left
 RAYS_EVERY = 2  # nodes
 _RUN = 256  # voxels
+_Node = tuple[int, int]
 LONGEST_STEP_MM = 2.5  # along a ray, however coarse the grid: the dose builds up within a few of these
 
 
@@ -166,7 +167,7 @@ def _looked_up(nodes: Floats, mm: float) -> float:
 
 
 @kernel
-def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint16], Integers, Integers]:
+def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint16], _Node, _Node]:
     """A kernel because numpy is slow to gather, and to reduce, rows this short. A row is one word."""
     taken, left, right, bottom, top = np.empty((len(rows), 4), np.uint16), 1 << 16, 0, 1 << 16, 0
     whole, own = factors.view(np.uint64).reshape(-1), taken.view(np.uint64).reshape(-1)
@@ -175,9 +176,10 @@ def _take(factors: NDArray[np.uint16], rows: Integers) -> tuple[NDArray[np.uint1
         if taken[n, 3]:
             u, v = int(taken[n, 0]), int(taken[n, 1])
             left, right, bottom, top = min(left, u), max(right, u), min(bottom, v), max(top, v)
-    high = np.array([right, top]) >> NODE_BITS
-    low = np.minimum(np.array([left, bottom]) >> NODE_BITS, high)
-    corner = np.array([low[0] << NODE_BITS, low[1] << NODE_BITS, 0, 0], np.uint16).view(np.uint64)[0]
+    left, bottom = min(left, right) >> NODE_BITS, min(bottom, top) >> NODE_BITS
     for n in range(len(rows)):
-        own[n] = own[n] - corner if taken[n, 3] else np.uint64(0)
-    return taken, low, high
+        if taken[n, 3]:
+            taken[n, 0], taken[n, 1] = taken[n, 0] - (left << NODE_BITS), taken[n, 1] - (bottom << NODE_BITS)
+        else:
+            own[n] = 0
+    return taken, (left, bottom), (right >> NODE_BITS, top >> NODE_BITS)

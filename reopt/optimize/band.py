@@ -22,7 +22,8 @@ def assembled(
     """
     n = len(diagonal)
     band = np.zeros((n, width))
-    band[:, 0] = diagonal
+    for j in range(n):
+        band[j, 0] = diagonal[j]
     u = share[:n].copy()
     for rise, j in enumerate(neighbours):
         i = rise % n
@@ -46,9 +47,12 @@ def solve_band(factor: Floats, blocks: Integers, right: Floats) -> Floats:
 
     A kernel because it takes the fields in turn, so that no row waits for the one before. LAPACK's does.
     """
-    width, longest = np.uint64(factor.shape[1]), np.diff(blocks).max()
+    width, longest = np.uint64(factor.shape[1]), 0
     x, one = np.zeros(len(right) + factor.shape[1]), np.uint64(1)
-    x[: len(right)] = right
+    for b in range(len(blocks) - 1):
+        longest = max(longest, blocks[b + 1] - blocks[b])
+    for n, value in enumerate(right):
+        x[n] = value
     for place in range(longest):
         for b in range(len(blocks) - 1):
             if blocks[b] + place < blocks[b + 1]:

@@ -9,7 +9,7 @@ from reopt.arrays import Floats, Integers, Point
 from reopt.dose.beams import Beam, Field, as_maps, as_vector
 from reopt.optimize.closest import Closest, Solver, solve_closest
 from reopt.optimize.formulate import Formulation
-from reopt.optimize.problem import TOLERANCE, MeanLimit, Start, VoxelLimit
+from reopt.optimize.problem import TOLERANCE, Start
 
 EXEMPTING_ROUNDS = 3
 HOPELESS = 20.0  # % of the prescription: no other choice of voxels wins back so much of a ceiling
@@ -62,10 +62,9 @@ def optimize_fluence(formulation: Formulation, start: Start | None, solver: Solv
 
 
 def _worth_choosing_again(found: Closest) -> bool:
-    limits: list[VoxelLimit | MeanLimit] = [*found.problem.limits, *found.problem.means]
     return any(
         shortfall > 10 * TOLERANCE and (limit.sign < 0 or shortfall < HOPELESS)
-        for limit, shortfall in zip(limits, found.solution.shortfalls, strict=False)
+        for limit, shortfall in zip(found.problem.all_limits, found.solution.shortfalls, strict=False)
     )
 
 

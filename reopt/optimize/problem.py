@@ -60,16 +60,20 @@ class Problem:
     w_max: float
     smoothing: float = 0.0  # the weight of half the squared differences
 
+    @property
+    def all_limits(self) -> list[VoxelLimit | MeanLimit]:
+        """In the order of their slacks."""
+        return [*self.limits, *self.means]
+
     @cached_property
     def prices(self) -> Floats:
-        """The slacks are those of the voxel limits, then those of the means."""
-        return np.array([limit.price for limit in self.limits] + [mean.price for mean in self.means])
+        return np.array([limit.price for limit in self.all_limits])
 
     @cached_property
     def slack_of(self) -> Integers:
         """For each limit, the slack that it uses."""
         first: dict[str | int, int] = {}
-        pools = [k.pool for k in self.limits] + [k.pool for k in self.means]
+        pools = [limit.pool for limit in self.all_limits]
         return np.array([first.setdefault(pool or index, index) for index, pool in enumerate(pools)], int)
 
     def bounds(self, fluence: Floats) -> Floats:

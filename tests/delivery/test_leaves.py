@@ -52,9 +52,11 @@ def test_the_gradient_through_leaves_and_limits_matches_finite_differences(pelvi
     assert change == pytest.approx(cost(layout.start)[1] @ step, rel=5e-3)
 
 
-def test_the_descents_model_of_the_dose_is_near_that_of_the_legal_plan(pelvis):
-    stage, leaves, patient = staged(pelvis, COARSE, load_machine())
+@pytest.mark.parametrize("text", [COARSE, SHORT_ARC], ids=["fixed", "arc"])
+def test_the_descents_model_of_the_dose_is_near_that_of_the_legal_plan(pelvis, text):
+    stage, leaves, patient = staged(pelvis, text, load_machine())
     plan, voxels = stage.plan(leaves), patient.tissues["body"].voxels[::7]
+    voxels = patient.target_voxels if stage.arcs else voxels  # elsewhere, an arc's dose is interpolated
     layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels, stage.groups)
     true, fluence = 50 * plan.course_dose(stage.setup, 1)[voxels], layout.fluence(layout.start)
     assert quick.dose(fluence) == pytest.approx(true, abs=0.05 * float(true.max()))

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 from reopt_registration import piece, search
-from reopt_registration.picture import box_sum
+from reopt_registration.picture import CHANNELS, box_sum
 
 RNG = np.random.default_rng(0)
-OURS, THEIRS = RNG.random((2, 4, 8, 10, 12), np.float32)
+OURS, THEIRS = RNG.random((2, CHANNELS, 8, 10, 12), np.float32)
 
 
 def test_a_box_sum_is_a_uniform_filter():
@@ -24,9 +24,11 @@ def test_pulling_is_linear_interpolation():
 
 
 def test_the_cost_of_a_move_is_the_squared_distance_of_descriptors():
-    padded = np.pad(THEIRS, [(0, 0), (0, 3), (0, 2), (0, 1)])
-    expected = ((OURS - padded[:, 3:, 2:, 1:]) ** 2).sum(axis=0)
-    assert search._unlike(OURS, padded, 1, 2, 3) == pytest.approx(expected, rel=1e-5)
+    moves, weight = np.indices((3, 3, 3)).reshape(3, -1).T - 1, RNG.random(OURS[0].shape, np.float32)
+    padded = np.pad(THEIRS, [(0, 0)] + [(1, 1)] * 3, "edge")
+    for (x, y, z), found in zip(moves + 1, search._costs(OURS, THEIRS, weight, moves), strict=True):
+        apart = ((OURS - padded[:, z : z + 8, y : y + 10, x : x + 12]) ** 2).sum(axis=0)
+        assert found == pytest.approx(box_sum(apart * weight) / 27, rel=1e-5)
 
 
 def test_each_cell_takes_its_cheapest_move():
@@ -44,12 +46,13 @@ def test_the_polishing_step_solves_the_local_least_squares():
 
 
 def test_a_piece_reads_descriptors_and_their_slopes_at_its_points():
-    todays, planned = np.ascontiguousarray(np.moveaxis(THEIRS, 0, -1)), RNG.random((5, 4), np.float32)
+    todays, planned = np.ascontiguousarray(np.moveaxis(THEIRS, 0, -1)), RNG.random((5, CHANNELS), np.float32)
     voxels = RNG.integers(1, 6, (5, 3))
     residuals = planned - todays[*voxels.T]
     slopes = np.stack(np.gradient(todays, axis=(2, 1, 0)), axis=-2)[*voxels.T]
+    (shifted,) = piece._unlike(planned, todays, voxels - [3, 2, 1], np.array([[1, 2, 3]]))
     products, pulls, unlike = piece._linearized(planned, todays, 1.0 * voxels[:, ::-1])
-    assert piece._unlike(planned, todays, voxels) == pytest.approx((residuals**2).sum(axis=1), rel=1e-5)
+    assert shifted == pytest.approx((residuals**2).sum(axis=1), rel=1e-5)
     assert unlike == pytest.approx((residuals**2).sum(axis=1), rel=1e-4)
     assert products == pytest.approx(slopes @ slopes.transpose(0, 2, 1), abs=1e-5)
     assert pulls == pytest.approx(np.einsum("nac,nc->na", slopes, residuals), abs=1e-5)

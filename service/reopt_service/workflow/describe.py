@@ -144,7 +144,7 @@ def quality(outcome: Outcome, protocol: Protocol) -> results.Indices:
 
 def optimum(outcome: Outcome, protocol: Protocol, solver: Solver) -> results.Optimum:
     problem, solution = outcome.optimum.problem, outcome.optimum.solution
-    names = [limit.name for limit in problem.limits] + [mean.name for mean in problem.means]
+    names = [limit.name for limit in problem.all_limits]
     ranked = sorted(zip(solution.shortfalls.tolist(), names, strict=True))
     return results.Optimum(
         model=protocol.objective.model,
