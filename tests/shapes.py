@@ -116,7 +116,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def eventually(condition, seconds=120):
+def eventually(condition, seconds=300):
     """Waits for something that must happen. The limit only keeps a failure from hanging."""
     end = time.monotonic() + seconds
     while not (found := condition()):

@@ -1,6 +1,4 @@
-"""The outlines of one plane, between the even-odd rule that we keep and what other programs write
-and read.
-"""
+"""The outlines of one plane, between our even-odd rule and what other programs write and read."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,9 +15,7 @@ WITHIN, ALIKE = 0.97, 0.9  # an outline this far within another is a hole, unles
 
 
 def untangled(contours: Sequence[Floats]) -> list[Floats]:
-    """An outline that is repeated counts once, and two that cross are united. Only one within another is a
-    hole.
-    """
+    """A repeated outline counts once, and two that cross are united. Only one within another is a hole."""
     if not all(np.isfinite(each).all() and np.abs(each).max(initial=0) < 1e4 for each in contours):
         return list(contours)  # which `Structure.from_contours` refuses
     closed = [each for each in contours if len(each) >= 3]

@@ -16,9 +16,7 @@ LOST_MM = 2.5
 def with_margins(
     planned: Structures, carried: Structures, today: Structures, protocol: Protocol
 ) -> tuple[Structures, list[Finding]]:
-    """Today's structures, in which a margin that nobody touched is grown again around a target that was
-    edited.
-    """
+    """Today's structures. A margin that nobody touched is grown again around an edited target."""
     today, findings = dict(today), []
     for outer in protocol.target_doses_gy:
         recipe = protocol.structures.get(outer)

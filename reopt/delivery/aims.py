@@ -1,5 +1,4 @@
-"""Goals as terms of an augmented Lagrangian (Powell 1969): stiffness x (excess + shift)^2, where that is
-positive.
+"""Goals as terms of an augmented Lagrangian (Powell 1969): stiffness x max(excess + shift, 0)^2.
 
 After some steps of descent each shift grows by the excess that is left, until none is. Dose is in % of the
 prescription, and is that of the voxels that the descent follows.
@@ -101,9 +100,7 @@ class Scalar:
 
 @dataclass(kw_only=True)
 class Quantile(Scalar):
-    """A dose-volume goal: the dose that a share of the tissue passes, smoothed, and offset to the
-    true one.
-    """
+    """A dose-volume goal: the dose that a share of the tissue passes, smoothed and then offset."""
 
     tissue: Tissue
     share: float
@@ -178,9 +175,7 @@ class Quantile(Scalar):
 def squared_excess(
     dose: Floats, places: Integers, sign: int, levels: Floats, prices: Floats, pull: Floats
 ) -> float:
-    """sum(prices max(sign dose - levels, 0)^2); its slope is added to `pull`. A kernel to spare
-    temporaries.
-    """
+    """sum(prices max(sign dose - levels, 0)^2). `pull` gains its slope. A kernel to spare temporaries."""
     total = 0.0
     for n in range(len(places)):
         place = np.uint64(places[n])
@@ -194,8 +189,7 @@ def squared_excess(
 def _quantile(
     dose: Floats, places: Integers, shares: Floats, weights: Floats, share: float, level: float
 ) -> tuple[float, Floats]:
-    """The level that this share of the points passes, each counted by a cubic ramp; and its slope by each
-    point.
+    """The level that this share of the points passes, each counted by a cubic ramp; and its slopes.
 
     By Newton's method within a bracket. A kernel because that is several passes at every step of the descent.
     """

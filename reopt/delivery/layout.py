@@ -1,6 +1,4 @@
-"""Leaves as one vector of parameters: the fluence that it gives, and what the machine's limits make
-it cost.
-"""
+"""Leaves as one vector of parameters: its fluence, and what the machine's limits make it cost."""
 
 from collections.abc import Callable, Sequence
 
@@ -138,9 +136,7 @@ class Layout:
         ).ravel()
 
     def _exposures(self) -> tuple[Integers, Floats]:
-        """Each is a view, a weight, and the control points before and after; and shares of the weight and the
-        way.
-        """
+        """A view, a weight, and the control points before and after; and shares of weight and way."""
         if not self.stage.arcs:
             own = np.arange(len(self.beam))
             return np.column_stack([self.beam, own, own, own]), np.tile([1.0, 0.0], (len(own), 1))
@@ -173,9 +169,7 @@ def _paint(
     leak: float,
     shape: tuple[int, int, int],
 ) -> Floats:
-    """Each edge is a step in its row, and the steps are summed. A kernel: it runs hundreds of times
-    a plan.
-    """
+    """Each edge is a step in its row, and the steps are summed. A kernel: every step needs it."""
     steps, heights = np.zeros((shape[0], shape[1], shape[2] + 2)), (leak, 1 - leak, leak - 1, -leak)
     for n in range(len(exposures)):
         view, weight = exposures[n, 0], weights[exposures[n, 1]] * shares[n, 0]
@@ -239,9 +233,7 @@ def _strain(
     limits: tuple[float, float, float, float],
     by_tip: Floats,
 ) -> float:
-    """The squared excess over each limit; its slope is added to `by_tip`. A kernel: nearly all terms are
-    zero.
-    """
+    """The squared excess over each limit. `by_tip` gains its slope. A kernel: nearly all terms are 0."""
     (least_area_mm2, span_mm, past_axis_mm, neighbours_gap_mm), total = limits, 0.0
     for n in range(len(tips)):
         rows = int(np.count_nonzero(heights_mm[n]))

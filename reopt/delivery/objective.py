@@ -212,9 +212,7 @@ def _conceded(demand: Demand, optimum: Closest) -> float:
 def _aim(
     demand: Demand, formulation: Formulation, optimum: Closest, unmet_price: float
 ) -> EachVoxel | Scalar:
-    """Where the LP had to relax a goal, the aim is what the LP reached. Voxels that it gave up are
-    left out.
-    """
+    """Of a goal that the LP relaxed, what it reached, without the voxels that it gave up."""
     sign, tissue, weight = demand.sign, demand.tissue, BY_PRIORITY[demand.priority]
     if demand.is_mean or demand.share > 0:
         conceded = _conceded(demand, optimum)

@@ -23,9 +23,7 @@ class Segments:
     jaws_mm: Floats  # (segment, 4): X1, X2, Y1, Y2. Without X jaws, those are the ends of the leaves' travel
 
     def openings_mm(self, mlc: Collimator) -> tuple[Floats, Floats]:
-        """What the jaws leave of each pair's opening, as radiation sees it: (low, high) along X, and
-        along Y.
-        """
+        """What the jaws leave of each opening, as radiation sees it: (low, high) along X, and along Y."""
         boundaries = mlc.boundaries_mm
         sides = np.column_stack([boundaries[:-1], boundaries[1:]])
         x1, x2, y1, y2 = self.jaws_mm.T[:, :, None, None]
@@ -122,9 +120,7 @@ class Sweep:
 def _through(
     mu: Floats, tips_mm: Floats, jaws_mm: Floats, x_edges_mm: Floats, rows_mm: Floats, leak: float
 ) -> Floats:
-    """Each edge is a step in its row, and the steps are summed. A kernel because an arc has thousands of
-    stills.
-    """
+    """Each edge is a step in its row, and steps are summed. A kernel: an arc has thousands of stills."""
     steps = np.zeros((len(rows_mm), len(x_edges_mm) + 1))
     for n, (x1, x2, y1, y2) in enumerate(jaws_mm):
         for row, y in enumerate(rows_mm):

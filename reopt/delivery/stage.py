@@ -54,9 +54,7 @@ class Stage:
 
     @cached_property
     def reach_mm(self) -> list[Floats]:
-        """For each beam and row, the least and the most X. An imported matrix knows no dose beyond its
-        beamlets.
-        """
+        """By beam and row, the least and the most X. An imported matrix ends with its beamlets."""
         if isinstance(self.setup.matrix, FactoredMatrix):
             return [np.tile(field.x_edges_mm[[0, -1]], (len(field.open), 1)) for field in self.fields]
         reach = []

@@ -106,8 +106,7 @@ class ArcMatrix:
 
 @kernel
 def _lattice(body: Mask, strides: Integers, traced: Mask) -> Integers:
-    """Add to `traced` the lattice's corners around every other body voxel, in air too. Gives each its
-    nearest.
+    """Add to `traced` the lattice's corners around all other body voxels. Gives each its nearest.
 
     A kernel, as is its twin, because the stride changes from slice to slice.
     """

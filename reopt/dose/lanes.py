@@ -59,9 +59,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 def _cell(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """For a voxel's factors: its two rows of two nodes, how far on it lies along u and v, and its terms'
-    weights.
-    """
+    """A voxel's two rows of two nodes, how far on it lies along u and v, and its terms' weights."""
     factors, row, depth_weights, planes, width, first = values[:6]
     index, shorts = ir.IntType(64), ir.VectorType(ir.IntType(16), LANES)
     start = builder.gep(

@@ -1,6 +1,4 @@
-"""Which plan to give. The scheduled one has been reviewed already, so adapting has to gain something that
-matters.
-"""
+"""Which plan to give. The scheduled one was reviewed, so adapting has to gain something that matters."""
 
 from typing import Literal
 
@@ -68,8 +66,9 @@ def recommend(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> t
 
 
 def _dose_gy(score: GoalScore, card: Scorecard) -> float:
-    """A min or a max is one voxel's, and favours the plan that was made on today's voxels. So it is compared
-    by a small volume, as ICRU 83 has it. A mandatory goal is taken at its word.
+    """A min or a max is one voxel's, and favours the plan that was made on today's voxels.
+
+    So it is compared by a small volume, as ICRU 83 has it. A mandatory goal is taken at its word.
     """
     goal, dvh = score.goal, card.dvhs[score.goal.structure]
     if goal.mandatory or goal.criterion.metric not in ("min", "max"):

@@ -53,9 +53,7 @@ def _text(file: Path) -> str:
 
 
 def _rows(text: str) -> list[list[str]]:
-    """Numbers apart by spaces, semicolons or commas. A comma within one, beside other separators, is
-    a point.
-    """
+    """Numbers apart by spaces, semicolons or commas. Beside other separators, a comma is a point."""
     lines = [line for each in text.splitlines() if (line := re.split("[#%]", each)[0].strip())]
     points = any(re.search(r"\d[\s;]+[-\d]", line) for line in lines)
     return [re.split(r"[\s;,=]+", re.sub(r"(?<=\d),(?=\d)", ".", line) if points else line) for line in lines]

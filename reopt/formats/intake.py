@@ -72,9 +72,7 @@ def find_drawing(catalog: Catalog, wanted: str = "", series_uid: str = "") -> Dr
 
 
 def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str, str]:
-    """With its frame of reference, if it states one; and what it is the dose of, unless that is a
-    whole plan.
-    """
+    """With its frame of reference, if stated; and what it is the dose of, unless of a whole plan."""
     volumes = [source for source in catalog.others if volume_stem(source.name)]
     if len(volumes) == 1 and not catalog.of_kind("RTDOSE"):
         grid, values = read_volume(volumes[0])

@@ -51,8 +51,7 @@ class Anatomy:
         origin_mm: Point = (0, 0, 0),
         position: Position = "HFS",
     ) -> "Anatomy":
-        """CT numbers, and a mask for each role, as (z, y, x) arrays that rise to the head, the back and the
-        left.
+        """CT numbers and a mask for each role, as (z, y, x) arrays rising to head, back and left.
 
         `spacing_mm`, and the first voxel's centre `origin_mm`, are (x, y, z).
         """

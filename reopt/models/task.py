@@ -115,9 +115,7 @@ class Task:
         return self.answer(solution := self.solve(problem), pooled_slacks(problem, solution.dose))
 
     def answer(self, found: "Found | Solution", own: OwnObjective | None, *notes: str) -> Closest:
-        """A model's fluence, measured against the protocol's goals, and the objective that its
-        leaves keep.
-        """
+        """A model's fluence, measured against the goals, and the objective that its leaves keep."""
         dose = self.goals.matrix.dose(found.fluence)
         problem, none = self.formulation.problem(dose), np.empty(0, int)
         solution = Solution(

@@ -21,6 +21,7 @@ SCAN_EVERY = 5  # a wide scan, each time that the gap has fallen by this factor
 FIRST_MU = 0.1
 ROOM, LEAST = 2.0, 0.3  # the first iterate keeps this far from the dose rows, and from a fluence of zero
 JAMMED, REINFLATE = 0.25, 3.0  # after a step this short the duals are too small, and mu is raised this much
+SURPRISE = 3.0  # % of the prescription. So late, there is no room to mend a row that is violated by more
 ROUGH_GAP = 1e-3  # down to here, single precision gives as good a direction as double
 
 
@@ -30,7 +31,7 @@ def solve_interior(
     rows = VoxelRows(problem)
     working = WorkingSet(rows, rows.seeds(start))
     a = working.constraints
-    now = _first_iterate(problem, a, start)
+    now = _first_iterate(problem, a, start.fluence if start else np.ones(problem.variation.beamlets))
     scan_at, progress = np.inf, 1.0
 
     for steps in range(MAX_STEPS):
@@ -48,8 +49,11 @@ def solve_interior(
         if feasible or until_impossible:
             proof = Proof.of(problem, a.dense, y[a.doses], y[a.rises], fluence)
             proven = feasible and proof.closes(problem.objective(fluence, slacks))
-        if (proven and working.holds_everywhere(fluence, slacks)) or (until_impossible and proof.impossible):
+        worst = working.worst_of_all(fluence, slacks) if proven else np.inf
+        if worst < TOLERANCE or (until_impossible and proof.impossible):
             return rows.solution(fluence, slacks, working.rows, proof, "interior", steps)
+        if proven and worst > SURPRISE:
+            now, gap, scan_at = _first_iterate(problem, a, fluence), 1.0, 1 / SCAN_EVERY
         if proven:
             excess = working.scan_widely(fluence, slacks, gap)
 
@@ -70,9 +74,8 @@ def _centring(missing: float, gap: float) -> float:
     return max(wanted, min(0.1 * GAP / gap, 0.9))  # and go no nearer than the proof needs
 
 
-def _first_iterate(problem: Problem, a: Constraints, start: Start | None) -> Iterate:
-    variation = problem.variation
-    fluence: Floats = np.ones(variation.beamlets) if start is None else np.maximum(start.fluence, LEAST)
+def _first_iterate(problem: Problem, a: Constraints, near: Floats) -> Iterate:
+    variation, fluence = problem.variation, np.maximum(near, LEAST)
     mu = max(FIRST_MU, float(np.abs(problem.cost).mean()))  # the duals will be as large as the costs
     rises = variation.rises(fluence) + 2 * FIRST_MU / variation.weights
     x = np.concatenate([fluence, 10 * mu / problem.prices, rises])

@@ -11,7 +11,6 @@ import numpy as np
 from reopt.arrays import Floats, Integers, distinct
 from reopt.dose.matrix import DoseMatrix
 from reopt.optimize.newton import Constraints
-from reopt.optimize.problem import TOLERANCE
 from reopt.optimize.rows import VoxelRows
 from reopt.optimize.step import Iterate
 
@@ -19,7 +18,7 @@ ADD_PER_STEP, KEEP = 110, 260  # rows
 IDLE = 0.7  # % of the prescription from its bound; less as the gap closes
 WATCH_WITHIN = 6.0  # likewise
 MOST_DROPS = 2  # of one row, so that none cycles
-LIKELY_WITHIN = 30.0
+LIKELY_WITHIN = 25.0  # likewise
 SETTLED_GAP = 0.2  # from here on the dose moves little, and fewer rows need watching
 
 
@@ -54,7 +53,7 @@ class WorkingSet:
     def scan_widely(self, fluence: Floats, slacks: Floats, gap: float) -> Floats:
         """A sample misses hot spots: from now on watch whatever this fluence brings near a bound.
 
-        Returns the excess of those. The first time, it looks at every row, and finds the likely.
+        Returns the excess of those. It looks at every row until the dose has settled, and then at the likely.
         """
         if self.likely:
             rows, excess = self.likely.rows, self.likely.excess(fluence, slacks)
@@ -63,16 +62,16 @@ class WorkingSet:
             likely = excess > -LIKELY_WITHIN
             likely[self.watched.rows] = True
             rows, excess = np.flatnonzero(likely), excess[likely]
-            self.likely = Scanned(self.every, rows)
+            self.likely = Scanned(self.every, rows) if gap < SETTLED_GAP else None
         near = excess > -min(WATCH_WITHIN, 0.3 + 10 * gap**0.5)
         near[rows.searchsorted(self.rows if gap < SETTLED_GAP else self.watched.rows)] = True
         self.watched = Scanned(self.every, rows[near])
         return excess[near]
 
-    def holds_everywhere(self, fluence: Floats, slacks: Floats) -> bool:
-        """If not, the next wide scan finds the likely rows again."""
+    def worst_of_all(self, fluence: Floats, slacks: Floats) -> float:
+        """The largest excess of any row. The next wide scan finds the likely rows again."""
         self.likely = None
-        return bool(self.every.scan(fluence, slacks).max(initial=0) < TOLERANCE)
+        return float(self.every.scan(fluence, slacks).max(initial=0))
 
     def outside(self, excess: Floats) -> Floats:
         """With the rows that are in the set struck out."""

@@ -32,7 +32,8 @@ def each_contour(change):
     def apply(dataset):
         for roi in dataset.ROIContourSequence:
             for contour in roi.ContourSequence:
-                set_packed(contour, "ContourData", change(decimals(contour, "ContourData").reshape(-1, 3)))
+                numbers = change(decimals(contour, "ContourData").reshape(-1, 3)).ravel()
+                set_packed(contour, "ContourData", "\\".join(f"{each:.9g}" for each in numbers))
                 del contour.ContourImageSequence
 
     return structure_set(apply)

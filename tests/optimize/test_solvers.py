@@ -10,7 +10,7 @@ from reopt import planning
 from reopt.anatomy.structure import Structure
 from reopt.dose.machine import load_machine
 from reopt.kernels import one_blas_thread
-from reopt.optimize import interior
+from reopt.optimize import interior, working_set
 from reopt.optimize.closest import Solver, solve_closest
 from reopt.optimize.newton import Constraints, Newton
 from reopt.optimize.rows import VoxelRows
@@ -50,6 +50,25 @@ def test_clinical_problems_converge(seed):
     problem, solver = clinical_problem(seed), Solver()
     assert faults(problem, solver.solve(problem, None)) == []
     assert solver.failure is None
+
+
+def test_hot_spots_that_are_seen_only_at_the_end_are_mended(monkeypatch):
+    problem = clinical_problem(1)
+    expected = interior.solve_interior(problem, None, lambda: None)
+    monkeypatch.setattr(working_set, "LIKELY_WITHIN", -1e3)
+    monkeypatch.setattr(working_set, "SETTLED_GAP", 2.0)
+    scans, scan = [], working_set.WorkingSet.scan_widely
+
+    def once_blind(self, fluence, slacks, gap):
+        if scans and not self.likely:
+            monkeypatch.undo()
+        scans.append(gap)
+        return scan(self, fluence, slacks, gap)
+
+    monkeypatch.setattr(working_set.WorkingSet, "scan_widely", once_blind)
+    found = interior.solve_interior(problem, None, lambda: None)
+    assert found.steps > expected.steps
+    assert found.objective == pytest.approx(expected.objective, rel=1e-3)
 
 
 def test_the_newton_factors_solve_the_dense_system():

@@ -41,9 +41,7 @@ def batches(plan: Plan, machine: Machine, grid: Grid, density: Floats) -> Iterat
 
 
 def calibration(machine: Machine) -> float:
-    """Gy for the engine's unit, so that 10 x 10 cm gives `gy_per_mu` at the maximum. It is kept on
-    the disk.
-    """
+    """Gy for the engine's unit, so that 10 x 10 cm gives `gy_per_mu` at the maximum. Kept on disk."""
     described = [
         machine.energy_mv,
         machine.flattened,
@@ -73,9 +71,7 @@ def open_field(machine: Machine, side_mm: float, isocenter_mm: tuple[float, floa
 
 
 def _in_water(machine: Machine) -> float:
-    """The mean over a disc around the axis, less the off-axis rise, in a layer at the depth of the
-    maximum.
-    """
+    """The mean over a disc around the axis, less the off-axis rise, at the depth of the maximum."""
     maximum_mm = 3 * round(min(2.5 * machine.energy_mv, 12 + 1.2 * machine.energy_mv) / 3)
     grid = Grid((-117, 1.5 - maximum_mm, -117), (6, 3, 6), (40, 60, 40))
     runs = _raw(open_field(machine, 100, (0, 0, 0)), machine, grid, np.ones(grid.shape, np.float32))

@@ -83,9 +83,7 @@ def verified(
     targets_gy: Mapping[str, float],
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Verification:
-    """`plan` is what was read from the exported file, and `course_gy` the dose that we state, on the medium's
-    grid.
-    """
+    """`plan` is as read from the exported file. `course_gy` is our dose, on the medium's grid."""
     require_engine()
     from reopt.checks.monte_carlo import transport
 
@@ -209,9 +207,7 @@ def _compared(tissue: Tissue, ours: Floats, theirs: Floats, difference: Floats, 
 def _gamma_pass(
     medium: Medium, solid: Mask, ours: Floats, difference: Floats, noise_gy: Floats, prescription_gy: float
 ) -> float:
-    """Monte Carlo gives the points, so that its noise cannot help one pass. The dose criterion grows
-    by it.
-    """
+    """Monte Carlo gives the points, so that its noise helps none pass. The criterion grows by it."""
     grid, deep = medium.grid, 2 * int(np.ceil(SKIN_MM / medium.grid.spacing_mm[0])) + 1
     judged = (
         solid

@@ -70,8 +70,10 @@ def save(files: Iterable[Source], folder: Path) -> list[Path]:
 
 
 def _to_the_ends(grid: Grid, dose_gy: Floats) -> tuple[Grid, Floats]:
-    """With each end plane repeated. Other tools read no dose past the last voxel's centre, which would take a
-    slice off an organ that runs to the end of the scan.
+    """With each end plane repeated.
+
+    Other tools read no dose past the last voxel's centre, which would take a slice off an organ that runs to
+    the end of the scan.
     """
     padded = np.pad(dose_gy.reshape(grid.shape), ((1, 1), (0, 0), (0, 0)), mode="edge")
     x, y, z = grid.origin_mm

@@ -41,9 +41,7 @@ def load_callers(path: Path) -> Callers:
 def admit(
     callers: Callers | None, token: str, certificate_names: Collection[str], writes: bool
 ) -> tuple[str, bool]:
-    """The caller's name, and whether they may approve. With no list, anyone who reaches the port may do
-    anything.
-    """
+    """The caller's name, and whether they may approve. With no list, anyone may do anything."""
     if callers is None:
         return "anonymous", True
     by_token = [

@@ -84,9 +84,7 @@ def broke_off(folder: Path) -> bool:
 
 
 def _claimed(store: Path) -> tuple[Path, IO[bytes]]:
-    """Replicas share a store. Each locks the first inbox that is free, and so also takes over a dead
-    one's.
-    """
+    """Replicas share a store. Each locks the first free inbox, and so takes over a dead one's."""
     for number in itertools.count():
         (folder := store / (f"inbox-{number}" if number else "inbox")).mkdir(exist_ok=True, mode=0o700)
         claim = folder.with_suffix(".lock").open("ab")

@@ -109,9 +109,7 @@ class Node:
         self._stored_at.pop(event.assoc, None)
 
     def _close(self, event: Any) -> None:
-        """Some senders keep an association open for more. If we end it between two files, nothing
-        broke off.
-        """
+        """Some senders keep an association open. If we end it between two files, nothing broke off."""
         idled = (
             time.monotonic() - self._stored_at.pop(event.assoc, math.inf) > 0.9 * self.settings.idle_seconds
         )

@@ -9,9 +9,7 @@ from reopt_service.desk.desk import Desk, Visit
 
 
 def verify_in_turn(desk: Desk, ending: threading.Event) -> None:
-    """It waits behind patients on the couch. What is left at the end is verified when it is asked for or
-    sent.
-    """
+    """It waits behind patients on the couch. What is left is verified when asked for, or sent."""
     while not ending.is_set():
         with suppress(queue.Empty):
             task = desk.to_verify.get(timeout=0.2)

@@ -23,9 +23,7 @@ STORED = (0x0000, 0xB000, 0xB006, 0xB007)  # the last three are warnings (PS3.4 
 def send_fraction(
     context: Context, case_id: str, fraction: int, sent_to: str = "", sent_uid: str = ""
 ) -> Event:
-    """With `sent_to`, the caller has sent that plan itself. A caller never chooses where the server
-    connects.
-    """
+    """With `sent_to`, the caller has sent the plan. No caller chooses where the server connects."""
     if sent_to:
         plans = (StoredPlan.of(context, case_id, fraction, plan) for plan in ("adapted", "scheduled"))
         with context.store.ledger(context.store.case(case_id)) as ledger:
