@@ -17,6 +17,7 @@ from reopt.errors import SolverError
 from reopt.kernels import kernel, on_all_cores
 from reopt.optimize.band import assembled, forward_substitute, solve_band
 from reopt.optimize.problem import Problem
+from reopt.optimize.rises import Rises, with_rises, without_rises
 from reopt.optimize.rows import DenseRows
 
 
@@ -65,15 +66,17 @@ class Newton:
     """
 
     def __init__(self, a: Constraints, diagonal: Floats, theta: Floats, rough: bool = False) -> None:
-        self.a, self.theta, self.cap_theta = a, theta[a.rises], theta[a.caps]
-        self.inverse_t, self.inverse_e = 1 / diagonal[a.t], 1 / (self.theta + diagonal[a.e])
-        self.coupling = 1 / (1 / self.cap_theta + a.c @ self.inverse_e)
-        share = self.theta * self.inverse_e
+        self.a, self.inverse_t, variation = a, 1 / diagonal[a.t], a.variation
+        inverse_e = 1 / (theta[a.rises] + diagonal[a.e])
+        coupling, share = 1 / (1 / theta[a.caps] + a.c @ inverse_e), theta[a.rises] * inverse_e
+        self.rises = Rises(
+            theta[a.rises], theta[a.caps], inverse_e, coupling, variation.neighbours, variation.leaf_row
+        )
         band = assembled(
             diagonal[a.w] + a.problem.smoothing * a.variation.edge_weights,
             share * diagonal[a.e] + a.problem.smoothing * a.variation.weights,
             share,
-            self.coupling,
+            coupling,
             a.variation.neighbours,
             a.variation.leaf_row,
             a.band,
@@ -99,88 +102,15 @@ class Newton:
 
     def solve(self, g: Floats, h: Floats) -> tuple[Floats, Floats]:
         a, rows = self.a, self.a.dense
-        terms = self.theta, self.cap_theta, self.inverse_e, self.coupling
-        places = a.variation.neighbours, a.variation.leaf_row
-        g_w, g_e = _without_rises(g[a.w], g[a.e], h, *terms, *places)
+        g_w, g_e = without_rises(g[a.w], g[a.e], h, self.rises)
         free_dose = rows.times(solve_band(self.band, a.blocks, g_w)) - (self.inverse_t * g[a.t])[rows.slack]
         half = dtrsv(self.schur, free_dose + h[a.doses], lower=1)
         dy_dose = dtrsv(self.schur, half, lower=1, trans=1)
 
         dw = solve_band(self.band, a.blocks, g_w - rows.weighted(dy_dose))
         dt = self.inverse_t * (g[a.t] + np.bincount(rows.slack, dy_dose, a.slacks))
-        de, dy = _with_rises(dw, g_e, h, *terms, *places)
+        de, dy = with_rises(dw, g_e, h, self.rises)
         return np.concatenate([dw, dt, de]), np.concatenate([dy, dy_dose])
-
-
-@kernel
-def _solve_rises(right: Floats, inverse_e: Floats, coupling: Floats, leaf_row: Integers) -> Floats:
-    """The block of e is diagonal, plus one rank for each leaf row's cap."""
-    solved, sums = np.empty(len(right)), np.zeros(len(coupling))
-    for rise in range(len(right)):
-        solved[rise] = inverse_e[rise] * right[rise]
-    for i, row in enumerate(leaf_row):
-        sums[row] += solved[i]
-    for i, row in enumerate(leaf_row):
-        solved[i] -= inverse_e[i] * coupling[row] * sums[row]
-    return solved
-
-
-@kernel
-def _without_rises(
-    g_w: Floats,
-    g_e: Floats,
-    h: Floats,
-    theta: Floats,
-    cap_theta: Floats,
-    inverse_e: Floats,
-    coupling: Floats,
-    neighbours: Integers,
-    leaf_row: Integers,
-) -> tuple[Floats, Floats]:
-    """The right sides of w and e, once the rows of G and C and then e are eliminated.
-
-    A kernel, as is its twin, because a sparse product costs more to call than to do.
-    """
-    n, rises, on_w, on_e = len(g_w), len(g_e), g_w.copy(), g_e.copy()
-    for rise in range(rises):
-        on_e[rise] += theta[rise] * h[rise]
-    for i, row in enumerate(leaf_row):
-        on_e[i] -= cap_theta[row] * h[rises + row]
-    solved = _solve_rises(on_e, inverse_e, coupling, leaf_row)
-    for rise, j in enumerate(neighbours):
-        pull = theta[rise] * (solved[rise] - h[rise])
-        on_w[rise if rise < n else rise - n] += pull
-        if j >= 0:
-            on_w[j] -= pull
-    return on_w, on_e
-
-
-@kernel
-def _with_rises(
-    dw: Floats,
-    g_e: Floats,
-    h: Floats,
-    theta: Floats,
-    cap_theta: Floats,
-    inverse_e: Floats,
-    coupling: Floats,
-    neighbours: Integers,
-    leaf_row: Integers,
-) -> tuple[Floats, Floats]:
-    """The step of e, and that of the multipliers of G and C."""
-    n, rises, right, dy = len(dw), len(g_e), g_e.copy(), h[: len(g_e) + len(cap_theta)].copy()
-    for rise, j in enumerate(neighbours):
-        change = dw[rise if rise < n else rise - n] - (dw[j] if j >= 0 else 0.0)
-        right[rise] += theta[rise] * change
-        dy[rise] += change
-    de = _solve_rises(right, inverse_e, coupling, leaf_row)
-    for rise in range(rises):
-        dy[rise] = theta[rise] * (dy[rise] - de[rise])
-    for i, row in enumerate(leaf_row):
-        dy[rises + row] += de[i]
-    for row in range(len(cap_theta)):
-        dy[rises + row] *= cap_theta[row]
-    return de, dy
 
 
 @kernel

@@ -52,22 +52,20 @@ def test_clinical_problems_converge(seed):
     assert solver.failure is None
 
 
-def test_hot_spots_that_are_seen_only_at_the_end_are_mended(monkeypatch):
-    problem = clinical_problem(1)
+def test_a_hot_spot_that_is_seen_only_at_the_end_starts_the_solver_again(monkeypatch):
+    problem, starts = clinical_problem(1), []
     expected = interior.solve_interior(problem, None, lambda: None)
-    monkeypatch.setattr(working_set, "LIKELY_WITHIN", -1e3)
-    monkeypatch.setattr(working_set, "SETTLED_GAP", 2.0)
-    scans, scan = [], working_set.WorkingSet.scan_widely
+    first_iterate, scan = interior._first_iterate, working_set.Scanned.excess
 
-    def once_blind(self, fluence, slacks, gap):
-        if scans and not self.likely:
-            monkeypatch.undo()
-        scans.append(gap)
-        return scan(self, fluence, slacks, gap)
+    def blind(self, fluence, slacks):
+        """To the ceilings, until the solver has started again."""
+        unseen = (self.every.signs[self.every.limit[self.rows]] > 0) & (len(starts) < 2)
+        return np.where(unseen, -99, scan(self, fluence, slacks))
 
-    monkeypatch.setattr(working_set.WorkingSet, "scan_widely", once_blind)
+    monkeypatch.setattr(working_set.Scanned, "excess", blind)
+    monkeypatch.setattr(interior, "_first_iterate", lambda *given: starts.append(1) or first_iterate(*given))
     found = interior.solve_interior(problem, None, lambda: None)
-    assert found.steps > expected.steps
+    assert len(starts) == 2
     assert found.objective == pytest.approx(expected.objective, rel=1e-3)
 
 

@@ -27,7 +27,7 @@ _HEAD = struct.Struct("<HHI")
 
 def packed(**values: Value) -> bytes:
     """One item, of elements whose VR is text, decimals or a sequence."""
-    parts = []
+    parts: list[bytes] = []
     for keyword, group, element, vr in _in_order(tuple(values)):
         content = _encoded(vr, values[keyword])
         parts += _HEAD.pack(group, element, len(content)), content
