@@ -48,23 +48,21 @@ class EachVoxel:
     def bind(self, places: Integers, dose: Floats) -> None:
         """`places` has each voxel's among those followed, or -1."""
         self.own = np.flatnonzero((places[self.voxels] >= 0) & (self.nearness > -GUARDED))
-        self.places, self.prices = (
-            places[self.voxels[self.own]],
-            np.full(len(self.own), self.stiffness, np.float32),
-        )
-        self._aim()
+        self.places = places[self.voxels[self.own]]
+        self.aim()
 
     def add(self, dose: Floats, pull: Floats) -> float:
         return squared_excess(dose, self.places, self.sign, self.levels, self.prices, pull)
 
     def shift(self, dose: Floats) -> None:
         self.shifts[self.own] = np.maximum(self.sign * dose[self.places] - self.levels, 0)
-        self._aim()
+        self.aim()
 
     def stiffen(self, factor: float) -> None:
         self.stiffness, self.shifts = factor * self.stiffness, self.shifts / np.float32(factor)
 
-    def _aim(self) -> None:
+    def aim(self) -> None:
+        self.prices = np.full(len(self.own), self.stiffness, np.float32)
         self.levels = (self.sign * self.bounds[self.own] - self.margin - self.shifts[self.own]).astype(
             np.float32
         )

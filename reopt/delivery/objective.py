@@ -6,6 +6,7 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers
 from reopt.delivery.aims import EachVoxel, Quantile, Scalar, squared_excess
+from reopt.delivery.effort import Effort
 from reopt.delivery.followed import Followed
 from reopt.delivery.outlook import Outlook
 from reopt.delivery.stage import Stage
@@ -32,15 +33,14 @@ class Objective:
         formulation: Formulation,
         optimum: Closest,
         protocol: Protocol,
-        margin: float,
-        unmet_price: float,
+        effort: Effort,
     ) -> None:
         self.stage, self.demands, self.percent = stage, formulation.demands, 100 / protocol.dose_gy
-        self.spill, self.own = formulation.costs.spill, optimum.own
-        self.aims = [_aim(demand, formulation, optimum, unmet_price) for demand in self.demands]
+        self.spill, self.own, self.groups = formulation.costs.spill, optimum.own, stage.groups(effort.group)
+        self.aims = [_aim(demand, formulation, optimum, effort.unmet_price) for demand in self.demands]
         self.conceded = np.array([_conceded(demand, optimum) for demand in self.demands])
         for aim in self.aims:
-            aim.margin = margin + VOXEL_MARGIN * isinstance(aim, EachVoxel)
+            aim.margin = effort.margin + VOXEL_MARGIN * isinstance(aim, EachVoxel)
         self.rows = {
             n: stage.matrix.mean_row(*d.tissue.shares).astype(np.float32)
             for n, d in enumerate(self.demands)
@@ -96,7 +96,7 @@ class Objective:
         for voxels in self.always:
             followed[voxels] = True
         self.followed, true = (
-            Followed(self.stage.matrix, followed, self.stage.groups),
+            Followed(self.stage.matrix, followed, self.groups),
             dose if outlook.delivered else None,
         )
         own_dose, places = self.followed.anchor(fluence, true), self.followed.places
@@ -160,6 +160,13 @@ class Objective:
                 excess[n] = max(aim.sign * (self.percent * score.dose_gy - aim.bound), 0)
             excess[n] += 1e-6 * (not self.conceded[n] and not isinstance(aim, EachVoxel))
         return excess
+
+    def stiffen_voxels(self, factor: float) -> None:
+        """Within a round."""
+        for aim in self.active:
+            if isinstance(aim, EachVoxel):
+                aim.stiffen(factor)
+                aim.aim()
 
     def press(self, excess: Floats, factor: float) -> None:
         """Harder on what is missed."""

@@ -4,7 +4,6 @@ Each round descends a quick model of the dose, and is then judged by the true do
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from reopt.arrays import Floats
 from reopt.delivery import start
 from reopt.delivery.apertures import Apertures, steepest_aperture
 from reopt.delivery.descent import Descent
+from reopt.delivery.effort import FROM_REFERENCE, FROM_SCRATCH, MENDING, MENDING_ROUNDS, STIFFER
 from reopt.delivery.layout import Layout
 from reopt.delivery.objective import Objective
 from reopt.delivery.outlook import Outlook
@@ -22,20 +22,6 @@ from reopt.optimize.closest import Closest
 from reopt.optimize.focus import Focus
 from reopt.optimize.formulate import Formulation
 from reopt.protocol.schema import Protocol
-
-
-@dataclass(frozen=True)
-class Effort:
-    rounds: tuple[int, ...]  # for each, its runs of steps
-    steps: int  # in a run
-    margin: float  # by which goals are to be met, in % of the prescription
-    unmet_price: float  # of each % short of a goal that the LP gave up, so that the leaves still try
-
-
-# The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH, FROM_REFERENCE = Effort((2, 3, 3, 3, 3, 3), 35, 0.35, 18), Effort((4,), 19, 0.25, 2.5)
-MENDING, MENDING_ROUNDS = (2, 15), 12  # the runs and steps of rounds that only bring missed goals home
-STIFFER = 1.6
 
 
 def sequence(
@@ -67,7 +53,7 @@ def sequence(
         effort, leaves = FROM_SCRATCH, start.fitted(stage, maps, most)
         leaves = start.drawn_to(stage, leaves, maps, 60) if stage.arcs else leaves
 
-    objective = Objective(stage, formulation, optimum, protocol, effort.margin, effort.unmet_price)
+    objective = Objective(stage, formulation, optimum, protocol, effort)
     if not reference:
         objective.hold_surfaces()
 
@@ -126,6 +112,10 @@ def _round(
     )
     for run in range(runs):
         checkpoint()
+        if is_first and run > 1 and (stage.arcs or objective.conceded.any()):
+            objective.stiffen_voxels(
+                STIFFER
+            )  # these plans end with single voxels astray, and mending is dear
         if run:
             fluence = layout.fluence(descent.place)
             objective.raise_prices(objective.anchor(fluence), fluence, layout.weight(descent.place), priority)

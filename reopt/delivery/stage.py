@@ -17,8 +17,6 @@ from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 
-GROUP = 2  # of an arc's intervals, that the quick dose sees from one view
-
 
 @dataclass(frozen=True)
 class Stage:
@@ -78,11 +76,10 @@ class Stage:
             first += len(arc.views)
         return views
 
-    @cached_property
-    def groups(self) -> Integers:
-        """For each view, the number of its group."""
+    def groups(self, size: int) -> Integers:
+        """For each view, the number of its group: so many neighbours within an arc."""
         counts = [arc.intervals for arc in self.arcs] or [1] * len(self.views)
-        return np.concatenate([np.arange(count) % GROUP == 0 for count in counts]).cumsum() - 1
+        return np.concatenate([np.arange(count) % size == 0 for count in counts]).cumsum() - 1
 
     @cached_property
     def matrix(self) -> FactoredMatrix | ExplicitMatrix:

@@ -57,7 +57,7 @@ def test_the_descents_model_of_the_dose_is_near_that_of_the_legal_plan(pelvis, t
     stage, leaves, patient = staged(pelvis, text, load_machine())
     plan, voxels = stage.plan(leaves), patient.tissues["body"].voxels[::7]
     voxels = patient.target_voxels if stage.arcs else voxels  # elsewhere, an arc's dose is interpolated
-    layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels, stage.groups)
+    layout, quick = Layout(stage, stage.leaves(plan)), QuickMatrix.of(stage.matrix, voxels, stage.groups(2))
     true, fluence = 50 * plan.course_dose(stage.setup, 1)[voxels], layout.fluence(layout.start)
     assert quick.dose(fluence) == pytest.approx(true, abs=0.05 * float(true.max()))
     pull = np.random.default_rng(0).random(len(voxels), np.float32)
