@@ -43,7 +43,7 @@ def main() -> None:
         "blur, GFLOP/s": (lambda: blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
         "gather, GB/s": (
             lambda: gather(factors, matrix.live, matrix.depth_weights, planes, dose),
-            factors.nbytes + 2 * dose.nbytes,
+            len(matrix.live) * (factors[0].nbytes + matrix.live.itemsize + 2 * dose.itemsize),
             reading,
         ),
     }
