@@ -37,7 +37,7 @@ def follow(
     checkpoint: Callable[[], None] = lambda: None,
     watch: Stopwatch | None = None,
 ) -> Followed:
-    """Carry the planning contours to today's image, and find its body. Of an anatomy, the image counts."""
+    """Carry the planning contours to today's image, and find its body. An anatomy gives only its image."""
     if not isinstance(image, Scan | Anatomy):
         raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
     scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)

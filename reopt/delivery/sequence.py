@@ -112,10 +112,9 @@ def _round(
     )
     for run in range(runs):
         checkpoint()
+        # Arcs and impossible days end with single voxels astray, and mending them is dear.
         if is_first and run > 1 and (stage.arcs or objective.conceded.any()):
-            objective.stiffen_voxels(
-                STIFFER
-            )  # these plans end with single voxels astray, and mending is dear
+            objective.stiffen_voxels(STIFFER)
         if run:
             fluence = layout.fluence(descent.place)
             objective.raise_prices(objective.anchor(fluence), fluence, layout.weight(descent.place), priority)

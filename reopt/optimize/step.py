@@ -26,9 +26,6 @@ class Iterate:
     def moved(self, direction: "Iterate", lengths: tuple[float, float]) -> "Iterate":
         return Iterate(self.primal + lengths[0] * direction.primal, self.dual + lengths[1] * direction.dual)
 
-    def plus(self, other: "Iterate") -> "Iterate":
-        return Iterate(self.primal + other.primal, self.dual + other.dual)
-
     def room(self, direction: "Iterate") -> tuple[float, float]:
         """How far, up to 1, the primal and the dual can go and stay positive."""
         primal, dual = (direction.primal / self.primal).min(), (direction.dual / self.dual).min()
@@ -42,14 +39,10 @@ def step(now: Iterate, a: Constraints, least_centring: float, rough: bool) -> tu
     primal_residual, dual_residual = a.residual(x) + s, a.slope(x) + a.transposed(y) - z
     newton = Newton(a, z / x, y / s, rough)
 
-    def towards(change: Floats, residuals: bool = True) -> Iterate:
+    def towards(change: Floats, residuals: float = 1.0) -> Iterate:
         """The direction that changes the products primal * dual by `change`, to first order."""
-        on_x, on_s = change[:size] / x, change[size:] / y
-        dx, dy = (
-            newton.solve(on_x - dual_residual, on_s + primal_residual)
-            if residuals
-            else newton.solve(on_x, on_s)
-        )
+        on_x, on_s = change[:size], change[size:]
+        dx, dy = newton.solve(on_x / x - residuals * dual_residual, on_s / y + residuals * primal_residual)
         return Iterate(*_completed(change, now.primal, now.dual, dx, dy))
 
     products = now.primal * now.dual
@@ -64,7 +57,7 @@ def step(now: Iterate, a: Constraints, least_centring: float, rough: bool) -> tu
             break
         further = min(1.0, 1.3 * lengths[0] + 0.2), min(1.0, 1.3 * lengths[1] + 0.2)
         pull = _pull(now.primal, now.dual, direction.primal, direction.dual, *further, target)
-        corrected = direction.plus(towards(pull, residuals=False))
+        corrected = direction.moved(towards(pull, residuals=0.0), (1, 1))
         longer = now.room(corrected)
         if sum(longer) < sum(lengths) + 0.02:
             break

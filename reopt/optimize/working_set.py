@@ -16,9 +16,8 @@ from reopt.optimize.step import Iterate
 
 ADD_PER_STEP, KEEP = 110, 260  # rows
 IDLE = 0.7  # % of the prescription from its bound; less as the gap closes
-WATCH_WITHIN = 6.0  # likewise
+WATCH_WITHIN, LIKELY_WITHIN = 6.0, 25.0  # likewise
 MOST_DROPS = 2  # of one row, so that none cycles
-LIKELY_WITHIN = 25.0  # likewise
 SETTLED_GAP = 0.2  # from here on the dose moves little, and fewer rows need watching
 
 

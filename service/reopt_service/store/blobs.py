@@ -25,16 +25,16 @@ class Blobs:
         folder, mark = self.folder / case_key, uuid.uuid4().hex[:12]
         partial, name = folder / f"{mark}.partial", f"{mark}.npz"
 
-        def write() -> str:
+        def write() -> None:
             with partial.open("xb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            return name
 
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            name = "-".join(together(lambda: hashlib.sha256(content).hexdigest(), write))
+            checksum, _ = together(lambda: hashlib.sha256(content).hexdigest(), write)
+            name = f"{checksum}-{name}"
             partial.replace(folder / name)
             for each in folder, self.folder:
                 flush_folder(each)
