@@ -214,7 +214,7 @@ def kills(folder: Path) -> None:
         row = workflow.store.case(summary.case_id)
         unpack(CaseRecord, workflow.store.read(row, row))
         listed += len(
-            [workflow.fraction(row, each.fraction) for each in workflow.get_case(summary.case_id).fractions]
+            [workflow.result(row, each.fraction) for each in workflow.get_case(summary.case_id).fractions]
         )
     whole = sum(workflow.get_fraction(result.case_id, result.fraction) == result for result in acknowledged)
     print(

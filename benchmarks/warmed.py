@@ -4,7 +4,7 @@ import os
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from reopt_service.desk.settings import settings_from
+from reopt_service.dispatch.settings import settings_from
 from reopt_service.serve.server import serve
 from reopt_service.serve.warm_up import warm_up
 

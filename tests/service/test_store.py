@@ -17,7 +17,7 @@ from alembic.migration import MigrationContext
 
 from reopt.errors import InputError
 from reopt_service.contract.errors import Busy, Damaged, StoreFull
-from reopt_service.desk.gate import Gate
+from reopt_service.dispatch.admission import AdmissionQueue
 from reopt_service.store.schema import metadata
 from reopt_service.store.store import Store
 from reopt_service.workflow.cache import Cache
@@ -124,7 +124,7 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     assert workflow.get_course("kept").dvhs[0].mean_gy == pytest.approx(2, rel=0.05)
     assert [finding["text"] for finding in stored["findings"]] == stored["warnings"]
 
-    drawn = workflow.fraction(workflow.store.case("kept"), 1)[1].drawn
+    drawn = workflow.result(workflow.store.case("kept"), 1)[1].drawn
     another = workflow.reoptimize(moved_day("kept", drawn, (1, 2, 0)))
     assert (another.fraction, another.status) == (2, "met")
     assert workflow.record_delivery("kept", 2, "adapted") == 2
@@ -147,16 +147,16 @@ def test_the_cache_drops_the_least_recently_used_and_loads_once():
 
 
 def test_a_patient_on_the_couch_goes_first_and_a_full_queue_refuses():
-    gate, order = Gate(workers=1, queue=2), []
+    admission, order = AdmissionQueue(workers=1, queue=2), []
 
     def work(on_couch):
-        with gate.turn(on_couch, lambda: None):
+        with admission.turn(on_couch, lambda: None):
             order.append(on_couch)
 
-    with ThreadPoolExecutor() as pool, gate.turn(True, lambda: None):
+    with ThreadPoolExecutor() as pool, admission.turn(True, lambda: None):
         for count, on_couch in enumerate((False, True), 1):
             pool.submit(work, on_couch)
-            eventually(lambda count=count: gate.waiting == count)
+            eventually(lambda count=count: admission.waiting == count)
         with pytest.raises(Busy):
             work(True)
     assert order == [True, False]

@@ -104,7 +104,7 @@ def replay(
     if json:
         return show.as_json(document)
 
-    def standing(row: dict[str, Any], plan: str) -> str:
+    def goals_met(row: dict[str, Any], plan: str) -> str:
         if row["status"] == "refused":
             return f"refused: {row['note']}" * (plan == "adapted")
         return (
@@ -117,7 +117,7 @@ def replay(
     show.table(
         ["case", "margin", "simulated day", "scheduled", "adapted"],
         (
-            [r["case"], r["margin_mm"], r["day"], standing(r, "scheduled"), standing(r, "adapted")]
+            [r["case"], r["margin_mm"], r["day"], goals_met(r, "scheduled"), goals_met(r, "adapted")]
             for r in rows
         ),
     )

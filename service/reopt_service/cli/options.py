@@ -65,7 +65,7 @@ def service(store: Path | None, server: str | None) -> Iterator["Service"]:
 
 
 def workflow(store: Path | None) -> "Workflow":
-    from reopt_service.desk.settings import StoreSettings
+    from reopt_service.dispatch.settings import StoreSettings
     from reopt_service.workflow.context import Call
     from reopt_service.workflow.workflow import Workflow
 

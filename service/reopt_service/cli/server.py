@@ -50,7 +50,7 @@ def serve(
     flags = {name: value for name, value in locals().items() if name != "json"}
     import json as encoder
 
-    from reopt_service.desk.settings import settings_from
+    from reopt_service.dispatch.settings import settings_from
     from reopt_service.serve import server
 
     def on_ready(ports: dict[str, Any]) -> None:

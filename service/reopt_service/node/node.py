@@ -21,9 +21,9 @@ from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, text
 from reopt.formats.sources import Source, read_sources
 from reopt_service.contract.errors import Busy, Unavailable, Undelivered, code_of, message_of
-from reopt_service.desk.desk import Desk, Visit
-from reopt_service.desk.log import log
-from reopt_service.desk.settings import Settings, is_loopback
+from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
+from reopt_service.dispatch.log import log
+from reopt_service.dispatch.settings import Settings, is_loopback
 from reopt_service.node.arrivals import day_from, why_held
 from reopt_service.node.inbox import Inbox, broke_off
 from reopt_service.workflow.approvals import record_sending
@@ -42,13 +42,13 @@ SUCCESS, OUT_OF_RESOURCES, NOT_UNDERSTOOD = 0x0000, 0xA700, 0xC000
 
 
 class Node:
-    def __init__(self, server: Settings, desk: Desk) -> None:
-        assert desk.workflow.node
+    def __init__(self, server: Settings, dispatcher: Dispatcher) -> None:
+        assert dispatcher.workflow.node
         if not is_loopback(server.host) and not server.insecure:
             raise InputError(
                 "The DICOM node has no TLS. Keep it on loopback behind a TLS gateway, or give --insecure."
             )
-        self.settings, self.desk = desk.workflow.node, desk
+        self.settings, self.dispatcher = dispatcher.workflow.node, dispatcher
         self.inbox, self.held = Inbox(server.store, self.settings.quiet_seconds), server.store / "held"
         self.held.mkdir(exist_ok=True, mode=0o700)
         self._stored_at: dict[Any, float] = {}  # by association, while it is between two files
@@ -130,7 +130,7 @@ class Node:
             raise InputError("The series is incomplete: its transfer broke off. Send all of it again.")
         files = read_sources(folder)
         patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
-        self.desk.made("DicomDay", result := workflow.reoptimize(day_from(files, patient_id, workflow)))
+        self.dispatcher.made("DicomDay", result := workflow.reoptimize(day_from(files, patient_id, workflow)))
         named, cause = (result.case_id, result.fraction), why_held(result)
         if not cause and result.recommended == "scheduled":
             return "scheduled", None
@@ -151,14 +151,16 @@ class Node:
 
     def _adapt(self, folder: Path) -> None:
         try:
-            with self.desk.serving(Visit("DicomDay", "couch", True, trusted_as="DICOM node")) as workflow:
+            with self.dispatcher.serving(
+                IncomingCall("DicomDay", "couch", True, trusted_as="DICOM node")
+            ) as workflow:
                 outcome, reason = self._treat(folder, workflow)
         except (Busy, Unavailable):
             self._ending.wait(1)
             return
         except Exception as error:
             outcome, reason = "refused", f"{code_of(error)}: {message_of(error)}"
-        self.desk.metrics.arrivals.labels(outcome).inc()
+        self.dispatcher.metrics.arrivals.labels(outcome).inc()
         log("dicom day", outcome=outcome, folder=folder.stem)
         if reason:
             (folder / "reason.txt").write_text(reason + "\n", "utf-8")

@@ -13,7 +13,7 @@ from grpc_status import rpc_status
 from reopt.errors import InputError
 from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
 from reopt_service.contract.requests import DailyImage, Day, NewCase
-from reopt_service.desk.desk import Arrival, Desk, Lane, Visit
+from reopt_service.dispatch.dispatcher import AdmittedCall, Dispatcher, IncomingCall, Priority
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_word, to_wire
@@ -24,12 +24,12 @@ MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 Ki
 
 
 class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
-    def __init__(self, desk: Desk) -> None:
-        self.desk = desk
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self.dispatcher = dispatcher
 
     def CreateCase(self, parts: Iterator[pb.CreateCaseRequest], context: Context) -> pb.CreateCaseResponse:
-        with self._receiving("CreateCase", "planning", True, context) as arrival:
-            asked, files = upload(parts, arrival)
+        with self._receiving("CreateCase", "planning", True, context) as admitted:
+            asked, files = upload(parts, admitted)
             request = NewCase(
                 case_id=asked.case_id,
                 files=files(),
@@ -44,24 +44,28 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
-            self.desk.metrics.observe("CreateCase", result := arrival.turn().create_case(request))
+            self.dispatcher.metrics.observe("CreateCase", result := admitted.turn().create_case(request))
             return pb.CreateCaseResponse(result=to_wire(pb.Result, result))
 
     def RegisterImage(
         self, parts: Iterator[pb.RegisterImageRequest], context: Context
     ) -> pb.RegisterImageResponse:
-        with self._receiving("RegisterImage", "couch", True, context) as arrival:
-            asked, files = upload(parts, arrival)
-            self.desk.workflow.store.case(asked.case_id)  # refuse an unknown case before its image is sent
+        with self._receiving("RegisterImage", "couch", True, context) as admitted:
+            asked, files = upload(parts, admitted)
+            self.dispatcher.workflow.store.case(
+                asked.case_id
+            )  # refuse an unknown case before its image is sent
             request = DailyImage(
                 case_id=asked.case_id,
                 files=files(),
                 series=asked.series,
                 request_id=asked.request_id,
             )
-            found = arrival.turn().register_image(request)
-            self.desk.metrics.registrations.labels(found.registration.method).inc()
-            self.desk.metrics.stages.labels("RegisterImage", "register").observe(found.registration.seconds)
+            found = admitted.turn().register_image(request)
+            self.dispatcher.metrics.registrations.labels(found.registration.method).inc()
+            self.dispatcher.metrics.stages.labels("RegisterImage", "register").observe(
+                found.registration.seconds
+            )
             return pb.RegisterImageResponse(
                 registration=to_wire(pb.Registration, found.registration),
                 contours=convert.contours_to_wire(found.contours),
@@ -82,15 +86,15 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 solver=_solver(asked.solver),
                 request_id=asked.request_id,
             )
-            self.desk.made("ReOptimize", result := workflow.reoptimize(request))
+            self.dispatcher.made("ReOptimize", result := workflow.reoptimize(request))
             return pb.ReOptimizeResponse(result=to_wire(pb.Result, result))
 
     def GetCase(self, asked: pb.GetCaseRequest, context: Context) -> pb.GetCaseResponse:
-        with self._serving("GetCase", "quick", False, context) as (workflow, _):
+        with self._serving("GetCase", "immediate", False, context) as (workflow, _):
             return to_wire(pb.GetCaseResponse, workflow.get_case(asked.case_id))
 
     def ListCases(self, asked: pb.ListCasesRequest, context: Context) -> pb.ListCasesResponse:
-        with self._serving("ListCases", "quick", False, context) as (workflow, _):
+        with self._serving("ListCases", "immediate", False, context) as (workflow, _):
             return to_wire(pb.ListCasesResponse, workflow.list_cases(asked.page_size, asked.page_token))
 
     def LoadCase(self, asked: pb.LoadCaseRequest, context: Context) -> pb.LoadCaseResponse:
@@ -98,12 +102,12 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             return pb.LoadCaseResponse(memory_bytes=workflow.load_case(asked.case_id))
 
     def DeleteCase(self, asked: pb.DeleteCaseRequest, context: Context) -> pb.DeleteCaseResponse:
-        with self._serving("DeleteCase", "quick", True, context) as (workflow, _):
+        with self._serving("DeleteCase", "immediate", True, context) as (workflow, _):
             workflow.delete_case(asked.case_id)
             return pb.DeleteCaseResponse()
 
     def GetFraction(self, asked: pb.GetFractionRequest, context: Context) -> pb.GetFractionResponse:
-        with self._serving("GetFraction", "quick", False, context) as (workflow, _):
+        with self._serving("GetFraction", "immediate", False, context) as (workflow, _):
             return pb.GetFractionResponse(
                 result=to_wire(pb.Result, workflow.get_fraction(asked.case_id, asked.fraction))
             )
@@ -135,13 +139,13 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
     def VerifyFraction(self, asked: pb.VerifyFractionRequest, context: Context) -> pb.VerifyFractionResponse:
         with self._serving("VerifyFraction", "planning", True, context) as (workflow, _):
             found = workflow.verify_fraction(asked.case_id, asked.fraction, _plan(asked.plan) or "adapted")
-            self.desk.metrics.verified(found)
+            self.dispatcher.metrics.verified(found)
             return pb.VerifyFractionResponse(verification=to_wire(pb.Verification, found))
 
     def ApproveFraction(
         self, asked: pb.ApproveFractionRequest, context: Context
     ) -> pb.ApproveFractionResponse:
-        with self._serving("ApproveFraction", "quick", True, context) as (workflow, _):
+        with self._serving("ApproveFraction", "immediate", True, context) as (workflow, _):
             seen = asked.findings_seen if asked.HasField("findings_seen") else None
             event = workflow.approve_fraction(
                 asked.case_id, asked.fraction, _plan(asked.plan), asked.acknowledge, seen
@@ -154,14 +158,14 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             return pb.SendFractionResponse(event=to_wire(pb.Event, event))
 
     def RecordDelivery(self, asked: pb.RecordDeliveryRequest, context: Context) -> pb.RecordDeliveryResponse:
-        with self._serving("RecordDelivery", "quick", True, context) as (workflow, _):
+        with self._serving("RecordDelivery", "immediate", True, context) as (workflow, _):
             count = workflow.record_delivery(asked.case_id, asked.fraction, _plan(asked.plan), asked.date)
             return pb.RecordDeliveryResponse(fractions_delivered=count)
 
     def WithdrawDelivery(
         self, asked: pb.WithdrawDeliveryRequest, context: Context
     ) -> pb.WithdrawDeliveryResponse:
-        with self._serving("WithdrawDelivery", "quick", True, context) as (workflow, _):
+        with self._serving("WithdrawDelivery", "immediate", True, context) as (workflow, _):
             count = workflow.withdraw_delivery(
                 asked.case_id, asked.fraction, _plan(asked.plan), asked.reason, asked.date
             )
@@ -172,23 +176,23 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             return to_wire(pb.GetCourseResponse, workflow.get_course(asked.case_id))
 
     def GetProgress(self, asked: pb.GetProgressRequest, context: Context) -> pb.GetProgressResponse:
-        with self._serving("GetProgress", "quick", False, context) as (_, visit):
-            return pb.GetProgressResponse(stage=self.desk.stage_of(asked.request_id, visit.caller))
+        with self._serving("GetProgress", "immediate", False, context) as (_, call):
+            return pb.GetProgressResponse(stage=self.dispatcher.stage_of(asked.request_id, call.caller))
 
     @contextmanager
     def _serving(
-        self, name: str, lane: Lane, writes: bool, context: Context, request_id: str = ""
-    ) -> Iterator[tuple[Workflow, Visit]]:
-        with self._receiving(name, lane, writes, context, request_id) as arrival:
-            yield arrival.turn(), arrival.visit
+        self, name: str, priority: Priority, writes: bool, context: Context, request_id: str = ""
+    ) -> Iterator[tuple[Workflow, IncomingCall]]:
+        with self._receiving(name, priority, writes, context, request_id) as admitted:
+            yield admitted.turn(), admitted.call
 
     @contextmanager
     def _receiving(
-        self, name: str, lane: Lane, writes: bool, context: Context, request_id: str = ""
-    ) -> Iterator[Arrival]:
-        visit = Visit(
+        self, name: str, priority: Priority, writes: bool, context: Context, request_id: str = ""
+    ) -> Iterator[AdmittedCall]:
+        call = IncomingCall(
             name,
-            lane,
+            priority,
             writes,
             token=str(dict(context.invocation_metadata()).get("authorization", "")).removeprefix("Bearer "),
             certificate_names=tuple(
@@ -199,8 +203,8 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             request_id=request_id,
         )
         try:
-            with self.desk.receiving(visit) as arrival:
-                yield arrival
+            with self.dispatcher.receiving(call) as admitted:
+                yield admitted
         except Exception as error:
             context.abort_with_status(rpc_status.to_status(_status(error)))
 

@@ -12,20 +12,20 @@ import grpc
 
 from reopt.errors import InputError
 from reopt.formats.sources import Source
-from reopt_service.desk.desk import Arrival
+from reopt_service.dispatch.dispatcher import AdmittedCall
 from reopt_service.rpc import convert
 from reopt_service.rpc import reopt_pb2 as pb
 
 STALLED_SECONDS = 20
 
 
-def upload(stream: Iterator[Any], arrival: Arrival) -> tuple[Any, Callable[[], list[Source]]]:
+def upload(stream: Iterator[Any], admitted: AdmittedCall) -> tuple[Any, Callable[[], list[Source]]]:
     """The settings, and a function that receives the files."""
-    parts = arrival.counted(_unless_stalled(stream, arrival), lambda part: len(part.chunk.content))
+    parts = admitted.counted(_unless_stalled(stream, admitted), lambda part: len(part.chunk.content))
     first = next(parts, None)
     if first is None or not first.HasField("settings"):
         raise InputError("An upload starts with its settings, and goes on with its files.")
-    arrival.visit.request_id = first.settings.request_id
+    admitted.call.request_id = first.settings.request_id
 
     def chunks() -> Iterator[pb.Chunk]:
         for part in parts:
@@ -36,7 +36,7 @@ def upload(stream: Iterator[Any], arrival: Arrival) -> tuple[Any, Callable[[], l
     return first.settings, lambda: convert.joined(chunks())
 
 
-def _unless_stalled(stream: Iterator[Any], arrival: Arrival) -> Iterator[Any]:
+def _unless_stalled(stream: Iterator[Any], admitted: AdmittedCall) -> Iterator[Any]:
     """gRPC's own read waits for ever, so a thread does it. That thread ends with the call."""
     parts: queue.Queue[Any] = queue.Queue(16)
     ended = threading.Event()
@@ -52,11 +52,11 @@ def _unless_stalled(stream: Iterator[Any], arrival: Arrival) -> Iterator[Any]:
                 hand_over(part)
             hand_over(None)
 
-    arrival.stack.callback(ended.set)
+    admitted.stack.callback(ended.set)
     threading.Thread(target=read, daemon=True).start()
     heard = time.monotonic()
     while time.monotonic() < heard + STALLED_SECONDS:
-        arrival.checkpoint()
+        admitted.checkpoint()
         with suppress(queue.Empty):
             if (part := parts.get(timeout=0.1)) is None:
                 return

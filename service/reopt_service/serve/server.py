@@ -17,12 +17,12 @@ from reopt.checks.monte_carlo.verdict import require_engine
 from reopt.errors import InputError
 from reopt.heartbeat import heartbeat
 from reopt_service.contract.peers import load_node
-from reopt_service.desk.access import load_callers
-from reopt_service.desk.desk import Desk
-from reopt_service.desk.gate import Gate
-from reopt_service.desk.log import log
-from reopt_service.desk.metrics import Metrics
-from reopt_service.desk.settings import Settings
+from reopt_service.dispatch.access import load_callers
+from reopt_service.dispatch.admission import AdmissionQueue
+from reopt_service.dispatch.dispatcher import Dispatcher
+from reopt_service.dispatch.log import log
+from reopt_service.dispatch.metrics import Metrics
+from reopt_service.dispatch.settings import Settings
 from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
 from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
 from reopt_service.rpc.servicer import Servicer
@@ -39,7 +39,7 @@ QUICK_CALLS = 24  # threads beyond the queue's, so that a refusal or a health ch
 @dataclass
 class Server:
     settings: Settings
-    desk: Desk
+    dispatcher: Dispatcher
     rpc: grpc.Server
     health: health.HealthServicer
     http: HttpServer
@@ -52,9 +52,9 @@ class Server:
         """Both ports answer from here on, and say that they are not ready."""
         settings.require_safe()
         callers = load_callers(settings.callers) if settings.callers else None
-        workflow, gate = (
+        workflow, admission = (
             Workflow.open(settings.store, settings.url, settings.cache_mb << 20),
-            Gate(settings.workers, settings.queue),
+            AdmissionQueue(settings.workers, settings.queue),
         )
         if settings.verify != "off":
             require_engine()
@@ -62,7 +62,9 @@ class Server:
             workflow, node=load_node(settings.node) if settings.node else None, verify=settings.verify
         )
         workflow.store.blobs.sweep()
-        desk = Desk(workflow, gate, Metrics(gate, workflow.cache), callers, settings.max_call_seconds)
+        dispatcher = Dispatcher(
+            workflow, admission, Metrics(admission, workflow.cache), callers, settings.max_call_seconds
+        )
 
         threads = settings.workers + settings.queue + QUICK_CALLS
         options = [
@@ -74,14 +76,14 @@ class Server:
             grpc.server(ThreadPoolExecutor(threads), options=options, maximum_concurrent_rpcs=threads),
             health.HealthServicer(),
         )
-        reopt_pb2_grpc.add_ReoptServiceServicer_to_server(Servicer(desk), rpc)
+        reopt_pb2_grpc.add_ReoptServiceServicer_to_server(Servicer(dispatcher), rpc)
         health_pb2_grpc.add_HealthServicer_to_server(status, rpc)
         reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], rpc)
-        http = HttpServer(settings, desk)
+        http = HttpServer(settings, dispatcher)
         try:
-            server = cls(settings, desk, rpc, status, http, _bind(rpc, settings))
+            server = cls(settings, dispatcher, rpc, status, http, _bind(rpc, settings))
             if workflow.node and workflow.node.senders:
-                server.node = _node(settings, desk)
+                server.node = _node(settings, dispatcher)
         except InputError:
             http.stop()
             raise
@@ -95,8 +97,8 @@ class Server:
             warm_up()
         gc.freeze()  # the collector would go through all that the compiler has left, during calls
         self._report(ready=True)
-        self.desk.started.set()
-        threading.Thread(target=verify_in_turn, args=(self.desk, self.ending), daemon=True).start()
+        self.dispatcher.started.set()
+        threading.Thread(target=verify_in_turn, args=(self.dispatcher, self.ending), daemon=True).start()
         if self.node:
             self.node.begin()
 
@@ -104,7 +106,7 @@ class Server:
         """Take no new work, and let what has begun finish."""
         self._report(ready=False)
         self.ending.set()
-        self.desk.started.set()
+        self.dispatcher.started.set()
         end, stopped = (
             time.monotonic() + self.settings.drain_seconds,
             self.rpc.stop(self.settings.drain_seconds),
@@ -112,15 +114,15 @@ class Server:
         if self.node:
             self.node.stop()
         # A health watch never ends by itself, so only our own calls are waited for.
-        while not stopped.wait(0.05) and self.desk.visits and time.monotonic() < end:
+        while not stopped.wait(0.05) and self.dispatcher.calls and time.monotonic() < end:
             pass
-        stopped.wait(0 if self.desk.visits else LAST_ANSWERS_SECONDS)
+        stopped.wait(0 if self.dispatcher.calls else LAST_ANSWERS_SECONDS)
         self.rpc.stop(0).wait()
         self.http.stop()
-        self.desk.workflow.store.engine.dispose()
+        self.dispatcher.workflow.store.engine.dispose()
 
     def _report(self, ready: bool) -> None:
-        self.desk.metrics.ready = ready
+        self.dispatcher.metrics.ready = ready
         for name in "", SERVICE:
             self.health.set(
                 name,
@@ -168,9 +170,9 @@ def _bind(rpc: grpc.Server, settings: Settings) -> int:
         ) from None
 
 
-def _node(settings: Settings, desk: Desk) -> Any:
+def _node(settings: Settings, dispatcher: Dispatcher) -> Any:
     try:
         from reopt_service.node.node import Node
     except ModuleNotFoundError:
         raise InputError("The DICOM node needs the extra `node`: install reopt[node].") from None
-    return Node(settings, desk)
+    return Node(settings, dispatcher)

@@ -5,22 +5,22 @@ import threading
 from contextlib import suppress
 
 from reopt_service.contract.errors import Busy
-from reopt_service.desk.desk import Desk, Visit
+from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
 
 
-def verify_in_turn(desk: Desk, ending: threading.Event) -> None:
+def verify_in_turn(dispatcher: Dispatcher, ending: threading.Event) -> None:
     """It waits behind patients on the couch. What is left is verified when asked for, or sent."""
     while not ending.is_set():
         with suppress(queue.Empty):
-            task = desk.to_verify.get(timeout=0.2)
-            visit = Visit(
+            task = dispatcher.to_verify.get(timeout=0.2)
+            call = IncomingCall(
                 "Verify", "planning", True, trusted_as="server", is_waiting=lambda: not ending.is_set()
             )
             try:
-                with desk.serving(visit) as workflow:
-                    desk.metrics.verified(workflow.verify_fraction(*task))
+                with dispatcher.serving(call) as workflow:
+                    dispatcher.metrics.verified(workflow.verify_fraction(*task))
             except Busy:
-                desk.to_verify.put(task)
+                dispatcher.to_verify.put(task)
                 ending.wait(1)
-            except Exception:  # the desk has logged and counted it
+            except Exception:  # the dispatcher has logged and counted it
                 continue

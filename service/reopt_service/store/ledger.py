@@ -29,9 +29,9 @@ class Ledger:
     @property
     def deliveries(self) -> list[Row]:
         """Those that stand, in the order of their dates."""
-        standing = {row.session: row for row in self.events if row.kind in ("delivered", "withdrawn")}
+        latest = {row.session: row for row in self.events if row.kind in ("delivered", "withdrawn")}
         return sorted(
-            (row for row in standing.values() if row.kind == "delivered"),
+            (row for row in latest.values() if row.kind == "delivered"),
             key=lambda row: (row.date, row.number),
         )
 

@@ -19,8 +19,8 @@ from starlette.responses import Response
 from reopt.errors import InputError
 from reopt.formats.sources import Budget, Source
 from reopt_service.contract.errors import NotFound, code_of, message_of
-from reopt_service.desk.desk import Desk, Visit
-from reopt_service.desk.settings import Settings
+from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
+from reopt_service.dispatch.settings import Settings
 from reopt_service.report.page import page
 from reopt_service.web import guards
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Form, Route
@@ -43,7 +43,7 @@ _STATUS = {
 }
 
 
-def application(settings: Settings, desk: Desk, threads: int) -> Starlette:
+def application(settings: Settings, dispatcher: Dispatcher, threads: int) -> Starlette:
     limiter = anyio.CapacityLimiter(threads)
 
     def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
@@ -63,18 +63,22 @@ def application(settings: Settings, desk: Desk, threads: int) -> Starlette:
         def work(request: Request, stream: AsyncIterator[bytes], group: TaskGroup) -> Content:
             guards.require_own_site(request, settings)
             name, writes = f"{request.method} {request.url.path}", request.method == "POST"
-            visit = Visit(
-                name, route.lane, writes, guards.token(request), guards.certificate_names(request, settings)
+            call = IncomingCall(
+                name,
+                route.priority,
+                writes,
+                guards.token(request),
+                guards.certificate_names(request, settings),
             )
             gone = threading.Event()
-            visit.is_waiting = lambda: not gone.is_set()
-            with desk.receiving(visit) as arrival:
+            call.is_waiting = lambda: not gone.is_set()
+            with dispatcher.receiving(call) as admitted:
                 form, files = (
-                    _body(request, arrival.counted(_pieces(stream), len), route) if writes else (Form(), [])
+                    _body(request, admitted.counted(_pieces(stream), len), route) if writes else (Form(), [])
                 )
                 anyio.from_thread.run_sync(group.start_soon, _watch, request, gone)
-                asked = Asked(dict(request.query_params), form, files, partial(desk.made, name))
-                found = route.answer(arrival.turn(), asked)
+                asked = Asked(dict(request.query_params), form, files, partial(dispatcher.made, name))
+                found = route.answer(admitted.turn(), asked)
             if isinstance(found, Content):
                 return found
             return Content(
@@ -85,10 +89,10 @@ def application(settings: Settings, desk: Desk, threads: int) -> Starlette:
         return answer
 
     async def metrics(_: Request) -> Response:
-        return _response(200, Content(CONTENT_TYPE_PLAIN_0_0_4, generate_latest(desk.metrics.registry)))
+        return _response(200, Content(CONTENT_TYPE_PLAIN_0_0_4, generate_latest(dispatcher.metrics.registry)))
 
     async def health(request: Request) -> Response:
-        well = desk.metrics.ready or request.url.path == "/healthz"
+        well = dispatcher.metrics.ready or request.url.path == "/healthz"
         return _response(200 if well else 503, Content("text/plain", b"ok\n" if well else b"not ready\n"))
 
     async def no_such_page(request: Request, _: Exception) -> Response:
@@ -125,7 +129,7 @@ def _body(request: Request, pieces: Iterator[bytes], route: Route) -> tuple[Form
     if not (length := request.headers.get("Content-Length", "")).isdecimal():
         raise InputError("The request does not say how long it is.")
     Budget().spend(int(length[:20]))
-    if route.lane == "quick" and int(length) > MAX_LINE_BYTES:
+    if route.priority == "immediate" and int(length) > MAX_LINE_BYTES:
         raise InputError("The request is too long: this call takes no files.")
     body = io.BytesIO()
     body.writelines(pieces)
@@ -136,7 +140,7 @@ def _body(request: Request, pieces: Iterator[bytes], route: Route) -> tuple[Form
         raise InputError("The request does not start with a line of JSON that describes it.") from None
     Budget().spend(0, len(form.files))
     if len(line) + sum(file.size for file in form.files) != int(length) or (
-        form.files and route.lane == "quick"
+        form.files and route.priority == "immediate"
     ):
         raise InputError("The request does not hold the files that it lists.")
     return form, [Source(listed.name, body.read(listed.size)) for listed in form.files]

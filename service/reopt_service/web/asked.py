@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 from reopt.errors import InputError
 from reopt.formats.sources import Source
 from reopt_service.contract.results import Choice, Result
-from reopt_service.desk.desk import Lane
+from reopt_service.dispatch.dispatcher import Priority
 from reopt_service.workflow.workflow import Workflow
 
 STATIC = Path(__file__).parent / "static"
@@ -74,5 +74,5 @@ class Content:
 
 @dataclass(frozen=True)
 class Route:
-    lane: Lane
+    priority: Priority
     answer: Callable[[Workflow, Asked], Content | BaseModel | dict[str, Any]]

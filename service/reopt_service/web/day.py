@@ -62,7 +62,7 @@ def _preview(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 def _stored(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     row = workflow.store.case(asked.case_id)
-    result, record = workflow.fraction(row, asked.fraction)
+    result, record = workflow.result(row, asked.fraction)
     image = imaged(workflow, row, record.registration_id).record
     plans = {"adapted": record.dose, "scheduled": record.scheduled_dose or record.dose}
     return _shown(result, record.drawn, record.structures, image) | {
@@ -165,18 +165,18 @@ def _send(workflow: Workflow, asked: Asked) -> BaseModel:
 
 
 ROUTES = {
-    ("GET", "/day"): Route("quick", _page),
+    ("GET", "/day"): Route("immediate", _page),
     ("POST", "/api/image"): Route("couch", _register),
     ("GET", "/api/image"): Route("couch", _image),
     ("POST", "/api/contours"): Route("couch", _contours),
-    ("POST", "/api/edit"): Route("quick", _edit),
+    ("POST", "/api/edit"): Route("immediate", _edit),
     ("POST", "/api/preview"): Route("couch", _preview),
     ("POST", "/api/result"): Route("couch", _adapt),
     ("GET", "/api/result"): Route("couch", _stored),
     ("POST", "/api/verify"): Route("planning", _verify),
-    ("GET", "/api/difference"): Route("quick", _difference),
-    ("POST", "/api/approve"): Route("quick", _approve),
+    ("GET", "/api/difference"): Route("immediate", _difference),
+    ("POST", "/api/approve"): Route("immediate", _approve),
     ("POST", "/api/send"): Route("couch", _send),
-    ("POST", "/api/deliver"): Route("quick", _deliver),
-    ("POST", "/api/withdraw"): Route("quick", _withdraw),
+    ("POST", "/api/deliver"): Route("immediate", _deliver),
+    ("POST", "/api/withdraw"): Route("immediate", _withdraw),
 }

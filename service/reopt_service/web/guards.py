@@ -6,7 +6,7 @@ from contextlib import suppress
 from starlette.requests import Request
 
 from reopt_service.contract.errors import NotAllowed, Unauthenticated
-from reopt_service.desk.settings import Settings, is_loopback
+from reopt_service.dispatch.settings import Settings, is_loopback
 
 
 def require_own_site(request: Request, settings: Settings) -> None:

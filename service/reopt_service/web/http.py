@@ -10,23 +10,23 @@ import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from reopt.errors import InputError
-from reopt_service.desk.desk import Desk
-from reopt_service.desk.settings import Settings
+from reopt_service.dispatch.dispatcher import Dispatcher
+from reopt_service.dispatch.settings import Settings
 from reopt_service.web.app import IDLE_SECONDS, application
 
 MAX_CONNECTIONS = 64
 
 
 class HttpServer:
-    def __init__(self, settings: Settings, desk: Desk) -> None:
+    def __init__(self, settings: Settings, dispatcher: Dispatcher) -> None:
         config = uvicorn.Config(
-            application(settings, desk, MAX_CONNECTIONS),
+            application(settings, dispatcher, MAX_CONNECTIONS),
             http=_Connection,
             loop="asyncio",
             ws="none",
             lifespan="off",
             log_config=None,
-            log_level="critical",  # addresses name cases; the desk logs each call without them
+            log_level="critical",  # addresses name cases; the dispatcher logs each call without them
             access_log=False,
             proxy_headers=False,
             server_header=False,

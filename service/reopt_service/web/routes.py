@@ -97,24 +97,24 @@ def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 ROUTES = day.ROUTES | {
     ("GET", "/api/pareto"): Route(
-        "quick", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
+        "immediate", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
     ),
     ("POST", "/api/pareto"): Route(
         "planning", lambda workflow, asked: _blend(explore(workflow, asked.case_id))
     ),
-    ("POST", "/api/navigate"): Route("quick", _navigate),
+    ("POST", "/api/navigate"): Route("immediate", _navigate),
     ("POST", "/api/reference"): Route(
         "planning", lambda workflow, asked: use_as_reference(workflow, asked.case_id, asked.form.shares)
     ),
-    ("GET", "/"): Route("quick", _home),
+    ("GET", "/"): Route("immediate", _home),
     ("GET", "/report"): Route("planning", _report),
     ("GET", "/download"): Route("planning", _download),
     ("GET", "/api/cases"): Route(
-        "quick", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
+        "immediate", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
     ),
-    ("GET", "/api/case"): Route("quick", lambda workflow, asked: workflow.get_case(asked.case_id)),
+    ("GET", "/api/case"): Route("immediate", lambda workflow, asked: workflow.get_case(asked.case_id)),
     ("GET", "/api/course"): Route("planning", lambda workflow, asked: workflow.get_course(asked.case_id)),
-    ("POST", "/api/protocol"): Route("quick", _protocol),
+    ("POST", "/api/protocol"): Route("immediate", _protocol),
     ("POST", "/api/inspect"): Route("planning", lambda _, asked: inspect_files(asked.files, load_protocol())),
     ("POST", "/api/cases"): Route("planning", _create),
 }

@@ -4,7 +4,7 @@ from reopt.errors import InputError
 from reopt_service.contract.errors import Conflict, NotAllowed
 from reopt_service.contract.results import Choice, Event
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.standing import Standing, session_of
+from reopt_service.workflow.course_state import CourseState, day_of
 from reopt_service.workflow.stored_plan import StoredPlan
 from reopt_service.workflow.verifying import verify_fraction
 
@@ -25,14 +25,12 @@ def approve_fraction(
             "This plan has no MU, for its dose model is not calibrated. So it cannot be approved."
         )
     with context.store.ledger(stored.row, writing=True) as ledger:
-        result = (standing := Standing(ledger)).result(fraction)
+        result = (state := CourseState(ledger)).result(fraction)
         if later := [
-            each.fraction
-            for each in standing.results[fraction + 1 :]
-            if session_of(each) == session_of(result)
+            each.fraction for each in state.results[fraction + 1 :] if day_of(each) == day_of(result)
         ]:
             raise Conflict(f"Fraction {later[-1]} is a later result on the same image. Look at that one.")
-        if result.edit_revision != standing.revision_under(result):
+        if result.edit_revision != state.revision_under(result):
             raise Conflict(
                 "The contours have been edited since this plan was made. Make it again, and look at it."
             )
@@ -47,9 +45,9 @@ def approve_fraction(
         ]
         if doubts and not acknowledge:
             raise InputError("\n".join(["Approval must `acknowledge` these:", *doubts]))
-        texts = {"plan_uid": stored.uid, "text": "\n".join(doubts), "basis": standing.basis(result)}
-        row = ledger.add("approved", fraction, plan, session_of(result), context.call.caller, **texts)
-        return standing.event(row)
+        texts = {"plan_uid": stored.uid, "text": "\n".join(doubts), "basis": state.basis(result)}
+        row = ledger.add("approved", fraction, plan, day_of(result), context.call.caller, **texts)
+        return state.event(row)
 
 
 def approved_plan(context: Context, case_id: str, fraction: int) -> StoredPlan:
@@ -71,19 +69,19 @@ def record_sending(context: Context, stored: StoredPlan, destination: str) -> Ev
             "sent",
             stored.result.fraction,
             plan,
-            session_of(stored.result),
+            day_of(stored.result),
             context.call.caller,
             plan_uid=stored.uid,
             text=destination,
         )
-        return Standing(ledger).event(row)
+        return CourseState(ledger).event(row)
 
 
 def _approved(context: Context, case_id: str, fraction: int) -> Choice:
     with context.store.ledger(context.store.case(case_id)) as ledger:
-        (standing := Standing(ledger)).result(fraction)
-        if standing.approval and standing.approval.fraction == fraction:
-            return standing.event(standing.approval).plan
+        (state := CourseState(ledger)).result(fraction)
+        if state.approval and state.approval.fraction == fraction:
+            return state.event(state.approval).plan
         if any((row.kind, row.fraction) == ("approved", fraction) for row in ledger.events):
             raise Conflict(
                 f"The approval of fraction {fraction} has lapsed, because the case has changed since. "

@@ -19,7 +19,7 @@ from reopt_service.store.records import CaseRecord, FractionRecord
 from reopt_service.store.store import Entry
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context, nbytes, require_id
-from reopt_service.workflow.standing import Standing, completed, counted_twice
+from reopt_service.workflow.course_state import CourseState, completed, counted_twice
 
 MAX_PAGE = 1000
 
@@ -84,7 +84,7 @@ def keep_case(
         machine_toml=datafile.to_toml(case.machine),
         fractions=[],
     )
-    entry = context.fraction_entry(
+    entry = context.result_entry(
         result, FractionRecord.of(case.reference, case.cast.structures, solver), request_id, mark
     )
     key = context.store.add_case(
@@ -104,12 +104,12 @@ def keep_case(
 def get_case(context: Context, case_id: str) -> CaseDetails:
     case = context.store.case(case_id)
     with context.store.ledger(case) as ledger:
-        standing = Standing(ledger)
+        state = CourseState(ledger)
         course = {
-            "fractions": standing.fractions(),
-            "patient_name": standing.results[-1].patient_name,
-            "images": standing.images(),
-            "events": [standing.event(row) for row in ledger.events],
+            "fractions": state.fractions(),
+            "patient_name": state.results[-1].patient_name,
+            "images": state.images(),
+            "events": [state.event(row) for row in ledger.events],
             "findings": counted_twice(ledger),
         }
     return CaseDetails.model_validate_json(case.details).model_copy(update=course)

@@ -17,7 +17,7 @@ from reopt_service.store.ledger import Row
 from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.cache import Cache
-from reopt_service.workflow.standing import completed
+from reopt_service.workflow.course_state import completed
 
 MAX_ID_LENGTH = 128
 Verifying = Literal["off", "after", "require"]  # by Monte Carlo: after each day, and also before sending
@@ -62,13 +62,13 @@ class Context:
         # By key, not by id: another replica may have deleted the case and given its id to another patient.
         return self.cache.get(case.key, lambda: self.record(case).rebuilt(), self.call.checkpoint)
 
-    def fraction(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
+    def result(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
         row = self.store.entry(case, "fraction", str(number))
         return completed(row, self.store.entries(case, "verification")), unpack(
             FractionRecord, self.store.read(case, row)
         )
 
-    def fraction_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
+    def result_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
         def answer(name: str) -> str:
             return result.model_copy(update={"fraction": int(name)}).model_dump_json()
 

@@ -15,8 +15,8 @@ from reopt_service.contract.results import Course, Goal
 from reopt_service.store.records import FractionRecord, RegistrationRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
+from reopt_service.workflow.course_state import counted_twice
 from reopt_service.workflow.images import imaged
-from reopt_service.workflow.standing import counted_twice
 
 ALPHA_BETA_GY = 3.0
 
@@ -36,7 +36,7 @@ def get_course(context: Context, case_id: str) -> Course:
     total, by_contours = Accumulation({name: cc for name, (_, cc) in points.items()}, ratios), 0
     for delivery in given:
         context.call.checkpoint()
-        _, record = context.fraction(row, delivery.fraction)
+        _, record = context.result(row, delivery.fraction)
         image = imaged(context, row, record.registration_id).record if record.registration_id else None
         dose = (
             record.scheduled_dose if delivery.plan == "scheduled" and record.scheduled_dose else record.dose

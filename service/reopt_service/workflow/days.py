@@ -61,7 +61,7 @@ def reoptimize(context: Context, request: Day, edit_revision: int | None = None)
             day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
         )
         return context.store.add_entries(
-            row, [*entries, context.fraction_entry(result, record, request.request_id, mark)]
+            row, [*entries, context.result_entry(result, record, request.request_id, mark)]
         )
 
     return Result.model_validate_json(context.once(request, work))
@@ -69,7 +69,7 @@ def reoptimize(context: Context, request: Day, edit_revision: int | None = None)
 
 def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
     row = context.store.case(case_id)
-    stored, record = context.fraction(row, fraction)
+    stored, record = context.result(row, fraction)
     if not fraction:
         raise InputError("Fraction 0 is the reference plan. To make it again, plan a new case.")
     image = imaged(context, row, record.registration_id) if record.registration_id else None

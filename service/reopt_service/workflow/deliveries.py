@@ -9,8 +9,8 @@ from reopt_service.contract.results import Choice
 from reopt_service.store.ledger import Row
 from reopt_service.workflow.cases import get_fraction
 from reopt_service.workflow.context import Context
+from reopt_service.workflow.course_state import day_of
 from reopt_service.workflow.images import imaged
-from reopt_service.workflow.standing import session_of
 
 MAX_REASON = 1000
 
@@ -23,7 +23,7 @@ def record_delivery(context: Context, case_id: str, fraction: int, plan: Choice,
             "A delivery is of a day's adapted or scheduled plan. "
             "Without adaptation it is fraction 0, scheduled."
         )
-    session = session_of(result) if fraction else f"date {day}"
+    session = day_of(result) if fraction else f"date {day}"
     with context.store.ledger(context.store.case(case_id), writing=True) as ledger:
         for row in (given := ledger.deliveries):
             if (

@@ -36,7 +36,7 @@ class StoredPlan:
             raise InputError("Name the adapted or the scheduled plan.")
         row = context.store.case(case_id)
         return cls(
-            context, row, *context.fraction(row, fraction), scheduled=plan == "scheduled" and fraction > 0
+            context, row, *context.result(row, fraction), scheduled=plan == "scheduled" and fraction > 0
         )
 
     @property

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from reopt_service.contract.errors import Busy
 
 
-class Gate:
+class AdmissionQueue:
     def __init__(self, workers: int, queue: int) -> None:
         self.workers, self.queue = workers, queue
         self.running = self._running_other = 0

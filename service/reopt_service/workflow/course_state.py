@@ -1,4 +1,4 @@
-"""Where a course stands: its results as days, and which approvals and deliveries hold."""
+"""The state of a course: its results as days, and which approvals and deliveries are in force."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from reopt_service.store.ledger import Ledger, Row
 
 
 @dataclass(frozen=True)
-class Standing:
+class CourseState:
     ledger: Ledger
 
     @cached_property
@@ -59,7 +59,7 @@ class Standing:
 
     def fractions(self) -> list[FractionSummary]:
         given = {row.fraction: row.plan for row in self.ledger.deliveries}
-        days = list(dict.fromkeys(map(session_of, self.results)))
+        days = list(dict.fromkeys(map(day_of, self.results)))
         return [
             FractionSummary(
                 fraction=result.fraction,
@@ -73,7 +73,7 @@ class Standing:
                 scheduled_goals=result.scheduled.goals if result.scheduled else [],
                 warnings=len(result.warnings),
                 reviews=len(result.reviews),
-                day=days.index(session_of(result)),
+                day=days.index(day_of(result)),
                 registration_id=result.registration.registration_id if result.registration else "",
                 edit_revision=result.edit_revision,
                 approved=self.approval.plan
@@ -104,7 +104,7 @@ class Standing:
         return images
 
 
-def session_of(result: Result) -> str:
+def day_of(result: Result) -> str:
     return f"image {result.registration.series_uid}" if result.registration else f"fraction {result.fraction}"
 
 

@@ -13,25 +13,25 @@ from typing import Literal, TypeVar
 from reopt.formats.sources import MAX_BYTES
 from reopt_service.contract.errors import Busy, Cancelled, OutOfTime, Unavailable, code_of
 from reopt_service.contract.results import Choice, Result
-from reopt_service.desk.access import Callers, admit
-from reopt_service.desk.gate import Gate
-from reopt_service.desk.log import log, whereabouts
-from reopt_service.desk.metrics import Metrics
+from reopt_service.dispatch.access import Callers, admit
+from reopt_service.dispatch.admission import AdmissionQueue
+from reopt_service.dispatch.log import log, whereabouts
+from reopt_service.dispatch.metrics import Metrics
 from reopt_service.workflow.context import Call
 from reopt_service.workflow.workflow import Workflow
 
 Piece = TypeVar("Piece")
-Lane = Literal["couch", "planning", "quick"]
+Priority = Literal["couch", "planning", "immediate"]
 # Work stops a tenth of its time before a deadline, within these limits, so that the refusal still arrives.
 TO_ANSWER_SECONDS = 0.15, 2.0
 
 
 @dataclass
-class Visit:
+class IncomingCall:
     """One call. Fronts fill in what they know of it."""
 
     name: str
-    lane: Lane
+    priority: Priority
     writes: bool
     token: str = ""
     certificate_names: tuple[str, ...] = ()
@@ -46,14 +46,14 @@ class Visit:
 
 
 @dataclass
-class Desk:
+class Dispatcher:
     workflow: Workflow
-    gate: Gate
+    admission: AdmissionQueue
     metrics: Metrics
     callers: Callers | None
     max_call_seconds: float
     started: threading.Event = field(default_factory=threading.Event)  # calls wait for the kernels
-    visits: dict[str, Visit] = field(default_factory=dict)
+    calls: dict[str, IncomingCall] = field(default_factory=dict)
     to_verify: queue.SimpleQueue[tuple[str, int, Choice]] = field(default_factory=queue.SimpleQueue)
 
     def made(self, name: str, result: Result) -> None:
@@ -69,45 +69,45 @@ class Desk:
             )
 
     @contextmanager
-    def serving(self, visit: Visit) -> Iterator[Workflow]:
+    def serving(self, call: IncomingCall) -> Iterator[Workflow]:
         """For a call that has nothing more to receive."""
-        with self.receiving(visit) as arrival:
-            yield arrival.turn()
+        with self.receiving(call) as admitted:
+            yield admitted.turn()
 
     @contextmanager
-    def receiving(self, visit: Visit) -> Iterator["Arrival"]:
+    def receiving(self, call: IncomingCall) -> Iterator["AdmittedCall"]:
         began, key, failure = time.monotonic(), uuid.uuid4().hex[:16], None
-        to_answer = min(max(visit.seconds_left / 10, TO_ANSWER_SECONDS[0]), TO_ANSWER_SECONDS[1])
-        deadline = began + min(visit.seconds_left - to_answer, self.max_call_seconds)
+        to_answer = min(max(call.seconds_left / 10, TO_ANSWER_SECONDS[0]), TO_ANSWER_SECONDS[1])
+        deadline = began + min(call.seconds_left - to_answer, self.max_call_seconds)
         try:
             with ExitStack() as stack:
-                visit.caller, visit.may_approve = (
-                    (visit.trusted_as, False)
-                    if visit.trusted_as
-                    else admit(self.callers, visit.token, visit.certificate_names, visit.writes)
+                call.caller, call.may_approve = (
+                    (call.trusted_as, False)
+                    if call.trusted_as
+                    else admit(self.callers, call.token, call.certificate_names, call.writes)
                 )
-                self.visits[key] = visit
-                yield Arrival(self, visit, deadline, stack)
+                self.calls[key] = call
+                yield AdmittedCall(self, call, deadline, stack)
         except Exception as error:
             failure = error
             raise
         finally:
-            self.visits.pop(key, None)
-            self._account(visit, key, failure, time.monotonic() - began)
+            self.calls.pop(key, None)
+            self._account(call, key, failure, time.monotonic() - began)
             failure = None
 
-    def _account(self, visit: Visit, key: str, failure: Exception | None, seconds: float) -> None:
+    def _account(self, call: IncomingCall, key: str, failure: Exception | None, seconds: float) -> None:
         code = code_of(failure) if failure else "OK"
-        self.metrics.calls.labels(visit.name, code).observe(seconds)
+        self.metrics.calls.labels(call.name, code).observe(seconds)
         # Callers build request ids from anything, patients' ids included.
-        request = hashlib.sha256(visit.request_id.encode()).hexdigest()[:16] if visit.request_id else key
+        request = hashlib.sha256(call.request_id.encode()).hexdigest()[:16] if call.request_id else key
         where = {"where": whereabouts(failure)} if failure and code == "INTERNAL" else {}
-        if visit.name != "GetProgress":
+        if call.name != "GetProgress":
             log(
                 "call",
-                rpc=visit.name,
+                rpc=call.name,
                 request_id=request,
-                caller=visit.caller,
+                caller=call.caller,
                 code=code,
                 seconds=round(seconds, 3),
                 **where,
@@ -116,52 +116,50 @@ class Desk:
     def stage_of(self, request_id: str, caller: str) -> str:
         running = [
             v
-            for v in list(self.visits.values())
+            for v in list(self.calls.values())
             if request_id and (v.request_id, v.caller) == (request_id, caller)
         ]
         return running[0].stage if running else ""
 
 
 @dataclass(frozen=True)
-class Arrival:
+class AdmittedCall:
     """An admitted call. It takes a worker only once its upload is whole, so a stalled one holds none."""
 
-    desk: Desk
-    visit: Visit
+    dispatcher: Dispatcher
+    call: IncomingCall
     deadline: float
     stack: ExitStack
 
     def checkpoint(self) -> None:
         if time.monotonic() > self.deadline:
-            raise OutOfTime(f"the call's time ran out at the stage '{self.visit.stage}'")
-        if not self.visit.is_waiting():
-            raise Cancelled(f"the call was cancelled at the stage '{self.visit.stage}'")
+            raise OutOfTime(f"the call's time ran out at the stage '{self.call.stage}'")
+        if not self.call.is_waiting():
+            raise Cancelled(f"the call was cancelled at the stage '{self.call.stage}'")
 
     def counted(self, pieces: Iterable[Piece], size: Callable[[Piece], int]) -> Iterator[Piece]:
         """All uploads together may hold one input of the largest size for each worker."""
-        self.visit.stage = "upload"
+        self.call.stage = "upload"
         for piece in pieces:
             self.checkpoint()
-            self.visit.received_bytes += size(piece)
+            self.call.received_bytes += size(piece)
             if (
-                sum(visit.received_bytes for visit in list(self.desk.visits.values()))
-                > (self.desk.gate.workers + 0.1) * MAX_BYTES
+                sum(call.received_bytes for call in list(self.dispatcher.calls.values()))
+                > (self.dispatcher.admission.workers + 0.1) * MAX_BYTES
             ):
                 raise Busy("The server holds too many uploads. Try again in a moment.")
             yield piece
 
     def turn(self) -> Workflow:
-        desk, visit, began = self.desk, self.visit, time.monotonic()
-        if visit.lane != "quick":
-            visit.stage = "queue"
-            while not desk.started.wait(0.05):
+        dispatcher, call, began = self.dispatcher, self.call, time.monotonic()
+        if call.priority != "immediate":
+            call.stage = "queue"
+            while not dispatcher.started.wait(0.05):
                 self.checkpoint()
-            if not desk.metrics.ready:
+            if not dispatcher.metrics.ready:
                 raise Unavailable("The server is stopping. Try again in a moment.")
-            self.stack.enter_context(desk.gate.turn(visit.lane == "couch", self.checkpoint))
-            desk.metrics.waits.observe(time.monotonic() - began)
-        return desk.workflow.for_call(
-            Call(
-                visit.caller, self.checkpoint, lambda stage: setattr(visit, "stage", stage), visit.may_approve
-            )
+            self.stack.enter_context(dispatcher.admission.turn(call.priority == "couch", self.checkpoint))
+            dispatcher.metrics.waits.observe(time.monotonic() - began)
+        return dispatcher.workflow.for_call(
+            Call(call.caller, self.checkpoint, lambda stage: setattr(call, "stage", stage), call.may_approve)
         )

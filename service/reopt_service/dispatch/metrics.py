@@ -10,15 +10,15 @@ from prometheus_client.registry import Collector
 
 from reopt.findings import Code, Severity
 from reopt_service.contract.results import Result, Verification
-from reopt_service.desk.gate import Gate
+from reopt_service.dispatch.admission import AdmissionQueue
 from reopt_service.workflow.cache import Cache
 
 SECONDS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, 60, 180, 600)
 
 
 class Metrics(Collector):
-    def __init__(self, gate: Gate, cache: Cache) -> None:
-        self.gate, self.cache, self.ready = gate, cache, False
+    def __init__(self, admission: AdmissionQueue, cache: Cache) -> None:
+        self.admission, self.cache, self.ready = admission, cache, False
         self.registry = registry = CollectorRegistry()
         self.calls = Histogram(
             "reopt_rpc_duration_seconds",
@@ -97,8 +97,8 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "reopt_ready", "1 once the kernels are compiled, until draining begins.", self.ready
         )
-        yield GaugeMetricFamily("reopt_queue_waiting", "Calls in the queue.", self.gate.waiting)
-        yield GaugeMetricFamily("reopt_queue_running", "Calls being worked on.", self.gate.running)
+        yield GaugeMetricFamily("reopt_queue_waiting", "Calls in the queue.", self.admission.waiting)
+        yield GaugeMetricFamily("reopt_queue_running", "Calls being worked on.", self.admission.running)
         yield GaugeMetricFamily("reopt_cache_bytes", "Memory held by loaded cases.", self.cache.bytes)
         yield CounterMetricFamily("reopt_cache_hits", "Cases found in memory.", self.cache.hits)
         yield CounterMetricFamily("reopt_cache_misses", "Cases loaded from the store.", self.cache.misses)
