@@ -1,6 +1,8 @@
 """The report of one result: its figures, and the volumes that the viewer slices."""
 
-from reopt_service.contract.results import Result
+from collections.abc import Sequence
+
+from reopt_service.contract.results import Event, Result
 from reopt_service.report import volumes
 from reopt_service.report.page import STATIC, page
 from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
@@ -12,7 +14,11 @@ SCRIPTS = tuple(STATIC / f"{name}.js" for name in ("volumes", "figures", "slices
 
 
 def render(
-    result: Result, record: FractionRecord, case: CaseRecord, imaged: RegistrationRecord | None
+    result: Result,
+    record: FractionRecord,
+    case: CaseRecord,
+    imaged: RegistrationRecord | None,
+    events: Sequence[Event] = (),
 ) -> bytes:
     box, target = record.dose.grid.box_mm, record.drawn[case.protocol.main_target(record.drawn)]
     box[0][2] = max(box[0][2], target.edges_mm[0] - AROUND_TARGET_MM)
@@ -31,7 +37,11 @@ def render(
         }
         for which, structures in (("today", record.structures), ("planning", planned))
     }
-    data = {"result": result.model_dump(), "outlines": outlines}
+    data = {
+        "result": result.model_dump(),
+        "events": [each.model_dump() for each in events],
+        "outlines": outlines,
+    }
     for voxels in VOXELS:
         html = page(SCRIPTS, data | {"volumes": volumes.images(case, imaged, box, voxels) | doses})
         if len(html) <= MAX_BYTES:
