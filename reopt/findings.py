@@ -21,6 +21,7 @@ class Finding:
     severity: Severity
     text: str  # what was seen, how large it is, and what to do
     structure: str = ""
+    position_mm: tuple[float, float, float] | None = None  # where to look, in the frame of its result
 
     def __str__(self) -> str:
         return f"{self.severity.capitalize()} ({self.code}): {self.text}"

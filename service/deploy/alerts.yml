@@ -18,6 +18,14 @@ groups:
         expr: increase(reopt_verifications_total{verdict="failed"}[1h]) > 0
         labels: { severity: critical }
         annotations: { summary: "Monte Carlo disagrees with a plan's dose." }
+      - alert: ReoptSecondCheckCrashed
+        expr: sum(increase(reopt_rpc_duration_seconds_count{rpc=~"Verify|VerifyFraction",code="INTERNAL"}[1h])) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Monte Carlo crashed, so a plan's dose is not confirmed." }
+      - alert: ReoptStoreIncomplete
+        expr: reopt_cases_on_hold > 0
+        labels: { severity: critical }
+        annotations: { summary: "The store has lost committed work, and holds back plans. Run reopt check." }
       - alert: ReoptRefusing
         expr: sum(increase(reopt_rpc_duration_seconds_count{code="RESOURCE_EXHAUSTED"}[10m])) > 0
         labels: { severity: warning }

@@ -14,7 +14,7 @@ from grpc_status import rpc_status
 from reopt.errors import InputError
 from reopt.formats.sources import Source
 from reopt_service.contract.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
-from reopt_service.contract.requests import DailyImage, Day, NewCase, Registered
+from reopt_service.contract.requests import DailyImage, Day, Exported, NewCase, Registered, Transfer
 from reopt_service.contract.results import (
     CaseDetails,
     CasePage,
@@ -24,6 +24,7 @@ from reopt_service.contract.results import (
     Registration,
     Result,
     Score,
+    StoreCheck,
     Verification,
 )
 from reopt_service.rpc import convert, reopt_pb2_grpc
@@ -121,7 +122,9 @@ class Client:
         return from_wire(Result, self._call(self._stub.ReOptimize, message, message.request_id).result)
 
     def get_case(self, case_id: str) -> CaseDetails:
-        return from_wire(CaseDetails, self._call(self._stub.GetCase, pb.GetCaseRequest(case_id=case_id)))
+        return from_wire(
+            CaseDetails, self._call(self._stub.GetCase, pb.GetCaseRequest(case_id=case_id, all_events=True))
+        )
 
     def list_cases(self, page_size: int = 0, page_token: str = "") -> CasePage:
         return from_wire(
@@ -158,6 +161,21 @@ class Client:
                 for part in self._stub.ExportFraction(message, self.timeout_seconds, self._metadata)
             )
 
+    def export_approved_plan(
+        self,
+        case_id: str,
+        fraction: int,
+        plan_uid: str = "",
+        names: Sequence[str] = (),
+        plan: Choice | None = None,
+        sending_to: str = "",
+    ) -> Exported:
+        named = _named(case_id, fraction, plan) if plan else {"case_id": case_id, "fraction": fraction}
+        message = pb.ExportApprovedPlanRequest(**named, plan_uid=plan_uid, names=names, sending_to=sending_to)
+        with self._errors():
+            parts = self._stub.ExportApprovedPlan(message, self.timeout_seconds, self._metadata)
+            return Exported(from_wire(Event, next(parts).event), convert.joined(part.chunk for part in parts))
+
     def rerun_fraction(self, case_id: str, fraction: int) -> Result:
         return from_wire(
             Result,
@@ -177,20 +195,39 @@ class Client:
         plan: Choice,
         acknowledge: bool = False,
         findings_seen: int | None = None,
+        refuse_unseen: bool = False,
     ) -> Event:
         message = pb.ApproveFractionRequest(
-            **_named(case_id, fraction, plan), acknowledge=acknowledge, findings_seen=findings_seen
+            **_named(case_id, fraction, plan),
+            acknowledge=acknowledge,
+            findings_seen=findings_seen,
+            refuse_unseen=refuse_unseen,
         )
         return from_wire(Event, self._call(self._stub.ApproveFraction, message).event)
 
-    def send_fraction(self, case_id: str, fraction: int, sent_to: str = "", sent_uid: str = "") -> Event:
+    def send_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        sent_to: str = "",
+        sent_uid: str = "",
+        plan_uid: str = "",
+        transfer: Transfer | None = None,
+    ) -> Event:
         message = pb.SendFractionRequest(
-            case_id=case_id, fraction=fraction, sent_to=sent_to, sent_uid=sent_uid
+            case_id=case_id,
+            fraction=fraction,
+            sent_to=sent_to,
+            sent_uid=sent_uid,
+            plan_uid=plan_uid,
+            transfer=pb.Transfer(**vars(transfer)) if transfer else None,
         )
         return from_wire(Event, self._call(self._stub.SendFraction, message).event)
 
-    def record_delivery(self, case_id: str, fraction: int, plan: Choice, date: str = "") -> int:
-        message = pb.RecordDeliveryRequest(**_named(case_id, fraction, plan), date=date)
+    def record_delivery(
+        self, case_id: str, fraction: int, plan: Choice, date: str = "", reason: str = ""
+    ) -> int:
+        message = pb.RecordDeliveryRequest(**_named(case_id, fraction, plan), date=date, reason=reason)
         return int(self._call(self._stub.RecordDelivery, message).fractions_delivered)
 
     def withdraw_delivery(
@@ -201,6 +238,9 @@ class Client:
 
     def get_course(self, case_id: str) -> Course:
         return from_wire(Course, self._call(self._stub.GetCourse, pb.GetCourseRequest(case_id=case_id)))
+
+    def check_store(self, accept: str = "") -> StoreCheck:
+        return from_wire(StoreCheck, self._call(self._stub.CheckStore, pb.CheckStoreRequest(accept=accept)))
 
     def _call(self, method: Any, message: Any, request_id: str = "") -> Any:
         with self._errors():

@@ -16,13 +16,12 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_service.client import Client
-from reopt_service.contract.errors import Undelivered
 from reopt_service.contract.peers import NodeSettings
 from reopt_service.node.inbox import Inbox, broke_off
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.serve.spawn import spawn
-from reopt_service.workflow.sending import store_at_destination
+from reopt_service.workflow.transfer import store_at_destination
 from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, program
 
 
@@ -142,11 +141,10 @@ def test_a_destinations_warning_is_no_failure(files, status):
         destination={"ae_title": "RECORD", "host": "127.0.0.1", "port": listener.server_address[1]}
     )
     try:
-        if status == 0xA700:
-            with pytest.raises(Undelivered, match="A700"):
-                store_at_destination(files[-1:], node)
-        else:
-            assert store_at_destination(files[-1:], node).startswith("RECORD")
+        transfer = store_at_destination(files[-1:], node)
+        assert (transfer.arrived, "A700" in transfer.failure) == (
+            ([], True) if status == 0xA700 else (["RTSTRUCT"], False)
+        )
     finally:
         listener.shutdown()
 

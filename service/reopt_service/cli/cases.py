@@ -1,7 +1,7 @@
 """Commands on cases, in the local store or through a server."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Exit, Option, Typer, confirm
 
@@ -9,11 +9,12 @@ from reopt.errors import InputError
 from reopt_service.cli import options, progress
 from reopt_service.cli.options import (
     CaseId,
-    Fraction,
     Given,
     Json,
     Model,
+    Number,
     Out,
+    PlanUid,
     Rois,
     Series,
     Server,
@@ -25,7 +26,7 @@ from reopt_service.cli.options import (
 
 if TYPE_CHECKING:
     from reopt_service.contract.requests import Service
-    from reopt_service.contract.results import Result
+    from reopt_service.contract.results import Choice, Result
 
 app = Typer()
 
@@ -148,12 +149,12 @@ def adapt(
 
 @app.command()
 def cases(
-    case: Annotated[str | None, Argument(metavar="[ID]", help="Show this case's fractions.")] = None,
+    case: Annotated[str | None, Argument(metavar="[ID]", help="Show this case's days.")] = None,
     store: Store = None,
     server: Server = None,
     json: Json = False,
 ) -> None:
-    """List the cases, or one case's fractions."""
+    """List the cases, or one case's days and history."""
     from reopt_service.cli import show
 
     with options.service(store, server) as service:
@@ -163,6 +164,8 @@ def cases(
         found = list((page := service.list_cases()).cases)
         while page.next_page_token:
             found += (page := service.list_cases(page_token=page.next_page_token)).cases
+    if server:  # a local store has warned on opening
+        options.show_holds(page.warnings)
     if json:
         return show.as_json({"cases": [each.model_dump() for each in found]})
     show.table(
@@ -174,19 +177,41 @@ def cases(
 @app.command()
 def export(
     case: CaseId,
-    fraction: Fraction,
+    number: Number,
     out: Annotated[Path, Option(metavar="DIR", help="Write the result's files here.")],
-    plan: Annotated[Given, Option(help="Whose rtplan.dcm and rtdose.dcm.")] = Given.adapted,
+    plan: Annotated[Given | None, Option(help="Whose rtplan.dcm and rtdose.dcm [adapted].")] = None,
+    approved: Annotated[
+        bool, Option("--approved", help="For treatment: the approved plan, if it may leave now.")
+    ] = False,
+    plan_uid: PlanUid = "",
     store: Store = None,
     server: Server = None,
     json: Json = False,
 ) -> None:
-    """Write a stored result's files again."""
+    """Write a stored result's files. Without --approved they are for review, and not for treatment."""
+    from reopt.formats.dicom import bundle
+    from reopt_service.cli import show
+
+    if plan_uid and not approved:
+        raise InputError("--plan-uid belongs to --approved.")
+    out, named = options.folder(out), cast("Choice | None", plan and plan.value)
     with options.service(store, server) as service:
-        save(service, result := service.get_fraction(case, fraction), options.folder(out), plan)
-    finish(
-        result, out, json, result.scheduled.status if result.scheduled and plan == Given.scheduled else None
-    )
+        progress.on_stage("export")
+        if approved:
+            exported = service.export_approved_plan(case, number, plan_uid, plan=named)
+            files, which = exported.files, exported.event.plan
+        else:
+            files = service.export_fraction(case, number, plan=(which := named or "adapted"))
+        bundle.save(files, out)
+        result = service.get_fraction(case, number)
+    if json:
+        show.as_json(result)
+    else:
+        show.result(result, which)
+        show.say(f"Report: {out / 'report.html'}")
+        purpose = "approved" if approved else "NOT FOR TREATMENT: that needs --approved"
+        show.say(f"Exported {show.plan_name(number, which)} ({result.uid_of(which)}), {purpose}.", "bold")
+    exit_with(result, result.score_of(which).status)
 
 
 @app.command()
@@ -196,23 +221,23 @@ def delete(
     store: Store = None,
     server: Server = None,
 ) -> None:
-    """Remove a case and all its fractions, for good."""
+    """Remove a case and all its results, for good."""
     with options.service(store, server) as service:
         count = len(service.get_case(case).fractions) - 1
         progress.stop()
-        if yes or confirm(f"Delete {case!r} and its {count} fraction(s)?", abort=True, err=True):
+        if yes or confirm(f"Delete {case!r} and its {count} result(s)?", abort=True, err=True):
             service.delete_case(case)
 
 
-def save(service: "Service", result: "Result", out: Path | None, plan: Given = Given.adapted) -> None:
+def save(service: "Service", result: "Result", out: Path | None) -> None:
     from reopt.formats.dicom import bundle
 
     if out:
         progress.on_stage("export")
-        bundle.save(service.export_fraction(result.case_id, result.fraction, plan=plan.value), out)
+        bundle.save(service.export_fraction(result.case_id, result.fraction), out)
 
 
-def finish(result: "Result", out: Path | None, json: bool, status: str | None = None) -> None:
+def finish(result: "Result", out: Path | None, json: bool) -> None:
     from reopt_service.cli import show
 
     if json:
@@ -221,7 +246,7 @@ def finish(result: "Result", out: Path | None, json: bool, status: str | None = 
         show.result(result)
         if out:
             show.say(f"Report: {out / 'report.html'}")
-    exit_with(result, status)
+    exit_with(result)
 
 
 def exit_with(result: "Result", status: str | None = None) -> None:

@@ -10,6 +10,7 @@ _FLAGS = {
     "beams": "--beams",
     "plan": "--plan",
     "acknowledge": "--acknowledge",
+    "findings_seen": "--findings-seen",
     "date": "--date",
     "reason": "--reason",
 }

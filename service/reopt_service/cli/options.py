@@ -2,8 +2,10 @@
 
 import getpass
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -28,7 +30,23 @@ class Given(StrEnum):
     scheduled = "scheduled"
 
 
-Fraction = Annotated[int, Argument(min=0, max=10**6, help="The result's number; 0 is the reference plan.")]
+class Delivered(StrEnum):
+    adapted = "adapted"
+    scheduled = "scheduled"
+    another = "another"
+
+
+Number = Annotated[
+    int, Argument(metavar="N", min=0, max=10**6, help="The result's number; 0 is the reference plan.")
+]
+PlanUid = Annotated[
+    str,
+    Option(
+        metavar="UID",
+        help="The plan that you mean. If another is approved, nothing leaves.",
+        show_default=False,
+    ),
+]
 CaseId = Annotated[str, Argument(metavar="ID", help="The case.")]
 Store = Annotated[
     Path | None, Option(metavar="DIR", help="Where cases live [REOPT_STORE; your data folder].")
@@ -64,13 +82,21 @@ def service(store: Path | None, server: str | None) -> Iterator["Service"]:
         yield workflow(store)
 
 
-def workflow(store: Path | None) -> "Workflow":
-    from reopt_service.dispatch.settings import StoreSettings
+def workflow(store: Path | None, start_empty: bool = False, warn: bool = True) -> "Workflow":
+    from reopt_service.dispatch.settings import StoreSettings, read_settings
     from reopt_service.workflow.context import Call
+    from reopt_service.workflow.integrity import holds
     from reopt_service.workflow.workflow import Workflow
 
-    settings = StoreSettings(store=store) if store else StoreSettings()
-    return Workflow.open(settings.store, settings.url).for_call(Call(_user(), on_stage=on_stage))
+    settings = read_settings(StoreSettings, store=store)
+    opened = Workflow.open(settings.store, settings.url, start_empty=start_empty)
+    if warn:
+        show_holds(holds(opened))
+    return replace(opened, verify=settings.verify).for_call(Call(_user(), on_stage=on_stage))
+
+
+def show_holds(holds: list[str]) -> None:
+    sys.stderr.writelines(f"Warning: {hold}\n" for hold in holds)
 
 
 def _user() -> str:

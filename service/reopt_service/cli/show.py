@@ -15,7 +15,16 @@ from rich.text import Text
 from reopt.findings import Finding
 from reopt_service.cli import progress
 from reopt_service.cli.flags import as_flags
-from reopt_service.contract.results import NOTICE, CaseDetails, Course, Goal, Result
+from reopt_service.contract.results import (
+    NOTICE,
+    CaseDetails,
+    Choice,
+    Course,
+    Event,
+    FractionSummary,
+    Goal,
+    Result,
+)
 
 VERDICTS = {
     "adapted": "Recommended: the adapted plan.",
@@ -55,8 +64,13 @@ def table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     Console(width=None if sys.stdout.isatty() else 200).print(grid)
 
 
-def result(found: Result) -> None:
-    what = f"fraction {found.fraction}" if found.fraction else "reference plan"
+def plan_name(number: int, plan: Choice) -> str:
+    return f"the {plan} plan of result {number}" if number else "the reference plan"
+
+
+def result(found: Result, plan: Choice = "adapted") -> None:
+    """Both plans' goals, and the figures of one."""
+    what = f"result {found.fraction}" if found.fraction else "reference plan"
     say(f"{found.case_id}, {what}: {found.protocol} on {found.machine}", "bold")
     columns = (
         {"scheduled": found.scheduled.goals, "adapted": found.goals}
@@ -70,16 +84,16 @@ def result(found: Result) -> None:
     findings(found.findings)
     if found.couch_shift_mm:
         say(f"Couch shift: {shift_in_words(found.couch_shift_mm)}")
-    amount = "no MU" if found.monitor_units is None else f"{found.monitor_units:.0f} MU"
-    status = (
-        "Every goal is met"
-        if found.status == "met"
-        else "RELAXED: this is the closest plan, and it misses goals"
+    own = found.score_of(plan)
+    amount = "no MU" if own.monitor_units is None else f"{own.monitor_units:.0f} MU"
+    missed = "RELAXED: this is the closest plan, and it misses goals" if own is found else "It MISSES goals"
+    status = f"The {plan} plan: " * bool(found.scheduled) + (
+        "Every goal is met" if own.status == "met" else missed
     )
-    if found.delivery_seconds:
-        amount += f", delivered in {found.delivery_seconds:.0f} s"
+    if own.delivery_seconds:
+        amount += f", delivered in {own.delivery_seconds:.0f} s"
     arcs = sum(beam.technique == "arc" for beam in found.beams)
-    shape = f"{arcs} arc(s)" if arcs else f"{found.segments} segments"
+    shape = f"{arcs} arc(s)" if arcs else f"{own.segments} segments"
     first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
     say(f"{first}{status}. {shape}, {amount}. Made in {found.seconds['total']:.1f} s.", "bold")
     if found.fraction:
@@ -101,56 +115,68 @@ def shift_in_words(shift_mm: Sequence[float]) -> str:
 
 
 def case(details: CaseDetails) -> None:
-    """A row for each day, with its delivered or else its latest result."""
-    rows = []
-    for day, group in groupby(sorted(details.fractions, key=lambda each: each.day), lambda each: each.day):
-        tries = list(group)
-        f = next((each for each in tries if each.delivered), tries[-1])
-        others = " ".join(str(each.fraction) for each in tries if each is not f)
-        rows.append(
-            [
-                day or "plan",
-                f.fraction,
-                others,
-                f.created_at[:16],
-                f.status,
-                f.reviews or "",
-                f.recommended,
-                f.approved,
-                f.delivered,
-                f.monitor_units,
-            ]
-        )
+    by_day = groupby(sorted(details.fractions, key=lambda each: each.day), lambda each: each.day)
+    headers = (
+        "day",
+        "result",
+        "other results",
+        "made (UTC)",
+        "to review",
+        "recommended",
+        "approved",
+        "delivered",
+    )
     table(
-        [
-            "day",
-            "fraction",
-            "other tries",
-            "made (UTC)",
-            "status",
-            "to review",
-            "recommended",
-            "approved",
-            "delivered",
-            "MU",
-        ],
-        rows,
+        [*headers, "figures of", "status", "segments", "MU"], (_day(list(results)) for _, results in by_day)
     )
     if details.events:
-        events = (
-            [
-                e.created_at[:16],
-                e.kind + ("" if e.stands else " (no longer)"),
-                e.fraction,
-                e.plan,
-                e.date,
-                e.caller,
-                e.text,
-            ]
-            for e in details.events
-        )
-        table(["when (UTC)", "event", "fraction", "plan", "date", "by", ""], events)
+        table(["when (UTC)", "event", "result", "plan", "date", "by", ""], map(_event, details.events))
     findings(details.findings)
+
+
+def _day(results: Sequence[FractionSummary]) -> list[object]:
+    """Its delivered or else its latest result, with the figures of the plan that was given, or is to be."""
+    shown = next((each for each in results if each.delivered), results[-1])
+    figures: Sequence[object] = (
+        "adapted" if shown.fraction else "reference",
+        shown.status,
+        shown.segments,
+        shown.monitor_units,
+    )
+    if shown.fraction and shown.delivered == "neither":
+        figures = [None] * 4
+    elif shown.fraction and (shown.delivered or shown.approved or shown.recommended) == "scheduled":
+        figures = "scheduled", shown.scheduled_status, shown.scheduled_segments, shown.scheduled_monitor_units
+    return [
+        shown.day or "plan",
+        shown.fraction,
+        " ".join(str(each.fraction) for each in results if each is not shown),
+        shown.created_at[:16],
+        shown.reviews or "",
+        shown.recommended,
+        shown.approved,
+        "another" if shown.delivered == "neither" else shown.delivered,
+        *figures,
+    ]
+
+
+def _event(event: Event) -> list[object]:
+    other = "another" if event.kind in ("delivered", "withdrawn") else ""
+    arrived = ", ".join(event.arrived) if event.kind != "failed" else ""  # a failure's text tells
+    texts = (
+        *(event.text or event.destination).splitlines(),
+        arrived,
+        event.monte_carlo * (event.kind == "approved"),
+    )
+    return [
+        event.created_at[:16],
+        event.kind + ("" if event.stands else " (no longer)"),
+        event.fraction if event.kind != "accepted" else "",
+        other if event.plan == "neither" else event.plan,
+        event.date,
+        event.caller,
+        Text("\n").join(map(plain, filter(None, texts))),
+    ]
 
 
 def course(found: Course) -> None:

@@ -1,13 +1,16 @@
 """Commands for the steps of a treatment day around `adapt`, and for the course."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 from typer import Argument, Exit, Option, Typer
 
 from reopt.errors import InputError
 from reopt_service.cli import options, progress
-from reopt_service.cli.options import CaseId, Fraction, Given, Json, Series, Server, Store
+from reopt_service.cli.options import CaseId, Delivered, Given, Json, Number, PlanUid, Series, Server, Store
+
+if TYPE_CHECKING:
+    from reopt_service.contract.results import Choice
 
 app = Typer()
 
@@ -56,7 +59,7 @@ def register(
 @app.command()
 def verify(
     case: CaseId,
-    fraction: Fraction,
+    number: Number,
     plan: Annotated[Given, Option(help="Which of a day's two plans.")] = Given.adapted,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write verification.json and difference.png here.")
@@ -71,10 +74,10 @@ def verify(
     out = out and options.folder(out)
     progress.on_stage("Monte Carlo")
     with options.service(store, server) as service:
-        found = service.verify_fraction(case, fraction, plan.value)
+        found = service.verify_fraction(case, number, plan.value)
         if out:
             (out / "difference.png").write_bytes(
-                service.export_fraction(case, fraction, ["difference.png"], plan.value)[0].content
+                service.export_fraction(case, number, ["difference.png"], plan.value)[0].content
             )
             (out / "verification.json").write_text(found.model_dump_json(indent=1))
     if json:
@@ -95,31 +98,41 @@ def verify(
 @app.command()
 def approve(
     case: CaseId,
-    fraction: Fraction,
+    number: Number,
     plan: Annotated[Given, Argument(help="The plan to approve.")],
     acknowledge: Annotated[
         bool, Option("--acknowledge", help="You have looked at its findings and missed goals.")
     ] = False,
+    findings_seen: Annotated[
+        int | None,
+        Option(
+            metavar="COUNT", min=0, max=10**6, help="Needed if findings were added after the result was made."
+        ),
+    ] = None,
     store: Store = None,
     server: Server = None,
     json: Json = False,
 ) -> None:
-    """Approve one plan. The approval lapses with any later result or edit."""
+    """Approve one plan. The approval lapses with any later result, image, edit, finding or delivery."""
     from reopt_service.cli import show
 
     with options.service(store, server) as service:
-        event = service.approve_fraction(case, fraction, plan.value, acknowledge)
+        event = service.approve_fraction(
+            case, number, plan.value, acknowledge, findings_seen, refuse_unseen=findings_seen is None
+        )
     if json:
         return show.as_json(event)
-    for line in event.text.splitlines():
+    for line in event.acknowledged:
         show.say(f"Acknowledged: {line}", "yellow")
-    show.say(f"{event.caller} approved the {event.plan} plan of fraction {fraction} ({event.plan_uid}).")
+    show.say(event.monte_carlo)
+    show.say(f"{event.caller} approved {show.plan_name(number, event.plan)} ({event.plan_uid}).")
 
 
 @app.command()
 def send(
     case: CaseId,
-    fraction: Fraction,
+    number: Number,
+    plan_uid: PlanUid = "",
     node: Annotated[
         Path | None, Option(metavar="FILE", help="The node file with the destination [the server's].")
     ] = None,
@@ -127,44 +140,52 @@ def send(
     server: Server = None,
     json: Json = False,
 ) -> None:
-    """Send the approved plan, its dose and its structures by DICOM."""
-    import io
-
-    import pydicom
-
+    """Send the approved plan, its dose and its structures by DICOM, if it may leave now."""
     from reopt_service.cli import show
+    from reopt_service.contract.errors import Undelivered
     from reopt_service.contract.peers import load_node
-    from reopt_service.workflow.sending import SENT, store_at_destination
+    from reopt_service.workflow.sending import SENT
+    from reopt_service.workflow.transfer import destination_of, store_at_destination
 
     if not (node or server):
         raise InputError("Name the destination with --node FILE.")
     settings = load_node(node) if node else None
     with options.service(store, server) as service:
         if settings:
-            files = service.export_fraction(case, fraction, SENT, approved=True)
-            uid = str(pydicom.dcmread(io.BytesIO(files[SENT.index("rtplan.dcm")].content)).SOPInstanceUID)
-            event = service.send_fraction(case, fraction, store_at_destination(files, settings), uid)
+            name = destination_of(settings)
+            exported = service.export_approved_plan(case, number, plan_uid, SENT, sending_to=name)
+            transfer = store_at_destination(exported.files, settings)
+            event = service.send_fraction(case, number, name, exported.event.plan_uid, transfer=transfer)
         else:
-            event = service.send_fraction(case, fraction)
-    return (
-        show.as_json(event)
-        if json
-        else show.say(f"The {event.plan} plan of fraction {fraction} went to {event.text}.")
+            event = service.send_fraction(case, number, plan_uid=plan_uid)
+    if event.kind == "failed":
+        raise Undelivered(event.text)
+    if json:
+        return show.as_json(event)
+    show.say(event.monte_carlo)
+    show.say(
+        f"{show.plan_name(number, event.plan).capitalize()} went to {event.text}: {', '.join(event.arrived)}."
     )
 
 
 @app.command()
 def deliver(
     case: CaseId,
-    fraction: Annotated[
-        int, Argument(min=0, max=10**6, help="The result's number; 0 for a day without adaptation.")
+    number: Annotated[
+        int,
+        Argument(metavar="N", min=0, max=10**6, help="The result's number; 0 for a day without adaptation."),
     ],
-    plan: Annotated[Given, Argument(help="The plan that was given.")],
+    plan: Annotated[Delivered, Argument(help="The plan that was given. `another` needs --reason.")],
     date: Annotated[
         str, Option(metavar="YYYY-MM-DD", help="The day on which it was given [today].", show_default=False)
     ] = "",
     undo: Annotated[bool, Option("--undo", help="Withdraw that delivery. It stays in the history.")] = False,
-    reason: Annotated[str, Option(metavar="TEXT", help="Why it is withdrawn.", show_default=False)] = "",
+    reason: Annotated[
+        str,
+        Option(
+            metavar="TEXT", help="Why it is withdrawn, or which other plan was given.", show_default=False
+        ),
+    ] = "",
     store: Store = None,
     server: Server = None,
     json: Json = False,
@@ -172,13 +193,14 @@ def deliver(
     """Record that a fraction was given, or withdraw that."""
     from reopt_service.cli import show
 
-    if reason and not undo:
-        raise InputError("--reason belongs to --undo.")
+    if reason and not (undo or plan == Delivered.another):
+        raise InputError("--reason belongs to --undo, or to another plan.")
+    given = cast("Choice", "neither" if plan == Delivered.another else plan.value)
     with options.service(store, server) as service:
         if undo:
-            count = service.withdraw_delivery(case, fraction, plan.value, reason, date)
+            count = service.withdraw_delivery(case, number, given, reason, date)
         else:
-            count = service.record_delivery(case, fraction, plan.value, date)
+            count = service.record_delivery(case, number, given, date, reason)
         findings = service.get_case(case).findings
     if json:
         return show.as_json(

@@ -18,6 +18,7 @@ from reopt_service.contract.results import (
     Registration,
     Result,
     SolverName,
+    StoreCheck,
     Verification,
 )
 
@@ -72,6 +73,24 @@ class Registered:
     rtstruct: bytes
 
 
+@dataclass(frozen=True)
+class Exported:
+    """A plan that has passed the gate."""
+
+    event: Event
+    files: list[Source]
+    event_number: int | None = None  # in the store, if that is at hand
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """How a DICOM transfer went. Objects go by their modality."""
+
+    arrived: Sequence[str] = ()
+    failure: str = ""
+    unanswered: str = ""  # the object that was sent and got no answer, so that it may have arrived
+
+
 class Service(Protocol):
     def create_case(self, request: NewCase) -> Result: ...
     def register_image(self, request: DailyImage) -> Registered: ...
@@ -89,6 +108,15 @@ class Service(Protocol):
         plan: Choice = "adapted",
         approved: bool = False,
     ) -> list[Source]: ...
+    def export_approved_plan(
+        self,
+        case_id: str,
+        fraction: int,
+        plan_uid: str = "",
+        names: Sequence[str] = (),
+        plan: Choice | None = None,
+        sending_to: str = "",
+    ) -> Exported: ...
     def rerun_fraction(self, case_id: str, fraction: int) -> Result: ...
     def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification: ...
     def approve_fraction(
@@ -98,13 +126,25 @@ class Service(Protocol):
         plan: Choice,
         acknowledge: bool = False,
         findings_seen: int | None = None,
+        refuse_unseen: bool = False,
     ) -> Event: ...
-    def send_fraction(self, case_id: str, fraction: int, sent_to: str = "", sent_uid: str = "") -> Event: ...
-    def record_delivery(self, case_id: str, fraction: int, plan: Choice, date: str = "") -> int: ...
+    def send_fraction(
+        self,
+        case_id: str,
+        fraction: int,
+        sent_to: str = "",
+        sent_uid: str = "",
+        plan_uid: str = "",
+        transfer: Transfer | None = None,
+    ) -> Event: ...
+    def record_delivery(
+        self, case_id: str, fraction: int, plan: Choice, date: str = "", reason: str = ""
+    ) -> int: ...
     def withdraw_delivery(
         self, case_id: str, fraction: int, plan: Choice, reason: str, date: str = ""
     ) -> int: ...
     def get_course(self, case_id: str) -> Course: ...
+    def check_store(self, accept: str = "") -> StoreCheck: ...
 
 
 def fingerprint(request: object) -> str:

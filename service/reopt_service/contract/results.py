@@ -199,10 +199,29 @@ class Result(WithFindings):
     seconds: dict[str, float]
     roles: dict[str, str]
     plan_uid: str
+    scheduled_plan_uid: str = ""
     edit_revision: int = 0
     verifications: list[Verification] = Field(default_factory=list)
     dvhs: list[Dvh]
     beams: list[Beam]
+
+    def score_of(self, plan: Choice) -> "Score | Result":
+        """That plan's own status, goals, segments and MU. The reference plan answers to either name."""
+        return self.scheduled if self.scheduled and plan == "scheduled" else self
+
+    def uid_of(self, plan: Choice) -> str:
+        return self.scheduled_plan_uid if self.scheduled and plan == "scheduled" else self.plan_uid
+
+    def verification(self, plan: Choice) -> Verification | None:
+        return next((each for each in self.verifications if each.plan == plan or not self.scheduled), None)
+
+    def to_acknowledge(self, plan: Choice) -> list[str]:
+        """The findings for review, and the goals that this plan misses beyond their acceptable variation."""
+        missed = (goal for goal in self.score_of(plan).goals if not (goal.met or goal.acceptable))
+        return [
+            *(finding.text for finding in self.reviews),
+            *(f"The plan misses '{goal.structure} {goal.goal}'." for goal in missed),
+        ]
 
 
 class CaseSummary(Message):
@@ -230,6 +249,13 @@ class FractionSummary(Message):
     edit_revision: int = 0
     approved: Choice | None = None
     sent: bool = False
+    segments: int = 0
+    scheduled_status: Status | None = None
+    scheduled_monitor_units: float | None = None
+    scheduled_segments: int = 0
+    approved_uid: str = ""
+    obstacle: str = ""
+    refusal: str = ""
 
 
 class ImageSummary(Message):
@@ -242,7 +268,19 @@ class ImageSummary(Message):
 
 
 class Event(Message):
-    kind: Literal["approved", "sent", "delivered", "withdrawn"]
+    kind: Literal[
+        "approved",
+        "sent",
+        "delivered",
+        "withdrawn",
+        "exported",
+        "sending",
+        "failed",
+        "refused",
+        "verifying",
+        "unverified",
+        "accepted",
+    ]
     fraction: int
     plan: Choice
     plan_uid: str = ""
@@ -251,6 +289,11 @@ class Event(Message):
     caller: str
     created_at: str
     stands: bool
+    destination: str = ""
+    arrived: list[str] = Field(default_factory=list)
+    plan_left: bool = False
+    acknowledged: list[str] = Field(default_factory=list)
+    monte_carlo: str = ""
 
 
 class CaseDetails(Message):
@@ -265,11 +308,23 @@ class CaseDetails(Message):
     images: list[ImageSummary] = Field(default_factory=list)
     events: list[Event] = Field(default_factory=list)
     findings: list[Finding] = Field(default_factory=list)
+    hold: str = ""
 
 
 class CasePage(Message):
     cases: list[CaseSummary]
     next_page_token: str
+    warnings: list[str] = Field(default_factory=list)
+
+
+class Loss(Message):
+    case_id: str
+    text: str
+    accepted: bool
+
+
+class StoreCheck(Message):
+    losses: list[Loss]
 
 
 class Course(WithFindings):

@@ -1,6 +1,6 @@
 """What operators watch. No label holds anything that a caller chose."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import get_args
 
@@ -17,7 +17,8 @@ SECONDS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20
 
 
 class Metrics(Collector):
-    def __init__(self, admission: AdmissionQueue, cache: Cache) -> None:
+    def __init__(self, admission: AdmissionQueue, cache: Cache, count_holds: Callable[[], int]) -> None:
+        self.count_holds = count_holds
         self.admission, self.cache, self.ready = admission, cache, False
         self.registry = registry = CollectorRegistry()
         self.calls = Histogram(
@@ -71,6 +72,8 @@ class Metrics(Collector):
                 self.plans.labels(status, recommended)
         for code in "OK", "ABORTED", "DEADLINE_EXCEEDED", "RESOURCE_EXHAUSTED", "DATA_LOSS", "INTERNAL":
             self.calls.labels("ReOptimize", code)
+        for rpc in "Verify", "VerifyFraction":
+            self.calls.labels(rpc, "INTERNAL")
         for labels in product(get_args(Code), get_args(Severity)):
             self.findings.labels(*labels)
         for verdict in "passed", "failed":
@@ -99,6 +102,9 @@ class Metrics(Collector):
         )
         yield GaugeMetricFamily("reopt_queue_waiting", "Calls in the queue.", self.admission.waiting)
         yield GaugeMetricFamily("reopt_queue_running", "Calls being worked on.", self.admission.running)
+        yield GaugeMetricFamily(
+            "reopt_cases_on_hold", "Cases of which the store has lost work.", self.count_holds()
+        )
         yield GaugeMetricFamily("reopt_cache_bytes", "Memory held by loaded cases.", self.cache.bytes)
         yield CounterMetricFamily("reopt_cache_hits", "Cases found in memory.", self.cache.hits)
         yield CounterMetricFamily("reopt_cache_misses", "Cases loaded from the store.", self.cache.misses)

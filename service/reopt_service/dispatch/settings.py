@@ -2,7 +2,7 @@
 
 import ipaddress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from platformdirs import user_data_path
 from pydantic import Field, FilePath, SecretStr, ValidationError
@@ -16,6 +16,7 @@ class StoreSettings(BaseSettings):
 
     store: Path = Field(default_factory=lambda: user_data_path("reopt"))
     database_url: SecretStr | None = None
+    verify: Literal["off", "after", "require"] = "off"
 
     @property
     def url(self) -> str | None:
@@ -38,7 +39,6 @@ class Settings(StoreSettings):
     callers: FilePath | None = None
     insecure: bool = False
     node: FilePath | None = None
-    verify: Literal["off", "after", "require"] = "off"
 
     def require_safe(self) -> None:
         if bool(self.tls_certificate) != bool(self.tls_key):
@@ -59,10 +59,17 @@ class Settings(StoreSettings):
         return f"[{self.host}]" if ":" in self.host else self.host
 
 
+Kind = TypeVar("Kind", bound=StoreSettings)
+
+
 def settings_from(**flags: Any) -> Settings:
+    return read_settings(Settings, **flags)
+
+
+def read_settings(kind: type[Kind], **flags: Any) -> Kind:
     """Flags that were given win over the environment."""
     try:
-        return Settings(**{name: value for name, value in flags.items() if value is not None})
+        return kind(**{name: value for name, value in flags.items() if value is not None})
     except ValidationError as error:
         problems = (
             f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg']}" for problem in error.errors()

@@ -1,4 +1,4 @@
-"""What arrived for one patient: is it whole, whose case is it, and may its plan go on?"""
+"""What arrived for one patient: is it whole, and whose case is it?"""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from reopt.formats.dicom.origin import decimals
 from reopt.formats.dicom.rtstruct import read_rtstruct
 from reopt.formats.sources import Source
 from reopt_service.contract.requests import DailyImage, Day, fingerprint
-from reopt_service.contract.results import CaseDetails, Registration, Result
+from reopt_service.contract.results import CaseDetails, Registration
 from reopt_service.workflow.workflow import Workflow
 
 
@@ -58,22 +58,9 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
         image=image,
         registration_id=registration_id,
         contour_files=[sets[0].source, *others] if sets else (),
-        # Sent twice, it is one fraction.
+        # Sent twice, it is one result.
         request_id=f"dicom-{fingerprint([case.key, registration_id, *files])}",
     )
-
-
-def why_held(result: Result) -> str | None:
-    """Of the recommended plan. The scheduled one may be within its acceptable variations."""
-    scheduled = result.scheduled.goals if result.scheduled and result.recommended == "scheduled" else None
-    causes = {
-        "neither plan is recommended": result.recommended == "neither",
-        "it misses a goal": not all(goal.acceptable for goal in scheduled)
-        if scheduled
-        else result.status != "met",
-        f"{len(result.reviews)} finding(s) are for review": bool(result.reviews),
-    }
-    return next((cause for cause, holds in causes.items() if holds), None)
 
 
 def _require_complete(slices: Sequence[DicomFile], drawn_on: frozenset[str]) -> None:

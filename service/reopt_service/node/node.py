@@ -24,11 +24,9 @@ from reopt_service.contract.errors import Busy, Unavailable, Undelivered, code_o
 from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
 from reopt_service.dispatch.log import log
 from reopt_service.dispatch.settings import Settings, is_loopback
-from reopt_service.node.arrivals import day_from, why_held
+from reopt_service.node.arrivals import day_from
 from reopt_service.node.inbox import Inbox, broke_off
-from reopt_service.workflow.approvals import record_sending
-from reopt_service.workflow.sending import SENT, store_at_destination
-from reopt_service.workflow.stored_plan import StoredPlan
+from reopt_service.workflow.gate import why_held
 from reopt_service.workflow.workflow import Workflow
 
 RECEIVED = (
@@ -131,22 +129,20 @@ class Node:
         files = read_sources(folder)
         patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
         self.dispatcher.made("DicomDay", result := workflow.reoptimize(day_from(files, patient_id, workflow)))
-        named, cause = (result.case_id, result.fraction), why_held(result)
-        if not cause and result.recommended == "scheduled":
-            return "scheduled", None
-        if not cause and workflow.verify == "require" and not workflow.verify_fraction(*named).passed:
-            cause = "Monte Carlo disagrees with its dose"
-        if not cause:
+        # Of a day that is sent again, that is the stored answer, without what has been found since.
+        result = workflow.get_fraction(result.case_id, result.fraction)
+        if not (cause := why_held(result)):
+            if result.recommended == "scheduled":
+                return "scheduled", None
             try:
-                destination = store_at_destination(workflow.export_fraction(*named, SENT), self.settings)
+                workflow.hand_over(result.case_id, result.fraction)
             except (InputError, Undelivered) as error:
                 cause = str(error).rstrip(".")
             else:
-                record_sending(workflow, StoredPlan.of(workflow, *named, "adapted"), destination)
                 return "sent", None
         return (
             "held",
-            f"Fraction {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}.",
+            f"Result {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}.",
         )
 
     def _adapt(self, folder: Path) -> None:

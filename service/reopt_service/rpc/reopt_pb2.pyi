@@ -141,16 +141,18 @@ class RegisterImageResponse(_message.Message):
     def __init__(self, registration: _Optional[_Union[Registration, _Mapping]] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., rtstruct: _Optional[bytes] = ...) -> None: ...
 
 class Finding(_message.Message):
-    __slots__ = ("code", "severity", "structure", "text")
+    __slots__ = ("code", "severity", "structure", "text", "position_mm")
     CODE_FIELD_NUMBER: _ClassVar[int]
     SEVERITY_FIELD_NUMBER: _ClassVar[int]
     STRUCTURE_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
+    POSITION_MM_FIELD_NUMBER: _ClassVar[int]
     code: str
     severity: str
     structure: str
     text: str
-    def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ...) -> None: ...
+    position_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ..., position_mm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Registration(_message.Message):
     __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid", "findings", "density_sources", "image_dates")
@@ -253,7 +255,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications", "scheduled_plan_uid")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -315,6 +317,7 @@ class Result(_message.Message):
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
     VERIFICATIONS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_PLAN_UID_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -355,7 +358,8 @@ class Result(_message.Message):
     created_at: str
     edit_revision: int
     verifications: _containers.RepeatedCompositeFieldContainer[Verification]
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ...) -> None: ...
+    scheduled_plan_uid: str
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ..., scheduled_plan_uid: _Optional[str] = ...) -> None: ...
 
 class Verification(_message.Message):
     __slots__ = ("format", "plan", "plan_uid", "passed", "verdict", "gamma_pass_percent", "uncertainty_percent", "histories", "seconds", "structures")
@@ -584,7 +588,7 @@ class CaseSummary(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ...) -> None: ...
 
 class FractionSummary(_message.Message):
-    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent")
+    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent", "segments", "scheduled_status", "scheduled_monitor_units", "scheduled_segments", "approved_uid", "obstacle", "refusal")
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
@@ -601,6 +605,13 @@ class FractionSummary(_message.Message):
     EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
     APPROVED_FIELD_NUMBER: _ClassVar[int]
     SENT_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_STATUS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULED_SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    APPROVED_UID_FIELD_NUMBER: _ClassVar[int]
+    OBSTACLE_FIELD_NUMBER: _ClassVar[int]
+    REFUSAL_FIELD_NUMBER: _ClassVar[int]
     fraction: int
     status: Status
     recommended: Choice
@@ -617,7 +628,14 @@ class FractionSummary(_message.Message):
     edit_revision: int
     approved: Choice
     sent: bool
-    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ..., day: _Optional[int] = ..., registration_id: _Optional[str] = ..., edit_revision: _Optional[int] = ..., approved: _Optional[_Union[Choice, str]] = ..., sent: _Optional[bool] = ...) -> None: ...
+    segments: int
+    scheduled_status: Status
+    scheduled_monitor_units: float
+    scheduled_segments: int
+    approved_uid: str
+    obstacle: str
+    refusal: str
+    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ..., day: _Optional[int] = ..., registration_id: _Optional[str] = ..., edit_revision: _Optional[int] = ..., approved: _Optional[_Union[Choice, str]] = ..., sent: _Optional[bool] = ..., segments: _Optional[int] = ..., scheduled_status: _Optional[_Union[Status, str]] = ..., scheduled_monitor_units: _Optional[float] = ..., scheduled_segments: _Optional[int] = ..., approved_uid: _Optional[str] = ..., obstacle: _Optional[str] = ..., refusal: _Optional[str] = ...) -> None: ...
 
 class ImageSummary(_message.Message):
     __slots__ = ("registration_id", "created_at", "caller", "date", "reviews", "edit_revision")
@@ -636,7 +654,7 @@ class ImageSummary(_message.Message):
     def __init__(self, registration_id: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., date: _Optional[str] = ..., reviews: _Optional[int] = ..., edit_revision: _Optional[int] = ...) -> None: ...
 
 class Event(_message.Message):
-    __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands")
+    __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands", "destination", "arrived", "plan_left", "acknowledged", "monte_carlo")
     KIND_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
@@ -646,6 +664,11 @@ class Event(_message.Message):
     CALLER_FIELD_NUMBER: _ClassVar[int]
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     STANDS_FIELD_NUMBER: _ClassVar[int]
+    DESTINATION_FIELD_NUMBER: _ClassVar[int]
+    ARRIVED_FIELD_NUMBER: _ClassVar[int]
+    PLAN_LEFT_FIELD_NUMBER: _ClassVar[int]
+    ACKNOWLEDGED_FIELD_NUMBER: _ClassVar[int]
+    MONTE_CARLO_FIELD_NUMBER: _ClassVar[int]
     kind: str
     fraction: int
     plan: Choice
@@ -655,16 +678,23 @@ class Event(_message.Message):
     caller: str
     created_at: str
     stands: bool
-    def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ...) -> None: ...
+    destination: str
+    arrived: _containers.RepeatedScalarFieldContainer[str]
+    plan_left: bool
+    acknowledged: _containers.RepeatedScalarFieldContainer[str]
+    monte_carlo: str
+    def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ..., destination: _Optional[str] = ..., arrived: _Optional[_Iterable[str]] = ..., plan_left: _Optional[bool] = ..., acknowledged: _Optional[_Iterable[str]] = ..., monte_carlo: _Optional[str] = ...) -> None: ...
 
 class GetCaseRequest(_message.Message):
-    __slots__ = ("case_id",)
+    __slots__ = ("case_id", "all_events")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    ALL_EVENTS_FIELD_NUMBER: _ClassVar[int]
     case_id: str
-    def __init__(self, case_id: _Optional[str] = ...) -> None: ...
+    all_events: bool
+    def __init__(self, case_id: _Optional[str] = ..., all_events: _Optional[bool] = ...) -> None: ...
 
 class GetCaseResponse(_message.Message):
-    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings")
+    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings", "hold")
     class RolesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -683,6 +713,7 @@ class GetCaseResponse(_message.Message):
     IMAGES_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    HOLD_FIELD_NUMBER: _ClassVar[int]
     summary: CaseSummary
     roles: _containers.ScalarMap[str, str]
     frame_of_reference_uid: str
@@ -694,7 +725,8 @@ class GetCaseResponse(_message.Message):
     images: _containers.RepeatedCompositeFieldContainer[ImageSummary]
     events: _containers.RepeatedCompositeFieldContainer[Event]
     findings: _containers.RepeatedCompositeFieldContainer[Finding]
-    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ...) -> None: ...
+    hold: str
+    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., hold: _Optional[str] = ...) -> None: ...
 
 class ListCasesRequest(_message.Message):
     __slots__ = ("page_size", "page_token")
@@ -705,12 +737,14 @@ class ListCasesRequest(_message.Message):
     def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
 
 class ListCasesResponse(_message.Message):
-    __slots__ = ("cases", "next_page_token")
+    __slots__ = ("cases", "next_page_token", "warnings")
     CASES_FIELD_NUMBER: _ClassVar[int]
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     cases: _containers.RepeatedCompositeFieldContainer[CaseSummary]
     next_page_token: str
-    def __init__(self, cases: _Optional[_Iterable[_Union[CaseSummary, _Mapping]]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, cases: _Optional[_Iterable[_Union[CaseSummary, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class LoadCaseRequest(_message.Message):
     __slots__ = ("case_id",)
@@ -768,6 +802,30 @@ class ExportFractionResponse(_message.Message):
     chunk: Chunk
     def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
 
+class ExportApprovedPlanRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan_uid", "plan", "names", "sending_to")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    SENDING_TO_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan_uid: str
+    plan: Choice
+    names: _containers.RepeatedScalarFieldContainer[str]
+    sending_to: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan_uid: _Optional[str] = ..., plan: _Optional[_Union[Choice, str]] = ..., names: _Optional[_Iterable[str]] = ..., sending_to: _Optional[str] = ...) -> None: ...
+
+class ExportApprovedPlanResponse(_message.Message):
+    __slots__ = ("event", "chunk")
+    EVENT_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    event: Event
+    chunk: Chunk
+    def __init__(self, event: _Optional[_Union[Event, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
 class RerunFractionRequest(_message.Message):
     __slots__ = ("case_id", "fraction")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
@@ -783,16 +841,18 @@ class RerunFractionResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class RecordDeliveryRequest(_message.Message):
-    __slots__ = ("case_id", "fraction", "plan", "date")
+    __slots__ = ("case_id", "fraction", "plan", "date", "reason")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     DATE_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     fraction: int
     plan: Choice
     date: str
-    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., date: _Optional[str] = ...) -> None: ...
+    reason: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., date: _Optional[str] = ..., reason: _Optional[str] = ...) -> None: ...
 
 class WithdrawDeliveryRequest(_message.Message):
     __slots__ = ("case_id", "fraction", "plan", "reason", "date")
@@ -831,18 +891,20 @@ class VerifyFractionResponse(_message.Message):
     def __init__(self, verification: _Optional[_Union[Verification, _Mapping]] = ...) -> None: ...
 
 class ApproveFractionRequest(_message.Message):
-    __slots__ = ("case_id", "fraction", "plan", "acknowledge", "findings_seen")
+    __slots__ = ("case_id", "fraction", "plan", "acknowledge", "findings_seen", "refuse_unseen")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
     ACKNOWLEDGE_FIELD_NUMBER: _ClassVar[int]
     FINDINGS_SEEN_FIELD_NUMBER: _ClassVar[int]
+    REFUSE_UNSEEN_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     fraction: int
     plan: Choice
     acknowledge: bool
     findings_seen: int
-    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., acknowledge: _Optional[bool] = ..., findings_seen: _Optional[int] = ...) -> None: ...
+    refuse_unseen: bool
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., acknowledge: _Optional[bool] = ..., findings_seen: _Optional[int] = ..., refuse_unseen: _Optional[bool] = ...) -> None: ...
 
 class ApproveFractionResponse(_message.Message):
     __slots__ = ("event",)
@@ -851,16 +913,30 @@ class ApproveFractionResponse(_message.Message):
     def __init__(self, event: _Optional[_Union[Event, _Mapping]] = ...) -> None: ...
 
 class SendFractionRequest(_message.Message):
-    __slots__ = ("case_id", "fraction", "sent_to", "sent_uid")
+    __slots__ = ("case_id", "fraction", "sent_to", "sent_uid", "plan_uid", "transfer")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     SENT_TO_FIELD_NUMBER: _ClassVar[int]
     SENT_UID_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    TRANSFER_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     fraction: int
     sent_to: str
     sent_uid: str
-    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., sent_to: _Optional[str] = ..., sent_uid: _Optional[str] = ...) -> None: ...
+    plan_uid: str
+    transfer: Transfer
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., sent_to: _Optional[str] = ..., sent_uid: _Optional[str] = ..., plan_uid: _Optional[str] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ...) -> None: ...
+
+class Transfer(_message.Message):
+    __slots__ = ("arrived", "failure", "unanswered")
+    ARRIVED_FIELD_NUMBER: _ClassVar[int]
+    FAILURE_FIELD_NUMBER: _ClassVar[int]
+    UNANSWERED_FIELD_NUMBER: _ClassVar[int]
+    arrived: _containers.RepeatedScalarFieldContainer[str]
+    failure: str
+    unanswered: str
+    def __init__(self, arrived: _Optional[_Iterable[str]] = ..., failure: _Optional[str] = ..., unanswered: _Optional[str] = ...) -> None: ...
 
 class SendFractionResponse(_message.Message):
     __slots__ = ("event",)
@@ -908,6 +984,28 @@ class GetCourseResponse(_message.Message):
     goals_so_far: _containers.RepeatedCompositeFieldContainer[Goal]
     goals_projected: _containers.RepeatedCompositeFieldContainer[Goal]
     def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., goals_so_far: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., goals_projected: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ...) -> None: ...
+
+class CheckStoreRequest(_message.Message):
+    __slots__ = ("accept",)
+    ACCEPT_FIELD_NUMBER: _ClassVar[int]
+    accept: str
+    def __init__(self, accept: _Optional[str] = ...) -> None: ...
+
+class CheckStoreResponse(_message.Message):
+    __slots__ = ("losses",)
+    LOSSES_FIELD_NUMBER: _ClassVar[int]
+    losses: _containers.RepeatedCompositeFieldContainer[Loss]
+    def __init__(self, losses: _Optional[_Iterable[_Union[Loss, _Mapping]]] = ...) -> None: ...
+
+class Loss(_message.Message):
+    __slots__ = ("case_id", "text", "accepted")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    ACCEPTED_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    text: str
+    accepted: bool
+    def __init__(self, case_id: _Optional[str] = ..., text: _Optional[str] = ..., accepted: _Optional[bool] = ...) -> None: ...
 
 class GetProgressRequest(_message.Message):
     __slots__ = ("request_id",)

@@ -79,6 +79,11 @@ class ReoptServiceStub:
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportFractionRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportFractionResponse.FromString,
                 _registered_method=True)
+        self.ExportApprovedPlan = channel.unary_stream(
+                '/reopt.v1.ReoptService/ExportApprovedPlan',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanResponse.FromString,
+                _registered_method=True)
         self.RerunFraction = channel.unary_unary(
                 '/reopt.v1.ReoptService/RerunFraction',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionRequest.SerializeToString,
@@ -118,6 +123,11 @@ class ReoptServiceStub:
                 '/reopt.v1.ReoptService/GetProgress',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.GetProgressRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.GetProgressResponse.FromString,
+                _registered_method=True)
+        self.CheckStore = channel.unary_unary(
+                '/reopt.v1.ReoptService/CheckStore',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreResponse.FromString,
                 _registered_method=True)
 
 
@@ -165,7 +175,7 @@ class ReoptServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DeleteCase(self, request, context):
-        """Remove a case, with all its fractions.
+        """Remove a case, with all its results.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -178,34 +188,43 @@ class ReoptServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ExportFraction(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """A result's files, for review and research. They are not for treatment.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ExportApprovedPlan(self, request, context):
+        """The files for treatment, through the gate: the plan's approval is in force, nothing newer exists in the case, the required
+        checks have passed, its day is not yet given, and the case is not on hold. Every attempt is an event.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RerunFraction(self, request, context):
-        """Compute a stored fraction again from its stored inputs. Nothing is stored.
+        """Compute a stored result again from its stored inputs. Nothing is stored.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def VerifyFraction(self, request, context):
-        """Compute a stored plan's dose by Monte Carlo. The verdict is stored with the fraction.
+        """Compute a stored plan's dose by Monte Carlo. The verdict is stored with the result.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ApproveFraction(self, request, context):
-        """Needs the approving role. An approval lapses with any later result, edit or failed verification.
+        """Needs the approving role. An approval lapses with any later result, image, edit, finding or delivery.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SendFraction(self, request, context):
-        """Send the approved plan to the destination in the server's node file.
+        """Send the approved plan, through the gate, to the destination in the server's node file.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -234,6 +253,13 @@ class ReoptServiceServicer:
 
     def GetProgress(self, request, context):
         """The stage that a running call of yours has reached.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckStore(self, request, context):
+        """Compare the store's files with its rows.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -287,6 +313,11 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportFractionRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportFractionResponse.SerializeToString,
             ),
+            'ExportApprovedPlan': grpc.unary_stream_rpc_method_handler(
+                    servicer.ExportApprovedPlan,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanResponse.SerializeToString,
+            ),
             'RerunFraction': grpc.unary_unary_rpc_method_handler(
                     servicer.RerunFraction,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RerunFractionRequest.FromString,
@@ -326,6 +357,11 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     servicer.GetProgress,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.GetProgressRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.GetProgressResponse.SerializeToString,
+            ),
+            'CheckStore': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckStore,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -582,6 +618,33 @@ class ReoptService:
             _registered_method=True)
 
     @staticmethod
+    def ExportApprovedPlan(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/reopt.v1.ReoptService/ExportApprovedPlan',
+            reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.ExportApprovedPlanResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def RerunFraction(request,
             target,
             options=(),
@@ -787,6 +850,33 @@ class ReoptService:
             '/reopt.v1.ReoptService/GetProgress',
             reopt__service_dot_rpc_dot_reopt__pb2.GetProgressRequest.SerializeToString,
             reopt__service_dot_rpc_dot_reopt__pb2.GetProgressResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckStore(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/CheckStore',
+            reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.CheckStoreResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -12,7 +12,7 @@ from grpc_status import rpc_status
 
 from reopt.errors import InputError
 from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
-from reopt_service.contract.requests import DailyImage, Day, NewCase
+from reopt_service.contract.requests import DailyImage, Day, NewCase, Transfer
 from reopt_service.dispatch.dispatcher import AdmittedCall, Dispatcher, IncomingCall, Priority
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
@@ -21,6 +21,7 @@ from reopt_service.rpc.uploads import upload
 from reopt_service.workflow.workflow import Workflow
 
 MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
+KNOWN_TO_ALL = ("approved", "sent", "delivered", "withdrawn")  # some clients fail on other kinds of event
 
 
 class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
@@ -52,9 +53,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
     ) -> pb.RegisterImageResponse:
         with self._receiving("RegisterImage", "couch", True, context) as admitted:
             asked, files = upload(parts, admitted)
-            self.dispatcher.workflow.store.case(
-                asked.case_id
-            )  # refuse an unknown case before its image is sent
+            self.dispatcher.workflow.store.case(asked.case_id)  # refused before its image is sent
             request = DailyImage(
                 case_id=asked.case_id,
                 files=files(),
@@ -91,7 +90,9 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
 
     def GetCase(self, asked: pb.GetCaseRequest, context: Context) -> pb.GetCaseResponse:
         with self._serving("GetCase", "immediate", False, context) as (workflow, _):
-            return to_wire(pb.GetCaseResponse, workflow.get_case(asked.case_id))
+            details = workflow.get_case(asked.case_id)
+            events = [each for each in details.events if asked.all_events or each.kind in KNOWN_TO_ALL]
+            return to_wire(pb.GetCaseResponse, details.model_copy(update={"events": events}))
 
     def ListCases(self, asked: pb.ListCasesRequest, context: Context) -> pb.ListCasesResponse:
         with self._serving("ListCases", "immediate", False, context) as (workflow, _):
@@ -130,6 +131,21 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             )
         return (pb.ExportFractionResponse(chunk=chunk) for chunk in convert.chunks(files))
 
+    def ExportApprovedPlan(
+        self, asked: pb.ExportApprovedPlanRequest, context: Context
+    ) -> Iterator[pb.ExportApprovedPlanResponse]:
+        with self._serving("ExportApprovedPlan", "couch", False, context) as (workflow, _):
+            found = workflow.export_approved_plan(
+                asked.case_id,
+                asked.fraction,
+                asked.plan_uid,
+                list(asked.names),
+                _plan(asked.plan),
+                asked.sending_to,
+            )
+        yield pb.ExportApprovedPlanResponse(event=to_wire(pb.Event, found.event))
+        yield from (pb.ExportApprovedPlanResponse(chunk=chunk) for chunk in convert.chunks(found.files))
+
     def RerunFraction(self, asked: pb.RerunFractionRequest, context: Context) -> pb.RerunFractionResponse:
         with self._serving("RerunFraction", "planning", True, context) as (workflow, _):
             return pb.RerunFractionResponse(
@@ -148,18 +164,25 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
         with self._serving("ApproveFraction", "immediate", True, context) as (workflow, _):
             seen = asked.findings_seen if asked.HasField("findings_seen") else None
             event = workflow.approve_fraction(
-                asked.case_id, asked.fraction, _plan(asked.plan), asked.acknowledge, seen
+                asked.case_id, asked.fraction, _plan(asked.plan), asked.acknowledge, seen, asked.refuse_unseen
             )
             return pb.ApproveFractionResponse(event=to_wire(pb.Event, event))
 
     def SendFraction(self, asked: pb.SendFractionRequest, context: Context) -> pb.SendFractionResponse:
         with self._serving("SendFraction", "couch", True, context) as (workflow, _):
-            event = workflow.send_fraction(asked.case_id, asked.fraction, asked.sent_to, asked.sent_uid)
+            transfer = Transfer(
+                list(asked.transfer.arrived), asked.transfer.failure, asked.transfer.unanswered
+            )
+            event = workflow.send_fraction(
+                asked.case_id, asked.fraction, asked.sent_to, asked.sent_uid, asked.plan_uid, transfer
+            )
             return pb.SendFractionResponse(event=to_wire(pb.Event, event))
 
     def RecordDelivery(self, asked: pb.RecordDeliveryRequest, context: Context) -> pb.RecordDeliveryResponse:
         with self._serving("RecordDelivery", "immediate", True, context) as (workflow, _):
-            count = workflow.record_delivery(asked.case_id, asked.fraction, _plan(asked.plan), asked.date)
+            count = workflow.record_delivery(
+                asked.case_id, asked.fraction, _plan(asked.plan), asked.date, asked.reason
+            )
             return pb.RecordDeliveryResponse(fractions_delivered=count)
 
     def WithdrawDelivery(
@@ -178,6 +201,10 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
     def GetProgress(self, asked: pb.GetProgressRequest, context: Context) -> pb.GetProgressResponse:
         with self._serving("GetProgress", "immediate", False, context) as (_, call):
             return pb.GetProgressResponse(stage=self.dispatcher.stage_of(asked.request_id, call.caller))
+
+    def CheckStore(self, asked: pb.CheckStoreRequest, context: Context) -> pb.CheckStoreResponse:
+        with self._serving("CheckStore", "planning", bool(asked.accept), context) as (workflow, _):
+            return to_wire(pb.CheckStoreResponse, workflow.check_store(asked.accept))
 
     @contextmanager
     def _serving(

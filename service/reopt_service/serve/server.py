@@ -29,6 +29,7 @@ from reopt_service.rpc.servicer import Servicer
 from reopt_service.serve.verifier import verify_in_turn
 from reopt_service.serve.warm_up import warm_up
 from reopt_service.web.http import HttpServer
+from reopt_service.workflow.integrity import holds
 from reopt_service.workflow.workflow import Workflow
 
 SERVICE = reopt_pb2.DESCRIPTOR.services_by_name["ReoptService"].full_name
@@ -62,9 +63,10 @@ class Server:
             workflow, node=load_node(settings.node) if settings.node else None, verify=settings.verify
         )
         workflow.store.blobs.sweep()
-        dispatcher = Dispatcher(
-            workflow, admission, Metrics(admission, workflow.cache), callers, settings.max_call_seconds
-        )
+        if count := len(holds(workflow)):
+            log("store incomplete", cases=count, advice="run `reopt check`")
+        metrics = Metrics(admission, workflow.cache, lambda: len(holds(workflow)))
+        dispatcher = Dispatcher(workflow, admission, metrics, callers, settings.max_call_seconds)
 
         threads = settings.workers + settings.queue + QUICK_CALLS
         options = [

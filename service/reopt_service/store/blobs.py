@@ -20,6 +20,10 @@ ORPHAN_SECONDS = 24 * 3600  # a younger file may be another replica's, whose row
 class Blobs:
     folder: Path
 
+    def keys(self) -> list[str]:
+        """Of the cases that have a folder."""
+        return [path.name for path in self.folder.glob("*/")]
+
     def write(self, case_key: str, content: bytes) -> str:
         """The file's name, which holds its checksum. It is on the disk when this returns."""
         folder, mark = self.folder / case_key, uuid.uuid4().hex[:12]

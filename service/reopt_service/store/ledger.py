@@ -7,10 +7,27 @@ from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
+from pydantic import BaseModel
 
 from reopt_service.store.schema import edits, entries, events
 
 Row = sa.Row[Any]
+
+
+class Details(BaseModel):
+    """What only some kinds of event have. The names are part of the format."""
+
+    destination: str = ""
+    arrived: list[str] = []
+    plan_left: bool = False
+    monte_carlo: str = ""
+    verification_required: bool = False  # by the server that took an approval
+    crashed: bool = False  # a Monte Carlo run that nobody stopped
+    ends: int | None = None  # the number of the event that began this one
+
+    @classmethod
+    def of(cls, event: Row) -> "Details":
+        return cls.model_validate_json(event.details)
 
 
 @dataclass(frozen=True)
@@ -27,38 +44,65 @@ class Ledger:
         )
 
     @property
+    def history(self) -> list[Row]:
+        """The events, without the beginning of any whose end is recorded."""
+        ended = {Details.of(row).ends for row in self.events}
+        return [row for row in self.events if row.number not in ended]
+
+    def of_kind(self, *kinds: str) -> list[Row]:
+        return [row for row in self.events if row.kind in kinds]
+
+    @property
     def deliveries(self) -> list[Row]:
-        """Those that stand, in the order of their dates."""
-        latest = {row.session: row for row in self.events if row.kind in ("delivered", "withdrawn")}
+        """Those in force, in the order of their dates."""
+        latest = {row.session: row for row in self.of_kind("delivered", "withdrawn")}
         return sorted(
             (row for row in latest.values() if row.kind == "delivered"),
             key=lambda row: (row.date, row.number),
         )
 
     @cached_property
+    def edits(self) -> Sequence[Row]:
+        """Without their contours."""
+        query: sa.Select[Any] = sa.select(edits.c.registration_id, edits.c.revision, edits.c.saved_at)
+        return self.connection.execute(query.where(edits.c.case_key == self.case_key)).all()
+
+    @property
     def revisions(self) -> dict[str, int]:
         """Of the edits, by registration."""
-        rows = self.connection.execute(
-            sa.select(edits.c.registration_id, edits.c.revision).where(edits.c.case_key == self.case_key)
-        )
-        return {row.registration_id: row.revision for row in rows}
+        return {row.registration_id: row.revision for row in self.edits}
+
+    @cached_property
+    def verifications(self) -> Sequence[Row]:
+        return self.answers("verification")
 
     def answers(self, kind: str) -> Sequence[Row]:
         query = sa.select(entries).where(entries.c.case_key == self.case_key, entries.c.kind == kind)
         return self.connection.execute(query.order_by(entries.c.created_at)).all()
 
-    def add(self, kind: str, fraction: int, plan: str, session: str, caller: str, **texts: str) -> Row:
+    def add(
+        self,
+        kind: str,
+        result: int,
+        plan: str,
+        day: str,
+        caller: str,
+        details: Details | None = None,
+        /,
+        **texts: str,
+    ) -> Row:
         values = dict.fromkeys(("plan_uid", "date", "text", "basis"), "") | texts
         number = self.events[-1].number + 1 if self.events else 0
         insert = events.insert().values(
             case_key=self.case_key,
             number=number,
             kind=kind,
-            fraction=fraction,
+            fraction=result,
             plan=plan,
-            session=session,
+            session=day,
             caller=caller,
             created_at=now(),
+            details=(details or Details()).model_dump_json(exclude_defaults=True),
             **values,
         )
         self.events.append(self.connection.execute(insert.returning(events)).one())
@@ -74,6 +118,7 @@ class Ledger:
             "revision": revision,
             "caller": caller,
             "contours": contours,
+            "saved_at": now(),
         }
         self.connection.execute(edits.insert().values(case_key=self.case_key, **values))
 

@@ -1,5 +1,6 @@
 """The tables, and opening a database at this version of them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import sqlalchemy as sa
 
 from reopt.errors import InputError
 
-REVISION = "0002"
+REVISION = "0003"
 
 metadata = sa.MetaData()
 cases = sa.Table(
@@ -23,10 +24,9 @@ entries = sa.Table(
     "entries",
     metadata,
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
-    sa.Column(
-        "kind", sa.String(16), primary_key=True
-    ),  # "fraction", "registration", "verification" or "pareto"
-    sa.Column("name", sa.String(32), primary_key=True),  # a fraction's number, or a registration's id
+    # "fraction" for a result, "registration", "verification" or "pareto"
+    sa.Column("kind", sa.String(16), primary_key=True),
+    sa.Column("name", sa.String(32), primary_key=True),  # a result's number, or a registration's id
     sa.Column("request_id", sa.Text, unique=True),
     sa.Column("request_fingerprint", sa.String(64), nullable=False),
     sa.Column("caller", sa.Text, nullable=False),
@@ -41,15 +41,16 @@ events = sa.Table(
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
     sa.Column("number", sa.Integer, primary_key=True),  # rising
     sa.Column("kind", sa.String(16), nullable=False),
-    sa.Column("fraction", sa.Integer, nullable=False),
+    sa.Column("fraction", sa.Integer, nullable=False),  # the result's number
     sa.Column("plan", sa.String(16), nullable=False),
-    sa.Column("session", sa.Text, nullable=False),  # results on one image are one day
+    sa.Column("session", sa.Text, nullable=False),  # the day: results on one image share it
     sa.Column("plan_uid", sa.Text, nullable=False),
     sa.Column("date", sa.Text, nullable=False),
     sa.Column("text", sa.Text, nullable=False),
     sa.Column("basis", sa.Text, nullable=False),  # of an approval: the state of the case that it holds for
     sa.Column("caller", sa.Text, nullable=False),
     sa.Column("created_at", sa.String(32), nullable=False),
+    sa.Column("details", sa.Text, nullable=False, server_default="{}"),  # JSON
 )
 edits = sa.Table(
     "edits",
@@ -59,11 +60,12 @@ edits = sa.Table(
     sa.Column("revision", sa.Integer, nullable=False),
     sa.Column("caller", sa.Text, nullable=False),
     sa.Column("contours", sa.Text, nullable=False),  # JSON: by role, outlines as flat lists of x, y, z
+    sa.Column("saved_at", sa.String(32), nullable=False, server_default=""),
 )
 
 
-def open_database(url: str | sa.URL) -> sa.Engine:
-    """Migrated to this version. A database from a newer one is refused, untouched."""
+def open_database(url: str | sa.URL, if_empty: Callable[[], None]) -> sa.Engine:
+    """Migrated to this version. One from a newer version is refused, untouched; `if_empty` may refuse too."""
     try:
         engine = sa.create_engine(url, pool_pre_ping=True, hide_parameters=True, max_overflow=40)
     except ImportError:
@@ -78,6 +80,8 @@ def open_database(url: str | sa.URL) -> sa.Engine:
         _take_over_transactions(engine)
     with engine.connect() as connection:
         current = _revision(connection)
+    if current is None:
+        if_empty()
     if current != REVISION:
         _migrate(engine)
     return engine

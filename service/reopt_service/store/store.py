@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,18 @@ from typing import Any
 import sqlalchemy as sa
 
 from reopt.errors import InputError
-from reopt_service.contract.errors import AlreadyExists, Damaged, NotFound, StoreFull, Unavailable
+from reopt_service.contract.errors import (
+    AlreadyExists,
+    Damaged,
+    NotFound,
+    ServiceError,
+    StoreFull,
+    Unavailable,
+)
 from reopt_service.store.blobs import Blobs
 from reopt_service.store.ledger import Ledger, Row, now
+from reopt_service.store.losses import DatabaseLost, Evidence, compare, unlisted_case
+from reopt_service.store.receipts import CASE, Committed, Receipts, committed
 from reopt_service.store.schema import cases, entries, events, open_database
 
 DATABASE = "reopt.sqlite"
@@ -32,7 +41,8 @@ class Entry:
 
 
 class Store:
-    def __init__(self, folder: Path, database_url: str | None = None) -> None:
+    def __init__(self, folder: Path, database_url: str | None = None, start_empty: bool = False) -> None:
+        """An empty database beside stored cases is refused, unless `start_empty`: then they count as lost."""
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except OSError as error:
@@ -40,8 +50,28 @@ class Store:
         self.folder, self.blobs = folder, Blobs(folder / "cases")
         with _database_errors():
             self.engine = open_database(
-                database_url or sa.URL.create("sqlite", database=str(folder / DATABASE))
+                database_url or sa.URL.create("sqlite", database=str(folder / DATABASE)),
+                lambda: self._account_for_folders(start_empty),
             )
+        self.incomplete: frozenset[str] = frozenset()  # the ids of the cases in which a loss has been seen
+        self.check()
+
+    def check(self, checksums: bool = False, checkpoint: Callable[[], None] = lambda: None) -> list[Evidence]:
+        """Of every case, listed or not."""
+        found = []
+        for key in sorted({*self.blobs.keys(), *(row.key for row in self._select(sa.select(cases.c.key)))}):
+            checkpoint()
+            found += self._compare(key, checksums)
+        return found
+
+    def check_case(self, case_id: str, checksums: bool = False) -> list[Evidence]:
+        """Also of a lost case with this id, such as the one that replaced it when it was planned again."""
+        folders = self.blobs.keys()
+        ids = {row.key: row.case_id for row in self._select(sa.select(cases.c.key, cases.c.case_id))}
+        keys = [key for key in sorted({*folders, *ids}) if ids.get(key, case_id) == case_id]
+        return [
+            each for key in keys for each in self._compare(key, checksums) if each.loss.case_id == case_id
+        ]
 
     def case(self, case_id: str) -> Row:
         rows = (
@@ -51,8 +81,11 @@ class Store:
             raise NotFound(f"There is no case {case_id[:100]!r}. List the cases to see those that there are.")
         return rows[0]
 
+    def has_case(self, case_id: str) -> bool:
+        return bool(self._select(sa.select(cases.c.key).where(cases.c.case_id == case_id)))
+
     def require_free(self, case_id: str) -> None:
-        if self._select(sa.select(cases.c.key).where(cases.c.case_id == case_id)):
+        if self.has_case(case_id):
             raise AlreadyExists(
                 f"The case {case_id!r} exists already. Choose another id, or delete that case."
             )
@@ -72,7 +105,8 @@ class Store:
             else []
         )
         if not rows:
-            raise NotFound(f"The case {case.case_id!r} has no {kind} {name[:100]!r}.")
+            what = f"result {name[:100]}" if kind == "fraction" else f"{kind} {name[:100]!r}"
+            raise NotFound(f"The case {case.case_id!r} has no {what}.")
         return rows[0]
 
     def entries(self, case: Row, kind: str) -> Sequence[Row]:
@@ -114,7 +148,10 @@ class Store:
     ) -> str:
         """Returns its key. The first entry is the reference plan."""
         key = uuid.uuid4().hex
-        with self._writing(key, [content, *(entry.content for entry in new)]) as (connection, blobs):
+        with (
+            self._deleting(replaces) if replaces else nullcontext(),
+            self._writing(key, [content, *(entry.content for entry in new)]) as (connection, blobs),
+        ):
             if replaces:
                 self._lock(connection, replaces)
                 _require_untreated(connection, replaces)
@@ -126,8 +163,6 @@ class Store:
             )
             for entry, blob in zip(new, blobs[1:], strict=True):
                 self._insert(connection, key, entry, blob)
-        if replaces:
-            self.blobs.remove_case(replaces.key)
         return key
 
     def require_untreated(self, case: Row) -> None:
@@ -144,9 +179,41 @@ class Store:
             ][-1]
 
     def delete(self, case: Row) -> None:
-        with self._writing(case.key, []) as (connection, _):
+        with self._deleting(case), self._writing(case.key, []) as (connection, _):
             connection.execute(cases.delete().where(cases.c.key == case.key))
+
+    @contextmanager
+    def _deleting(self, case: Row) -> Iterator[None]:
+        with suppress(OSError):  # a full disk must not keep anyone from making room
+            self._receipts(case.key).announce_deletion()
+        try:
+            yield
+        except InputError:  # after any other error, the commit may have happened
+            if self._committed(case.key):
+                self._receipts(case.key).cancel_deletion()
+            raise
         self.blobs.remove_case(case.key)
+
+    def _receipts(self, key: str) -> Receipts:
+        return Receipts(self.blobs.folder / key)
+
+    def _committed(self, key: str) -> Committed | None:
+        with _database_errors(), self.engine.connect() as connection:
+            return committed(connection, key)
+
+    def _compare(self, key: str, checksums: bool) -> list[Evidence]:
+        found = compare(self.blobs, key, lambda: self._committed(key), checksums)
+        self.incomplete |= {each.loss.case_id for each in found if not each.loss.accepted}
+        return found
+
+    def _account_for_folders(self, start_empty: bool) -> None:
+        """The tables are made before any file. So even a folder without receipts has lost its database."""
+        folders = [each for each in map(self._receipts, self.blobs.keys()) if each.holds_a_case]
+        lost = [found.loss for each in folders for found in unlisted_case(each, each.names())]
+        if not start_empty and (unaccepted := [loss for loss in lost if not loss.accepted]):
+            raise DatabaseLost(unaccepted)
+        for each in folders:
+            each.write(Committed(each.folder.name, {CASE: "the case itself"}, {}, {}))
 
     @staticmethod
     def _entries(case: Row, kind: str) -> sa.Select[Any]:
@@ -157,10 +224,14 @@ class Store:
         if not connection.scalar(sa.select(cases.c.key).where(cases.c.key == case.key).with_for_update()):
             raise NotFound(f"The case {case.case_id!r} has been deleted meanwhile.")
 
-    @staticmethod
-    def _insert(connection: sa.Connection, case_key: str, entry: Entry, blob: str) -> str:
-        count = sa.select(sa.func.count()).where(entries.c.case_key == case_key, entries.c.kind == entry.kind)
-        name = entry.name or str(connection.scalar(count))
+    def _next_number(self, connection: sa.Connection, case_key: str, kind: str) -> int:
+        """That of a lost entry is not used again: files that name it may have left."""
+        names = sa.select(entries.c.name).where(entries.c.case_key == case_key, entries.c.kind == kind)
+        used = [*map(int, connection.scalars(names)), *self._receipts(case_key).numbers(kind)]
+        return max(used, default=-1) + 1
+
+    def _insert(self, connection: sa.Connection, case_key: str, entry: Entry, blob: str) -> str:
+        name = entry.name or str(self._next_number(connection, case_key, entry.kind))
         answer = entry.answer(name)
         connection.execute(
             entries.insert().values(
@@ -195,6 +266,9 @@ class Store:
             if not committing:  # a commit that fails may have happened all the same
                 self.blobs.remove(case_key, blobs)
             raise
+        with suppress(ServiceError):  # the work is stored, and the next write or opening makes up for this
+            if listed := self._committed(case_key):
+                self._receipts(case_key).write(listed)
 
 
 def _require_untreated(connection: sa.Connection, case: Row) -> None:
@@ -203,12 +277,10 @@ def _require_untreated(connection: sa.Connection, case: Row) -> None:
         entries.c.kind.in_(["fraction", "registration"]),
         entries.c.name != "0",
     )
-    if any(
-        connection.scalar(sa.select(sa.func.count()).where(*each))
-        for each in (days, [events.c.case_key == case.key])
-    ):
+    used = events.c.case_key == case.key, events.c.kind.in_(["approved", "delivered"])
+    if any(connection.scalar(sa.select(sa.func.count()).where(*each)) for each in (days, used)):
         raise InputError(
-            f"The case {case.case_id!r} has fractions or images that rest on its reference plan. "
+            f"The case {case.case_id!r} has results, images or approvals that rest on its reference plan. "
             "Plan a new case."
         )
 

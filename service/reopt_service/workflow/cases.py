@@ -1,25 +1,30 @@
 """Making, listing and removing cases."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from reopt import datafile
 from reopt.dose.machine import parse_machine
 from reopt.errors import InputError
+from reopt.findings import Finding, review
 from reopt.library.anatomy import read
 from reopt.library.case import Case, plan
 from reopt.optimize.closest import Solver
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, Protocol, load_protocol, parse_protocol
 from reopt.stopwatch import Stopwatch
+from reopt_service.contract.errors import Damaged
 from reopt_service.contract.requests import NewCase
 from reopt_service.contract.results import CaseDetails, CasePage, CaseSummary, Result
 from reopt_service.store.archive import pack
-from reopt_service.store.ledger import Row, now
+from reopt_service.store.ledger import Ledger, Row, now
 from reopt_service.store.records import CaseRecord, FractionRecord
 from reopt_service.store.store import Entry
-from reopt_service.workflow import describe
+from reopt_service.workflow import describe, gate
 from reopt_service.workflow.context import Context, nbytes, require_id
-from reopt_service.workflow.course_state import CourseState, completed, counted_twice
+from reopt_service.workflow.course_state import CourseState, counted_twice, never_left
+from reopt_service.workflow.integrity import hold_on, holds, require_no_hold
+from reopt_service.workflow.later_findings import completed
 
 MAX_PAGE = 1000
 
@@ -69,6 +74,8 @@ def keep_case(
     others: Sequence[Entry] = (),
 ) -> str:
     """Returns the reference plan's result, as it was stored."""
+    if replaces:  # its folder would go, and with it what is left of the lost work
+        require_no_hold(context, replaces.case_id)
     details = CaseDetails(
         summary=CaseSummary(
             case_id=result.case_id,
@@ -102,17 +109,35 @@ def keep_case(
 
 
 def get_case(context: Context, case_id: str) -> CaseDetails:
-    case = context.store.case(case_id)
+    case, hold = context.store.case(case_id), hold_on(context, case_id)
     with context.store.ledger(case) as ledger:
         state = CourseState(ledger)
+        summaries = [
+            each.model_copy(
+                update={"refusal": gate.refusal(context, state, gate.Request(case_id, each.fraction), hold)}
+            )
+            for each in state.summaries()
+        ]
         course = {
-            "fractions": state.fractions(),
-            "patient_name": state.results[-1].patient_name,
+            "fractions": summaries,
+            "patient_name": state.results[max(state.results)].patient_name,
             "images": state.images(),
-            "events": [state.event(row) for row in ledger.events],
-            "findings": counted_twice(ledger),
+            "events": state.events(),
+            "findings": _course_findings(ledger, hold),
+            "hold": hold,
         }
     return CaseDetails.model_validate_json(case.details).model_copy(update=course)
+
+
+def course_findings(context: Context, case: Row) -> list[Finding]:
+    """About the record of deliveries."""
+    hold = hold_on(context, case.case_id)
+    with context.store.ledger(case) as ledger:
+        return _course_findings(ledger, hold)
+
+
+def _course_findings(ledger: Ledger, hold: str) -> list[Finding]:
+    return [*([review("course", hold)] if hold else []), *counted_twice(ledger), *never_left(ledger)]
 
 
 def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> CasePage:
@@ -121,7 +146,11 @@ def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> Ca
     size = page_size or 100
     rows = context.store.cases_after(page_token, size + 1)
     summaries = [CaseDetails.model_validate_json(row.details).summary for row in rows[:size]]
-    return CasePage(cases=summaries, next_page_token=rows[size - 1].case_id if len(rows) > size else "")
+    return CasePage(
+        cases=summaries,
+        next_page_token=rows[size - 1].case_id if len(rows) > size else "",
+        warnings=holds(context),
+    )
 
 
 def load_case(context: Context, case_id: str) -> int:
@@ -138,9 +167,13 @@ def delete_case(context: Context, case_id: str) -> None:
 
 def get_fraction(context: Context, case_id: str, fraction: int) -> Result:
     case = context.store.case(case_id)
-    return completed(
-        context.store.entry(case, "fraction", str(fraction)), context.store.entries(case, "verification")
-    )
+    row = context.store.entry(case, "fraction", str(fraction))
+    with context.store.ledger(case) as ledger:
+        result = completed(row, ledger)
+    if result.scheduled and result.plan_uid and not result.scheduled_plan_uid:
+        with suppress(Damaged):  # up to format 0002, only the result's file has that UID
+            return context.result(case, fraction)[0]
+    return result
 
 
 def _requested_protocol(name: str, text: str) -> Protocol:

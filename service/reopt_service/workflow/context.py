@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from reopt.errors import InputError
+from reopt.formats.dicom.origin import derived_uid
 from reopt.library.case import Case
 from reopt.optimize.closest import Solver, SolverName
 from reopt.stopwatch import Stopwatch
@@ -17,7 +18,7 @@ from reopt_service.store.ledger import Row
 from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.cache import Cache
-from reopt_service.workflow.course_state import completed
+from reopt_service.workflow.later_findings import completed
 
 MAX_ID_LENGTH = 128
 Verifying = Literal["off", "after", "require"]  # by Monte Carlo: after each day, and also before sending
@@ -64,13 +65,17 @@ class Context:
 
     def result(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
         row = self.store.entry(case, "fraction", str(number))
-        return completed(row, self.store.entries(case, "verification")), unpack(
-            FractionRecord, self.store.read(case, row)
-        )
+        record = unpack(FractionRecord, self.store.read(case, row))
+        with self.store.ledger(case) as ledger:
+            return with_scheduled_uid(completed(row, ledger), record), record
 
     def result_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
         def answer(name: str) -> str:
-            return result.model_copy(update={"fraction": int(name)}).model_dump_json()
+            return (
+                with_scheduled_uid(result, record)
+                .model_copy(update={"fraction": int(name)})
+                .model_dump_json()
+            )
 
         return Entry("fraction", answer, pack(record), self.call.caller, None, request_id, mark)
 
@@ -88,6 +93,11 @@ class Context:
             if row := self.store.answered(request.request_id, mark):
                 return str(row.answer)
             raise
+
+
+def with_scheduled_uid(result: Result, record: FractionRecord) -> Result:
+    uid = derived_uid(record.structure_set_uid, "scheduled") if result.scheduled and record.rtplan else ""
+    return result.model_copy(update={"scheduled_plan_uid": uid})
 
 
 def nbytes(case: Case) -> int:

@@ -1,41 +1,95 @@
-"""The state of a course: its results as days, and which approvals and deliveries are in force."""
+"""The state of a course: its results as days, and which approvals and deliveries are in force.
+
+A result is what one adaptation stores. A day is all results on one image, or one result without an image. A
+fraction is a day's delivery. In rows and messages of the proto, the field `fraction` holds a result's number.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date, datetime
 from functools import cached_property
 
-from reopt.findings import Finding, reported, review
+from reopt.findings import Finding, review
 from reopt_service.contract.errors import NotFound
-from reopt_service.contract.results import (
-    Event,
-    FractionSummary,
-    ImageSummary,
-    Registration,
-    Result,
-    Verification,
-)
-from reopt_service.store.ledger import Ledger, Row
+from reopt_service.contract.results import Choice, Event, FractionSummary, ImageSummary, Registration, Result
+from reopt_service.store.ledger import Details, Ledger, Row
+from reopt_service.workflow.later_findings import completed, later_findings
 
 
 @dataclass(frozen=True)
 class CourseState:
+    """As of its making: after adding an event, make another."""
+
     ledger: Ledger
 
     @cached_property
-    def rows(self) -> list[Row]:
-        return sorted(self.ledger.answers("fraction"), key=lambda row: int(row.name))
+    def rows(self) -> dict[int, Row]:
+        """By number, which has gaps where results were lost."""
+        return dict(sorted((int(row.name), row) for row in self.ledger.answers("fraction")))
 
     @cached_property
-    def results(self) -> list[Result]:
-        """By number."""
-        verifications = self.ledger.answers("verification")
-        return [completed(row, verifications) for row in self.rows]
+    def results(self) -> dict[int, Result]:
+        return {number: completed(row, self.ledger) for number, row in self.rows.items()}
 
-    def result(self, fraction: int) -> Result:
-        if not 0 <= fraction < len(self.rows):
-            raise NotFound(f"The case {self.results[0].case_id!r} has no fraction {fraction}.")
-        return self.results[fraction]
+    @cached_property
+    def registrations(self) -> list[tuple[Row, Registration]]:
+        """The oldest first."""
+        rows = self.ledger.answers("registration")
+        return [(row, Registration.model_validate_json(row.answer)) for row in rows]
+
+    def result(self, number: int) -> Result:
+        if number not in self.rows:
+            raise NotFound(f"The case {self.results[0].case_id!r} has no result {number}.")
+        return self.results[number]
+
+    def obstacle(self, result: Result) -> str:
+        """Why neither plan of this result may be approved or leave: its day is given, or it is outdated."""
+        if given := self._delivery_of(result):
+            return (
+                f"That day has already been given: a delivery of {given.date} is recorded. "
+                "If that is wrong, withdraw it first."
+            )
+        if result.fraction:
+            return next(self._newer(result, self.rows[result.fraction].created_at), "")
+        midnight = datetime.combine(date.today(), datetime.min.time())
+        return next(self._newer(result, midnight.astimezone().isoformat()), "")
+
+    def _delivery_of(self, result: Result) -> Row | None:
+        """The reference plan serves any day, so its day is today. Giving it ends a day that was begun."""
+        made = self.rows[result.fraction].created_at
+        for row in self.ledger.deliveries:
+            instead = not row.fraction and row.created_at > made and row.date >= _local_date(made)
+            if (
+                (row.session == day_of(result) or instead)
+                if result.fraction
+                else row.date == str(date.today())
+            ):
+                return row
+        return None
+
+    def _newer(self, result: Result, since: str) -> Iterator[str]:
+        """What the case has gained that this result does not rest on."""
+        number, own = result.fraction, result.registration
+
+        def is_later(time: str) -> bool:
+            return bool(time) and datetime.fromisoformat(time) > datetime.fromisoformat(since)
+
+        if (last := max(self.rows)) > number and (number or is_later(self.rows[last].created_at)):
+            where = " on the same image" if day_of(self.results[last]) == day_of(result) else ""
+            yield f"Result {last} is a later result{where}. Look at that one."
+        if not self.registrations:
+            return
+        row, latest = self.registrations[-1]
+        if (latest.series_uid != own.series_uid) if own else is_later(row.created_at):
+            yield f"A newer image has come from {row.caller} ({latest.registration_id}). Adapt to that one."
+        same = {
+            each.registration_id for _, each in self.registrations if each.series_uid == latest.series_uid
+        }
+        if result.edit_revision != self.revision_under(result) or any(
+            is_later(edit.saved_at) for edit in self.ledger.edits if edit.registration_id in same
+        ):
+            yield "The contours have been edited since this plan was made. Make it again, and look at it."
 
     def basis(self, result: Result) -> str:
         """What an approval of this result holds for. Whatever changes it makes the approval lapse."""
@@ -46,57 +100,120 @@ class CourseState:
     def revision_under(self, result: Result) -> int:
         return self.ledger.revisions.get(result.registration.registration_id, 0) if result.registration else 0
 
+    def approvals_of(self, result: Result) -> list[Row]:
+        return [row for row in self.ledger.of_kind("approved") if row.fraction == result.fraction]
+
     @cached_property
     def approval(self) -> Row | None:
-        """Only the latest can stand."""
-        last = next((row for row in reversed(self.ledger.events) if row.kind == "approved"), None)
-        return last if last and last.basis == self.basis(self.results[last.fraction]) else None
+        """The one in force, which can only be the latest."""
+        return next((row for row in self.ledger.of_kind("approved")[-1:] if not self.why_lapsed(row)), None)
+
+    def why_lapsed(self, approval: Row) -> str:
+        result = self.results[approval.fraction]
+        if cause := self.obstacle(result) or next(self._newer(result, approval.created_at), ""):
+            return cause
+        series, day = result.registration and result.registration.series_uid, _local_date(approval.created_at)
+        causes = {
+            "Another plan has been approved since.": approval != self.ledger.of_kind("approved")[-1],
+            "A fraction has been recorded as given since.": any(
+                row.number > approval.number and (row.session == approval.session or row.date >= day)
+                for row in self.ledger.of_kind("delivered")
+            ),
+            "Another image has come since.": any(
+                row.created_at > approval.created_at and each.series_uid != series
+                for row, each in self.registrations
+            ),
+            "There is a new finding.": approval.basis != self.basis(result),
+        }
+        return next((f"{cause} Look, and approve again." for cause, holds in causes.items() if holds), "")
+
+    def monte_carlo(self, result: Result, plan: Choice) -> str:
+        """Its verdict on this plan, or why there is none."""
+        if found := result.verification(plan):
+            return found.verdict
+        meant = result.fraction, plan if result.fraction else "adapted"
+        runs = [
+            row for row in self.ledger.of_kind("verifying", "unverified") if (row.fraction, row.plan) == meant
+        ]
+        if not runs:
+            return "Monte Carlo has not been run on this plan."
+        return runs[-1].text or "Monte Carlo has begun on this plan, and has given no verdict."
+
+    def reviews_unseen_by(self, caller: str, result: Result) -> list[str]:
+        """Those that were added to the result by another's call."""
+        later = later_findings(result.fraction, self.ledger)
+        return [each.text for each, by in later if each.severity == "review" and by != caller]
+
+    def events(self) -> list[Event]:
+        """The beginning of a sending or a Monte Carlo run is shown until its end is known."""
+        verified = {each.plan_uid for result in self.results.values() for each in result.verifications}
+        return [
+            self.event(row)
+            for row in self.ledger.history
+            if not (row.kind == "verifying" and row.plan_uid in verified)
+        ]
 
     def event(self, row: Row) -> Event:
-        stands = {"approved": row == self.approval, "delivered": row in self.ledger.deliveries}
         names = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at")
-        return Event(**{name: getattr(row, name) for name in names}, stands=stands.get(row.kind, True))
+        details = Details.of(row)
+        return Event(
+            **{name: getattr(row, name) for name in names},
+            stands={"approved": row == self.approval, "delivered": row in self.ledger.deliveries}.get(
+                row.kind, True
+            ),
+            destination=details.destination or (row.text if row.kind == "sent" else ""),
+            arrived=details.arrived,
+            plan_left=details.plan_left or row.kind == "sent",
+            acknowledged=row.text.splitlines() if row.kind == "approved" else [],
+            monte_carlo=details.monte_carlo,
+        )
 
-    def fractions(self) -> list[FractionSummary]:
+    def summaries(self) -> list[FractionSummary]:
         given = {row.fraction: row.plan for row in self.ledger.deliveries}
-        days = list(dict.fromkeys(map(day_of, self.results)))
-        return [
-            FractionSummary(
-                fraction=result.fraction,
-                status=result.status,
-                recommended=result.recommended,
-                delivered=given.get(result.fraction),
-                created_at=row.created_at,
-                caller=row.caller,
-                monitor_units=result.monitor_units,
-                goals=result.goals,
-                scheduled_goals=result.scheduled.goals if result.scheduled else [],
-                warnings=len(result.warnings),
-                reviews=len(result.reviews),
-                day=days.index(day_of(result)),
-                registration_id=result.registration.registration_id if result.registration else "",
-                edit_revision=result.edit_revision,
-                approved=self.approval.plan
-                if self.approval and self.approval.fraction == result.fraction
-                else None,
-                sent=any(
-                    (each.kind, each.fraction) == ("sent", result.fraction) for each in self.ledger.events
-                ),
+        sent = {row.fraction for row in self.ledger.of_kind("sent")}
+        days = list(dict.fromkeys(map(day_of, self.results.values())))
+        summaries = []
+        for number, result in self.results.items():
+            approval = self.approval if self.approval and self.approval.fraction == number else None
+            scheduled = result.scheduled
+            summaries.append(
+                FractionSummary(
+                    fraction=number,
+                    status=result.status,
+                    recommended=result.recommended,
+                    delivered=given.get(number),
+                    created_at=self.rows[number].created_at,
+                    caller=self.rows[number].caller,
+                    monitor_units=result.monitor_units,
+                    segments=result.segments,
+                    goals=result.goals,
+                    scheduled_status=scheduled.status if scheduled else None,
+                    scheduled_monitor_units=scheduled.monitor_units if scheduled else None,
+                    scheduled_segments=scheduled.segments if scheduled else 0,
+                    scheduled_goals=scheduled.goals if scheduled else [],
+                    warnings=len(result.warnings),
+                    reviews=len(result.reviews),
+                    day=days.index(day_of(result)),
+                    registration_id=result.registration.registration_id if result.registration else "",
+                    edit_revision=result.edit_revision,
+                    approved=approval.plan if approval else None,
+                    approved_uid=approval.plan_uid if approval else "",
+                    sent=number in sent,
+                    obstacle=self.obstacle(result),
+                )
             )
-            for row, result in zip(self.rows, self.results, strict=True)
-        ]
+        return summaries
 
     def images(self) -> list[ImageSummary]:
         images = []
-        for row in self.ledger.answers("registration"):
-            found = Registration.model_validate_json(row.answer)
-            date = min(found.image_dates.items(), default=("", ""))[1]
+        for row, found in self.registrations:
+            taken = min(found.image_dates.items(), default=("", ""))[1]
             images.append(
                 ImageSummary(
                     registration_id=row.name,
                     created_at=row.created_at,
                     caller=row.caller,
-                    date=date and f"{date[:4]}-{date[4:6]}-{date[6:]}",
+                    date=taken and f"{taken[:4]}-{taken[4:6]}-{taken[6:]}",
                     reviews=len(found.reviews),
                     edit_revision=self.ledger.revisions.get(row.name, 0),
                 )
@@ -105,6 +222,7 @@ class CourseState:
 
 
 def day_of(result: Result) -> str:
+    """As events store it."""
     return f"image {result.registration.series_uid}" if result.registration else f"fraction {result.fraction}"
 
 
@@ -113,31 +231,27 @@ def counted_twice(ledger: Ledger) -> list[Finding]:
     return [
         review(
             "course",
-            f"{count} deliveries are dated {date}. "
+            f"{count} deliveries are dated {day}. "
             "If the patient was treated once that day, withdraw the others.",
         )
-        for date, count in dates.items()
+        for day, count in dates.items()
         if count > 1
     ]
 
 
-def completed(row: Row, verifications: Sequence[Row]) -> Result:
-    """A stored result never changes. What was learnt of it later is added when it is read."""
-    result = Result.model_validate_json(row.answer)
-    own = [
-        Verification.model_validate_json(each.answer)
-        for each in verifications
-        if each.name.partition(" ")[0] == row.name
-    ]
-    failed = [
-        review("second-check", f"The {each.plan if result.fraction else 'reference'} plan: {each.verdict}")
-        for each in own
-        if not each.passed
-    ]
-    findings = reported([*result.findings, *failed])
-    changes = (
-        {"findings": list(findings["findings"]), "warnings": list(findings["warnings"])} if failed else {}
-    )
-    return result.model_copy(
-        update={"verifications": own, "created_at": result.created_at or row.created_at, **changes}
-    )
+def never_left(ledger: Ledger) -> Iterator[Finding]:
+    """A plan that is recorded as given, where the machine got only another of that day."""
+    left = [row for row in ledger.history if row.kind == "sent" or Details.of(row).plan_left]
+    for given in ledger.deliveries:
+        plans = [(row.fraction, row.plan) for row in left if row.session == given.session]
+        if plans and given.plan != "neither" and (given.fraction, given.plan) not in plans:
+            yield review(
+                "course",
+                f"The {given.plan} plan of result {given.fraction} is recorded as given on {given.date}, "
+                f"but the plan that left was the {plans[-1][1]} one of result {plans[-1][0]}. "
+                "Check the record.",
+            )
+
+
+def _local_date(time: str) -> str:
+    return str(datetime.fromisoformat(time).astimezone().date())

@@ -5,21 +5,23 @@ from contextlib import contextmanager
 from typing import cast
 
 from reopt.errors import InputError
+from reopt.findings import Finding, reported, review
 from reopt.library.contours import Canvas
 from reopt.library.day import NoAdaptedPlan, adapt
 from reopt.optimize.closest import SolverName
 from reopt_service.contract.errors import NoPlan
-from reopt_service.contract.requests import Day
+from reopt_service.contract.requests import Day, fingerprint
 from reopt_service.contract.results import Result
 from reopt_service.store.records import FractionRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.deliveries import history
+from reopt_service.workflow.edits import Edit, current_edit
 from reopt_service.workflow.images import imaged, registered
 
 
-def reoptimize(context: Context, request: Day, edit_revision: int | None = None) -> Result:
-    """`edit_revision` is that of the page's edits, if the contours are those."""
+def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Result:
+    """The edits that are saved for the image count, unless the request's own contours replace them."""
     row = context.store.case(request.case_id)
     if request.image and (request.registration_id or request.image.case_id != request.case_id):
         raise InputError("An image must be for the same case, and comes in place of a registration's id.")
@@ -30,10 +32,7 @@ def reoptimize(context: Context, request: Day, edit_revision: int | None = None)
         context.call.on_stage("load")
         case, entries = context.loaded(row), []
         image = imaged(context, row, request.registration_id) if request.registration_id else None
-        with context.store.ledger(row) as ledger:
-            revision = (
-                ledger.revisions.get(request.registration_id, 0) if edit_revision is None else edit_revision
-            )
+        saved = edit or (current_edit(context, row, request.registration_id) if image else Edit(0, "", {}))
         earlier, watch = image.summary.seconds if image else 0.0, context.call.stopwatch()
         if request.image:
             image = registered(context, request.image, case, watch)
@@ -47,7 +46,7 @@ def reoptimize(context: Context, request: Day, edit_revision: int | None = None)
             day = adapt(
                 case,
                 image.anatomy(case) if image else None,
-                request.contours or request.contour_files or None,
+                request.contour_files or {**saved.contours, **request.contours} or None,
                 roles=request.roles,
                 structure_set=request.structure_set,
                 history=history(context, row),
@@ -56,7 +55,14 @@ def reoptimize(context: Context, request: Day, edit_revision: int | None = None)
             )
         summary = image.summary if image else None
         result = describe.timed(describe.day(request.case_id, day, summary, solver), watch, earlier)
-        result = result.model_copy(update={"edit_revision": revision})
+        findings = reported([*result.findings, *_set_aside(saved, request)])
+        result = result.model_copy(
+            update={
+                "edit_revision": saved.revision,
+                "findings": list(findings["findings"]),
+                "warnings": list(findings["warnings"]),
+            }
+        )
         record = FractionRecord.of(
             day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
         )
@@ -71,7 +77,7 @@ def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
     row = context.store.case(case_id)
     stored, record = context.result(row, fraction)
     if not fraction:
-        raise InputError("Fraction 0 is the reference plan. To make it again, plan a new case.")
+        raise InputError("Result 0 is the reference plan. To make it again, plan a new case.")
     image = imaged(context, row, record.registration_id) if record.registration_id else None
     case, solver, watch = (
         context.loaded(row),
@@ -82,6 +88,18 @@ def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
         day = adapt(case, image.anatomy(case) if image else None, record.drawn, solver=solver, watch=watch)
     result = describe.timed(describe.day(case_id, day, stored.registration, solver), watch)
     return result.model_copy(update={"fraction": fraction, "roles": stored.roles})
+
+
+def _set_aside(saved: Edit, request: Day) -> Iterator[Finding]:
+    for role, outlines in saved.contours.items():
+        if request.contour_files or fingerprint(request.contours.get(role, outlines)) != fingerprint(
+            outlines
+        ):
+            text = (
+                f"{saved.caller} has edited '{role}' on this image, and this plan is made without that edit, "
+                "from the contours that came with the request. Check which are right."
+            )
+            yield review("contour", text, role)
 
 
 @contextmanager

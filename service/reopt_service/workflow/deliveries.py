@@ -13,55 +13,67 @@ from reopt_service.workflow.course_state import day_of
 from reopt_service.workflow.images import imaged
 
 MAX_REASON = 1000
+EARLIEST = "2000-01-01"  # of a delivery. Past courses are entered for research, so only a slip is refused
 
 
-def record_delivery(context: Context, case_id: str, fraction: int, plan: Choice, date: str = "") -> int:
-    """Returns how many fractions stand. A day without adaptation is fraction 0, scheduled."""
-    result, day = get_fraction(context, case_id, fraction), _day(date)
-    if plan not in ("adapted", "scheduled")[not fraction :]:
+def record_delivery(
+    context: Context, case_id: str, fraction: int, plan: Choice, date: str = "", reason: str = ""
+) -> int:
+    """Returns how many fractions are given. A day without adaptation is result 0, scheduled.
+
+    "neither" is another plan than ours, and `reason` says which.
+    """
+    result, when = get_fraction(context, case_id, fraction), _date(date)
+    if when < EARLIEST:
+        raise InputError(f"A delivery cannot be dated {when}, which is before {EARLIEST}. Check the year.")
+    if plan not in ("adapted", "scheduled", "neither")[not fraction :]:
         raise InputError(
             "A delivery is of a day's adapted or scheduled plan. "
-            "Without adaptation it is fraction 0, scheduled."
+            "Without adaptation it is result 0, scheduled."
         )
-    session = day_of(result) if fraction else f"date {day}"
+    if plan == "neither" or reason:
+        _require_reason("A delivery of another plan than the adapted or scheduled one", reason)
+    day = day_of(result) if fraction else f"date {when}"
     with context.store.ledger(context.store.case(case_id), writing=True) as ledger:
-        for row in (given := ledger.deliveries):
-            if (
-                row.session == session
-                and (row.fraction, row.plan) == (fraction, plan)
-                and (not date or row.date == day)
-            ):
+        given = ledger.deliveries
+        for row in (row for row in given if row.session == day):
+            if (row.fraction, row.plan) == (fraction, plan) and (not date or row.date == when):
                 return len(given)
-            if row.session == session:
-                raise AlreadyExists(
-                    f"That day is recorded already, with the {row.plan} plan of fraction {row.fraction} "
-                    f"on {row.date}. "
-                    "If that is wrong, withdraw it first."
-                )
+            raise AlreadyExists(
+                f"That day is recorded already, with {_named(row.fraction, row.plan)} on {row.date}. "
+                "If that is wrong, withdraw it first."
+            )
         if len(given) >= result.fractions_planned:
             raise InputError(
                 f"All {result.fractions_planned} planned fractions of {case_id!r} are recorded already."
             )
-        ledger.add("delivered", fraction, plan, session, context.call.caller, date=day)
+        uid = "" if plan == "neither" else result.uid_of(plan)
+        ledger.add(
+            "delivered",
+            fraction,
+            plan,
+            day,
+            context.call.caller,
+            date=when,
+            plan_uid=uid,
+            text=reason.strip(),
+        )
         return len(given) + 1
 
 
 def withdraw_delivery(
     context: Context, case_id: str, fraction: int, plan: Choice, reason: str, date: str = ""
 ) -> int:
-    if not reason.strip() or len(reason) > MAX_REASON or not reason.isprintable():
-        raise InputError(f"A withdrawal needs a `reason`: one line of up to {MAX_REASON} characters.")
-    day = date and _day(date)
+    _require_reason("A withdrawal", reason)
+    when = date and _date(date)
     with context.store.ledger(context.store.case(case_id), writing=True) as ledger:
         meant = [
             row
             for row in ledger.deliveries
-            if (row.fraction, row.plan) == (fraction, plan) and day in ("", row.date)
+            if (row.fraction, row.plan) == (fraction, plan) and when in ("", row.date)
         ]
         if not meant:
-            raise NotFound(
-                f"No delivery of the {plan} plan of fraction {fraction} stands{day and f' on {day}'}."
-            )
+            raise NotFound(f"No delivery of {_named(fraction, plan)} is recorded{when and f' on {when}'}.")
         if len(meant) > 1:
             raise InputError(
                 f"That plan was given on {', '.join(row.date for row in meant)}. Choose one with `date`."
@@ -91,7 +103,18 @@ def history(context: Context, case: Row) -> History:
     )
 
 
-def _day(text: str) -> str:
+def _require_reason(what: str, reason: str) -> None:
+    if not reason.strip() or len(reason) > MAX_REASON or not reason.isprintable():
+        raise InputError(f"{what} needs a `reason`: one line of up to {MAX_REASON} characters.")
+
+
+def _named(number: int, plan: Choice) -> str:
+    return (
+        f"another plan than result {number}'s" if plan == "neither" else f"the {plan} plan of result {number}"
+    )
+
+
+def _date(text: str) -> str:
     today = datetime.date.today()
     try:
         day = datetime.date.fromisoformat(text.strip()) if text else today

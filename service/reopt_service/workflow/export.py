@@ -1,6 +1,7 @@
 """The files that a stored result is given out as."""
 
 import io
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +9,27 @@ import numpy as np
 
 from reopt.errors import InputError
 from reopt.formats.sources import Source
-from reopt_service.contract.results import Choice, Result
+from reopt_service.contract.requests import Exported
+from reopt_service.contract.results import Choice, Event, Result
 from reopt_service.report import report
 from reopt_service.store.archive import pack
-from reopt_service.workflow.approvals import approved_plan
+from reopt_service.workflow import gate
 from reopt_service.workflow.context import Context
+from reopt_service.workflow.course_state import CourseState
 from reopt_service.workflow.stored_plan import StoredPlan
 from reopt_service.workflow.verifying import entry_name
 
-USUAL = ("result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html", "dose.npz")
+USUAL = (
+    "result.json",
+    "fluence.npz",
+    "rtplan.dcm",
+    "rtdose.dcm",
+    "rtstruct.dcm",
+    "reg.dcm",
+    "report.html",
+    "dose.npz",
+)
+IF_THERE_IS_ONE = "reg.dcm"  # may be asked for on any day
 
 
 def export_fraction(
@@ -27,16 +40,41 @@ def export_fraction(
     plan: Choice = "adapted",
     approved: bool = False,
 ) -> list[Source]:
-    stored = (
-        approved_plan(context, case_id, fraction)
-        if approved
-        else StoredPlan.of(context, case_id, fraction, plan)
-    )
+    """For review and research. With `approved` it is the approved export, and `plan` has no say."""
+    if approved:
+        return export_approved_plan(context, case_id, fraction, names=names).files
+    return files_of(StoredPlan.of(context, case_id, fraction, plan), names)
+
+
+def export_approved_plan(
+    context: Context,
+    case_id: str,
+    fraction: int,
+    plan_uid: str = "",
+    names: Sequence[str] = (),
+    plan: Choice | None = None,
+    sending_to: str = "",
+) -> Exported:
+    """For treatment. With `sending_to` the caller sends the files there, and tells `send_fraction` of it."""
+    if not sending_to.isprintable():
+        raise InputError("A destination is one line of text.")
+    request = gate.Request(case_id, fraction, plan_uid, plan, sending_to[:300])
+    return gate.let_out(context, request, lambda stored: files_of(stored, names))
+
+
+def zip_name(case_id: str, number: int, plan: Choice, approved: bool) -> str:
+    case = re.sub(r"[^A-Za-z0-9]+", "-", case_id).strip("-")[:40] or "case"
+    which, purpose = plan if number else "reference", "approved" if approved else "NOT-FOR-TREATMENT"
+    return f"reopt-{case}-result-{number}-{which}-{purpose}.zip"
+
+
+def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
+    context = stored.context
     result, record, grid = stored.result, stored.record, stored.dose.grid
     dose_gy = stored.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
     writers = stored.bundle.writers(grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
-        "report.html": lambda: report.render(result, record, stored.case, stored.image),
+        "report.html": lambda: report.render(result, record, stored.case, stored.image, _events(stored)),
         "fraction.npz": lambda: pack(record),
         "case.npz": lambda: context.store.read(stored.row, stored.row),
     }
@@ -51,11 +89,17 @@ def export_fraction(
             stored.row, context.store.entry(stored.row, "verification", entry_name(stored))
         )
     usual = [name for name in USUAL if name in writers]
-    if unknown := [name for name in names if name not in writers]:
+    if unknown := [name for name in names if name not in (*writers, IF_THERE_IS_ONE)]:
         raise InputError(
             f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
         )
-    return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual)]
+    return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual) if name in writers]
+
+
+def _events(stored: StoredPlan) -> list[Event]:
+    with stored.context.store.ledger(stored.row) as ledger:
+        events = CourseState(ledger).events()
+    return [each for each in events if each.fraction == stored.result.fraction and each.kind != "accepted"]
 
 
 def _fluence(result: Result) -> bytes:

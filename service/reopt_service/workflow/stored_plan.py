@@ -12,7 +12,6 @@ from reopt.dose.medium import Medium
 from reopt.dose.positioning import medium_of
 from reopt.errors import InputError
 from reopt.formats.dicom.bundle import Bundle
-from reopt.formats.dicom.origin import derived_uid
 from reopt.library.scored import Sitting
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Row
@@ -31,7 +30,7 @@ class StoredPlan:
 
     @classmethod
     def of(cls, context: Context, case_id: str, fraction: int, plan: Choice) -> "StoredPlan":
-        """Fraction 0 has one plan, under either name."""
+        """Result 0 has one plan, under either name."""
         if plan not in ("adapted", "scheduled"):
             raise InputError("Name the adapted or the scheduled plan.")
         row = context.store.case(case_id)
@@ -46,12 +45,12 @@ class StoredPlan:
         )
 
     @property
+    def plan(self) -> Choice:
+        return "scheduled" if self.scheduled else "adapted"
+
+    @property
     def uid(self) -> str:
-        return (
-            derived_uid(self.record.structure_set_uid, "scheduled")
-            if self.scheduled
-            else self.result.plan_uid
-        )
+        return self.result.uid_of(self.plan)
 
     @cached_property
     def case(self) -> CaseRecord:

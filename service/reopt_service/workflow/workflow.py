@@ -13,6 +13,7 @@ from reopt_service.workflow import (
     deliveries,
     export,
     images,
+    integrity,
     sending,
     verifying,
 )
@@ -22,8 +23,14 @@ from reopt_service.workflow.context import Call, Context, nbytes
 
 class Workflow(Context):
     @classmethod
-    def open(cls, folder: Path, database_url: str | None = None, cache_bytes: int = 2 << 30) -> Self:
-        return cls(Store(folder, database_url), Cache(cache_bytes, nbytes))
+    def open(
+        cls,
+        folder: Path,
+        database_url: str | None = None,
+        cache_bytes: int = 2 << 30,
+        start_empty: bool = False,
+    ) -> Self:
+        return cls(Store(folder, database_url, start_empty), Cache(cache_bytes, nbytes))
 
     def for_call(self, call: Call) -> Self:
         return replace(self, call=call)
@@ -38,9 +45,12 @@ class Workflow(Context):
     reoptimize = days.reoptimize
     rerun_fraction = days.rerun_fraction
     export_fraction = export.export_fraction
+    export_approved_plan = export.export_approved_plan
     verify_fraction = verifying.verify_fraction
     approve_fraction = approvals.approve_fraction
     send_fraction = sending.send_fraction
+    hand_over = sending.hand_over
     record_delivery = deliveries.record_delivery
     withdraw_delivery = deliveries.withdraw_delivery
     get_course = course.get_course
+    check_store = integrity.check_store

@@ -1,0 +1,64 @@
+"""The saved edits of a day's contours."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.errors import InputError
+from reopt_service.contract.errors import Conflict
+from reopt_service.contract.requests import Contours
+from reopt_service.store.ledger import Row
+from reopt_service.workflow.context import Context
+from reopt_service.workflow.integrity import require_no_hold
+
+Flat = dict[str, list[list[float]]]  # by role: outlines, each x, y, z of one point after another
+
+
+@dataclass(frozen=True)
+class Edit:
+    revision: int
+    caller: str
+    flat: Flat  # of the roles that were touched
+
+    @property
+    def contours(self) -> Contours:
+        return {
+            role: [np.reshape(each, (-1, 3)) for each in outlines] for role, outlines in self.flat.items()
+        }
+
+
+def current_edit(context: Context, case: Row, registration_id: str, expected: int | None = None) -> Edit:
+    context.store.entry(case, "registration", registration_id)
+    with context.store.ledger(case) as ledger:
+        return _unless_changed(ledger.edit(registration_id), expected)
+
+
+def save_edit(context: Context, case_id: str, registration_id: str, flat: Flat, revision: int) -> int:
+    """`revision` is the one that the caller started from. Returns the next. A retry changes nothing."""
+    case = context.store.case(case_id)
+    context.store.entry(case, "registration", registration_id)
+    if unknown := flat.keys() - (json.loads(case.details)["roles"].keys() - {"body"}):
+        raise InputError(f"The case has no drawn role {min(unknown)[:50]!r} to edit.")
+    if any(
+        len(each) % 3 or not (np.abs(each) < 1e4).all() for outlines in flat.values() for each in outlines
+    ):
+        raise InputError("An outline must list x, y and z for each of its points, in mm.")
+    require_no_hold(context, case_id)  # new revisions would take the numbers of lost ones, and hide them
+    with context.store.ledger(case, writing=True) as ledger:
+        saved = ledger.edit(registration_id)
+        if _unless_changed(saved, None) == Edit(revision + 1, context.call.caller, flat):
+            return revision + 1
+        _unless_changed(saved, revision)
+        ledger.replace_edit(registration_id, revision + 1, context.call.caller, json.dumps(flat))
+    return revision + 1
+
+
+def _unless_changed(row: Row | None, expected: int | None) -> Edit:
+    edit = Edit(row.revision, row.caller, json.loads(row.contours)) if row else Edit(0, "", {})
+    if expected not in (None, edit.revision):
+        raise Conflict(
+            f"{edit.caller or 'Somebody'} has edited these contours meanwhile. "
+            "Load the page again to see them."
+        )
+    return edit

@@ -1,0 +1,74 @@
+"""Storing DICOM objects at the node file's destination, and knowing which of them arrived."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import pydicom
+from pydicom import uid
+
+from reopt.errors import InputError
+from reopt.formats.sources import Source
+from reopt_service.contract.peers import NodeSettings
+from reopt_service.contract.requests import Transfer
+
+STORED = (0x0000, 0xB000, 0xB006, 0xB007)  # the last three are warnings (PS3.4 B.2.3)
+OPTIONAL = ("REG",)  # the plan is whole without it, and many receivers take no such object
+CONNECT_SECONDS, ANSWER_SECONDS = 10, 30
+
+
+def destination_of(node: NodeSettings | None) -> str:
+    """Its name, or a refusal if nothing can be sent."""
+    if not (node and (destination := node.destination)):
+        raise InputError("There is nowhere to send to: no node file names a destination.")
+    try:
+        import pynetdicom  # noqa: F401
+    except ModuleNotFoundError:
+        raise InputError("Sending needs the extra `node`: install reopt[node].") from None
+    return f"{destination.ae_title} at {destination.host}:{destination.port}"
+
+
+def store_at_destination(files: Sequence[Source], node: NodeSettings | None) -> Transfer:
+    """In their order, up to the first that is not taken."""
+    name = destination_of(node)
+    assert node
+    assert node.destination
+    from pynetdicom import AE
+
+    datasets, entity = [pydicom.dcmread(io.BytesIO(file.content)) for file in files], AE(node.ae_title)
+    entity.connection_timeout = entity.acse_timeout = CONNECT_SECONDS
+    entity.dimse_timeout = ANSWER_SECONDS
+    for dataset in datasets:
+        entity.add_requested_context(dataset.SOPClassUID, uid.ImplicitVRLittleEndian)
+    to = node.destination
+    try:
+        association = entity.associate(to.host, to.port, ae_title=to.ae_title)
+    except OSError:
+        return Transfer(failure=f"The address of the destination {name} is unknown.")
+    if not association.is_established:
+        return Transfer(failure=f"The destination {name} does not answer, or refuses us.")
+    try:
+        return _store(association, datasets, name)
+    finally:
+        association.release()
+
+
+def _store(association: Any, datasets: Sequence[pydicom.Dataset], name: str) -> Transfer:
+    offered = {context.abstract_syntax for context in association.accepted_contexts}
+    for dataset in datasets:
+        if dataset.SOPClassUID not in offered and dataset.Modality not in OPTIONAL:
+            return Transfer(failure=f"The destination {name} takes no {dataset.Modality}.")
+    arrived: list[str] = []
+    for dataset in (each for each in datasets if each.SOPClassUID in offered):
+        modality = dataset.Modality
+        if not association.is_established:
+            return Transfer(arrived, f"The destination {name} broke off before the {modality}.")
+        if (status := association.send_c_store(dataset).get("Status")) is None:
+            return Transfer(arrived, f"The destination {name} did not answer to the {modality}.", modality)
+        if status in STORED:
+            arrived.append(modality)
+        elif modality not in OPTIONAL:
+            return Transfer(
+                arrived, f"The destination {name} did not take the {modality} (status {status:04X})."
+            )
+    return Transfer(arrived)
