@@ -31,8 +31,11 @@ def note(code: Code, text: str, structure: str = "") -> Finding:
     return Finding(code, "note", text, structure)
 
 
-def review(code: Code, text: str, structure: str = "") -> Finding:
-    return Finding(code, "review", text, structure)
+def review(code: Code, text: str, structure: str = "", position_mm: Iterable[float] | None = None) -> Finding:
+    if position_mm is None:
+        return Finding(code, "review", text, structure)
+    x, y, z = (round(float(mm), 2) for mm in position_mm)
+    return Finding(code, "review", text, structure, (x, y, z))
 
 
 class Reported(TypedDict):

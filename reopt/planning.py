@@ -17,6 +17,7 @@ from reopt.arrays import Floats
 from reopt.checks import density, outline
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import Expected, Match, contour_findings, oddities
+from reopt.checks.coverage import lost_coverage
 from reopt.checks.margins import with_margins
 from reopt.delivery.plan import Delivered, Plan, deliver
 from reopt.delivery.sequence import sequence
@@ -26,7 +27,7 @@ from reopt.dose.positioning import set_up
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.evaluate.recommend import recommend
-from reopt.evaluate.scorecard import score
+from reopt.evaluate.scorecard import Scorecard, score
 from reopt.findings import Finding, note, reported, stored
 from reopt.kernels import one_blas_thread
 from reopt.models.catalogue import MODELS
@@ -36,7 +37,7 @@ from reopt.optimize.costs import metal_row
 from reopt.optimize.fluence import WarmStart
 from reopt.optimize.focus import focused
 from reopt.optimize.formulate import formulate
-from reopt.protocol.patient import Patient, centre_of, derive
+from reopt.protocol.patient import Patient, centre_of, derive, targets_of
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
@@ -66,6 +67,10 @@ class Case:
         """Without a daily image, the scheduled plan gives this dose on every day."""
         with one_blas_thread():
             return self.reference.on(self.setup).course_dose(self.setup, self.protocol.fractions)
+
+    @cached_property
+    def reference_scorecard(self) -> Scorecard:
+        return score(self.reference_gy, self.patient.tissues, self.protocol)
 
 
 @dataclass(frozen=True)
@@ -207,9 +212,11 @@ def adapt(
     adapted = _optimize(
         case.protocol, today.setup, today.patient, case, solver or Solver(), watch or Stopwatch()
     )
-    recommended, reason = recommend(adapted.delivered.scorecard, today.scheduled.scorecard, case.protocol)
+    scorecards = adapted.delivered.scorecard, today.scheduled.scorecard
+    recommended, reason = recommend(*scorecards, case.protocol)
+    lost = lost_coverage(*scorecards, lambda: case.reference_scorecard, case.protocol)
     return Adaptation(
-        replace(adapted, **reported([*stored(today.findings, today.warnings), *adapted.findings])),
+        replace(adapted, **reported([*stored(today.findings, today.warnings), *adapted.findings, *lost])),
         today.scheduled,
         recommended,
         reason,
@@ -217,7 +224,7 @@ def adapt(
 
 
 def _require_in_view(image: Image, structures: Structures, protocol: Protocol) -> None:
-    if cut := outline.cut_by_view(image, structures["body"], structures[protocol.main_target(structures)]):
+    if cut := outline.cut_by_view(image, structures["body"], targets_of(structures, protocol)):
         raise InputError(f"{cut}. Register the image, which fills in the rest: `reopt_registration.follow`.")
 
 

@@ -17,6 +17,7 @@ from reopt.heartbeat import watched
 from reopt.library.anatomy import Anatomy
 from reopt.library.case import Case
 from reopt.library.day import DailyAnatomy, as_todays, imaged_at
+from reopt.protocol.patient import targets_of
 from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
 from reopt_registration.register import Registration, register
@@ -46,7 +47,9 @@ def follow(
     given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
     with watched(watch) as watch, watch.stage("register"):
         found = register(planned.image, planned.structures, scan.image, target, given, checkpoint)
-    findings += [*missing_slices(scan.image, found.structures[target]), *found.findings]
+    imaged_at_mm, doubts = imaged_at(scan, case)
+    findings += [*missing_slices(scan.image, targets_of(found.structures, case.protocol)), *doubts]
+    findings += found.findings
     rigid, place = found.deformation.rigid, np.r_[found.structures[target].centroid_mm, 1]
     if given is not None and (apart_mm := np.linalg.norm((given - rigid) @ place)) > MATCH_DOUBTFUL_MM:
         text = (
@@ -62,7 +65,7 @@ def follow(
         match=Match(rigid, found.structures),
         density_sources=found.density_sources,
         findings=reported(findings)["findings"],
-        imaged_at_mm=imaged_at(scan, case),
+        imaged_at_mm=imaged_at_mm,
         registration=found,
     )
 

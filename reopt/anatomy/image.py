@@ -1,5 +1,6 @@
 """A CT image, and the outline of the patient in it."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -44,6 +45,12 @@ class Image:
     slices_mm: Floats  # where the scanner's slices lie; the grid's own, unless they were uneven
     position: Position = "HFS"
     assigned: tuple[Assigned, ...] = ()
+
+    @property
+    def digest(self) -> str:
+        """Of a sixteenth of its pixels and where it lies: the same under any UIDs. It is stored."""
+        place = np.rint(10 * np.r_[self.grid.origin_mm, self.grid.shape]).astype("<i8")
+        return hashlib.sha256(place.tobytes() + self.hu[:, ::4, ::4].astype("<i2").tobytes()).hexdigest()
 
     def thinned(self, pixel_mm: float) -> "Image":
         """Every few pixels, so that they lie about this far apart. Nothing is averaged."""

@@ -157,6 +157,11 @@ Structures = Mapping[str, Structure]  # by role
 EMPTY = Structure(np.empty(0), np.zeros(1), ())
 
 
+def extent_mm(structures: Sequence[Structure]) -> tuple[float, float]:
+    """The lowest and the highest z of any."""
+    return min(each.edges_mm[0] for each in structures), max(each.edges_mm[-1] for each in structures)
+
+
 def by_plane(z_mm: Floats) -> list[Integers]:
     """Which heights are one plane, from the lowest up. They may jitter, by far less than planes lie apart."""
     order = np.argsort(z_mm, kind="stable")

@@ -1,6 +1,6 @@
 """Every contour that a day uses, whoever drew it. A wrong contour gives a plan that meets every goal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -8,17 +8,16 @@ from itertools import permutations
 import numpy as np
 
 from reopt.anatomy.grid import Grid
-from reopt.anatomy.structure import Structure, Structures
+from reopt.anatomy.structure import Structure, Structures, extent_mm
 from reopt.arrays import Floats
 from reopt.checks import limits
-from reopt.checks.shape import Shape, difference, is_same, laid_over
+from reopt.checks.shape import Shape, is_same
+from reopt.checks.targets import target_findings
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
 from reopt.protocol.schema import Protocol
 
-# A gland keeps its shape within these, slices and voxels included.
-TARGET_APART_MM, TARGET_LONGER_MM = 6.0, 5.5
-ORGAN_RATIO, REGISTERED_RATIO = 2.5, 1.8  # of volumes; a bladder may double
+REGISTERED_RATIO = 1.8  # of a drawn organ's volume to the registered one's
 STUB = 0.6  # of an organ's length beside the target
 ELSEWHERE_MM, ELSEWHERE_DEG = 20.0, 50.0
 OVERLAP = 0.3  # of a structure, beyond what it shared with another at planning
@@ -42,7 +41,7 @@ class Expected:
     @cached_property
     def targets(self) -> dict[str, Shape]:
         """Those that are drawn, and the drawn ones that the others grow from."""
-        asked = [goal.structure for goal in self.protocol.goals if goal.criterion.sign < 0]
+        asked = [goal.structure for goal in self.protocol.coverage_goals]
         names = [*self.protocol.target_doses_gy, *asked]
         roles = (self.protocol.drawn_source(name, self.structures) for name in names)
         return {role: Shape(self.structures[role]) for role in roles if role != "body"}
@@ -60,21 +59,20 @@ def contour_findings(
     roles = [role for role in planned if role in today and role != "body"]
     for role in roles:
         _require_whole(role, planned[role], today[role])
-    main = protocol.main_target(planned)
-    before, now = (
-        {role: each[role].centroid_mm - each[main].centroid_mm for role in roles} for each in (planned, today)
-    )
+    before, now = (_places_mm(each, roles, protocol.drawn_targets(planned)) for each in (planned, today))
     for role in roles:
         edited = carried.get(role) if role in carried and not is_same(today[role], carried[role]) else None
         if role in expected.targets:
             findings += limits.volume_change(role, planned[role], today[role], protocol.daily_limits)
             if rigid is not None:
                 findings += limits.shift(role, planned[role], today[role], rigid, protocol.daily_limits)
-            findings += _target(role, expected.targets[role], Shape(today[role]), edited)
+            findings += target_findings(
+                role, expected.targets[role], today, carried.get(role), protocol.contour_review
+            )
         elif misplaced := list(_side(role, before, now[role])):
             findings += misplaced
         else:
-            findings += _organ(role, planned, today, main, edited)
+            findings += _organ(role, planned, today, protocol, edited)
     for (role, other), share in _overlaps({role: today[role] for role in roles}).items():
         if share > expected.overlaps[role, other] + OVERLAP and other not in protocol.target_doses_gy:
             text = (
@@ -118,36 +116,13 @@ def _require_whole(role: str, planned: Structure, today: Structure) -> None:
         )
 
 
-def _target(role: str, planned: Shape, today: Shape, registered: Structure | None) -> Iterator[Finding]:
-    found = difference(today, planned, laid_over(today, planned))
-    slab_mm = max(float(np.median(np.diff(each.structure.edges_mm))) for each in (planned, today))
-    length_mm = float(np.ptp(planned.structure.edges_mm))
-    if abs(found.longer_mm) > max(TARGET_LONGER_MM, 1.8 * slab_mm, 0.14 * length_mm):
-        change = f"{abs(found.longer_mm):.0f} mm {'longer' if found.longer_mm > 0 else 'shorter'}"
-        text = (
-            f"'{role}' is {change} than at planning, and differs most {found.where}. "
-            "Check its apex and its base."
-        )
-        yield review("contour", text, role)
-    elif found.apart_mm > max(TARGET_APART_MM, 1.5 * slab_mm):
-        text = (
-            f"'{role}' has another shape than at planning: "
-            f"laid over it, its surface is {found.apart_mm:.0f} mm "
-            f"away {found.where}. Check its contour there."
-        )
-        yield review("contour", text, role)
-    elif registered and (found := difference(today, Shape(registered))).apart_mm > max(
-        TARGET_APART_MM, 1.5 * slab_mm
-    ):
-        text = (
-            f"'{role}' is drawn {found.apart_mm:.0f} mm from where the registration found it, {found.where}. "
-            "The drawn contour is used: check it on today's image."
-        )
-        yield review("contour", text, role)
+def _places_mm(structures: Structures, roles: Sequence[str], targets: Sequence[str]) -> dict[str, Floats]:
+    centre_mm = np.mean([structures[target].centroid_mm for target in targets], axis=0)
+    return {role: structures[role].centroid_mm - centre_mm for role in roles}
 
 
 def _side(role: str, planned_mm: Mapping[str, Floats], today_mm: Floats) -> Iterator[Finding]:
-    """Places are centroids, from the target's."""
+    """Places are centroids, from the targets'."""
     own = planned_mm[role]
     cosine = today_mm @ own / max(float(np.linalg.norm(today_mm) * np.linalg.norm(own)), 1e-9)
     apart_mm = float(np.linalg.norm(today_mm - own))
@@ -161,10 +136,13 @@ def _side(role: str, planned_mm: Mapping[str, Floats], today_mm: Floats) -> Iter
 
 
 def _organ(
-    role: str, planned: Structures, today: Structures, target: str, registered: Structure | None
+    role: str, planned: Structures, today: Structures, protocol: Protocol, registered: Structure | None
 ) -> Iterator[Finding]:
     before, now = planned[role], today[role]
-    beside = [_beside(each[role], each[target]) for each in (planned, today)]
+    beside = [
+        _beside(each[role], [each[target] for target in protocol.drawn_targets(planned)])
+        for each in (planned, today)
+    ]
     lengths = [np.ptp(each.edges_mm) for each in (before, now)]
     causes = {
         (
@@ -174,7 +152,7 @@ def _organ(
         f"is {lengths[1]:.0f} mm long, and was {lengths[0]:.0f} mm at planning": lengths[1]
         < 0.45 * lengths[0],
         f"has {now.volume_cc:.0f} cc, and had {before.volume_cc:.0f} cc at planning": _ratio(now, before)
-        > ORGAN_RATIO,
+        > protocol.contour_review.organ_volume_ratio,
     }
     if registered:
         # A registration falls short of a large change: only a contour that goes the other way contradicts it.
@@ -184,9 +162,10 @@ def _organ(
         yield review("contour", f"'{role}' {found[0]}. Check its contour.", role)
 
 
-def _beside(organ: Structure, target: Structure) -> float:
+def _beside(organ: Structure, targets: Sequence[Structure]) -> float:
     """The length that lies in the beams."""
-    return float(np.ptp(organ.edges_mm.clip(target.edges_mm[0] - 10, target.edges_mm[-1] + 10)))
+    low_mm, high_mm = extent_mm(targets)
+    return float(np.ptp(organ.edges_mm.clip(low_mm - 10, high_mm + 10)))
 
 
 def _ratio(a: Structure, b: Structure) -> float:

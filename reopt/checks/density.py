@@ -17,13 +17,6 @@ from reopt.protocol.schema import Protocol
 THROUGH_METAL = 0.01  # of the fluence
 FROM_BELOW_DEG = (120, 240)
 SOFT_HU = (-140, 120)  # where the median of a body's soft tissue lies
-# A pelvis's organs hold what they should, unless the contours belong elsewhere: the least and most median.
-CONTENTS_HU = {
-    "ctv": (-250, 250),
-    "bladder": (-130, 700),
-    "femur_left": (90, np.inf),
-    "femur_right": (90, np.inf),
-}
 
 
 def metal(plan: Plan, setup: Setup, target_mm: Floats, planned: Setup | None) -> Iterator[Finding]:
@@ -103,7 +96,8 @@ def missing_couch(image: Image, setup: Setup) -> Iterator[Finding]:
         )
 
 
-def contents(image: Image, structures: Structures) -> Iterator[Finding]:
+def contents(image: Image, structures: Structures, protocol: Protocol) -> Iterator[Finding]:
+    """A structure has the CT numbers of its tissue, unless the contours belong to another image."""
     soft = (hu := _numbers(image, structures["body"], 8.0))[(hu > -400) & (hu < 800)]
     if len(soft) and not SOFT_HU[0] <= (median := float(np.median(soft))) <= SOFT_HU[1]:
         text = (
@@ -111,7 +105,7 @@ def contents(image: Image, structures: Structures) -> Iterator[Finding]:
             "Check the image's rescale values."
         )
         yield review("density", text, "body")
-    for role, (least, most) in CONTENTS_HU.items():
+    for role, (least, most) in protocol.median_hu.items():
         if (
             role in structures
             and len(hu := _numbers(image, structures[role], 3.0))

@@ -1,13 +1,13 @@
 """The patient's outline. A centimetre of tissue too much or too little is 3 to 4% of a beam's dose."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import IN_PLANE, Image, filled, largest_part, outline_body
-from reopt.anatomy.structure import Structure
+from reopt.anatomy.structure import Structure, extent_mm
 from reopt.anatomy.view import find_view
 from reopt.arrays import Floats, Mask, thinned
 from reopt.dose.setup import Setup
@@ -45,9 +45,9 @@ def depth_changes(
     return changes, [review("outline", text, "body")]
 
 
-def cut_by_view(image: Image, body: Structure, target: Structure) -> str:
+def cut_by_view(image: Image, body: Structure, targets: Sequence[Structure]) -> str:
     """How the image's field of view cuts the patient around the target, if it does."""
-    grid = _through(target, body)
+    grid = _through(targets, body)
     inside = _patient(body, grid)
     skin = grid.centres_mm(np.flatnonzero(inside & ~ndimage.binary_erosion(inside, IN_PLANE)))
     share = (
@@ -62,14 +62,16 @@ def cut_by_view(image: Image, body: Structure, target: Structure) -> str:
     return cut if share > AT_EDGE else ""
 
 
-def planning_outline(image: Image, body: Structure, target: Structure, drawn: bool) -> Iterator[Finding]:
-    if cut := cut_by_view(image, body, target):
+def planning_outline(
+    image: Image, body: Structure, targets: Sequence[Structure], drawn: bool
+) -> Iterator[Finding]:
+    if cut := cut_by_view(image, body, targets):
         text = (
             f"{cut}. Tissue beyond it is missing from the dose: "
             "keep beams out of it, or scan with a wider view."
         )
         yield review("outline", text, "body")
-    if drawn and (apart := apart_mm(body, outline_body(image), target)) > SKIN_MM:
+    if drawn and (apart := apart_mm(body, outline_body(image), targets)) > SKIN_MM:
         text = (
             f"The body contour lies {apart:.0f} mm from the skin in the CT, on average around the target. "
             "Whatever is outside it counts as air. Check it."
@@ -77,11 +79,11 @@ def planning_outline(image: Image, body: Structure, target: Structure, drawn: bo
         yield review("outline", text, "body")
 
 
-def unused_body(sent: Structure, used: Structure, target: Structure, imaged: bool) -> Finding:
+def unused_body(sent: Structure, used: Structure, targets: Sequence[Structure], imaged: bool) -> Finding:
     source = "the outline from today's image" if imaged else "the planning outline"
     text = (
         "The body contour that was sent is not used. "
-        f"It lies {(apart := apart_mm(sent, used, target)):.1f} mm from {source}, which is."
+        f"It lies {(apart := apart_mm(sent, used, targets)):.1f} mm from {source}, which is."
     )
     if apart <= SKIN_MM:
         return note("outline", text, "body")
@@ -89,18 +91,18 @@ def unused_body(sent: Structure, used: Structure, target: Structure, imaged: boo
     return review("outline", f"{text} {remedy}", "body")
 
 
-def apart_mm(a: Structure, b: Structure, target: Structure) -> float:
-    """Between two outlines of the patient, on average over the target's slices."""
-    grid = _through(target, a, b)
+def apart_mm(a: Structure, b: Structure, targets: Sequence[Structure]) -> float:
+    """Between two outlines of the patient, on average over the targets' slices."""
+    grid = _through(targets, a, b)
     first, second = _patient(a, grid), _patient(b, grid)
     rim = np.count_nonzero((either := first | second) & ~ndimage.binary_erosion(either, IN_PLANE))
     return PIXEL_MM * int(np.count_nonzero(first ^ second)) / max(int(rim), 1)
 
 
-def _through(target: Structure, *bodies: Structure) -> Grid:
+def _through(targets: Sequence[Structure], *bodies: Structure) -> Grid:
     corners = np.array([body.box_mm for body in bodies]).reshape(-1, 3)
     low, high = corners.min(axis=0) - 5, corners.max(axis=0) + 5
-    low[2], high[2] = target.edges_mm[[0, -1]]
+    low[2], high[2] = extent_mm(targets)
     return Grid.covering(low, high, (PIXEL_MM, PIXEL_MM, (high[2] - low[2]) / 5))
 
 

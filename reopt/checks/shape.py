@@ -63,18 +63,23 @@ class Difference:
     apart_mm: float
     where: str  # in words
     longer_mm: float  # from feet to head
+    position_mm: Floats  # where they are furthest apart, as the first one lies
 
 
 def difference(shape: Shape, other: Shape, placed: Floats | None = None) -> Difference:
     """`placed` is the rigid matrix that lays `shape` over `other`."""
     placed = np.eye(4) if placed is None else placed
-    own, theirs = _moved(shape.surface_mm, placed), other.surface_mm
-    apart = np.abs(np.r_[other.distance_mm(own), shape.distance_mm(_moved(theirs, np.linalg.inv(placed)))])
+    own, theirs = moved(shape.surface_mm, placed), other.surface_mm
+    apart = np.abs(np.r_[other.distance_mm(own), shape.distance_mm(moved(theirs, np.linalg.inv(placed)))])
     worst = float(np.quantile(apart, WORST))
-    towards = np.vstack([own, theirs])[apart >= worst].mean(axis=0) - other.structure.centroid_mm
+    points_mm = np.vstack([own, theirs])
+    towards = points_mm[apart >= worst].mean(axis=0) - other.structure.centroid_mm
     axis = int(np.abs(towards).argmax())
     return Difference(
-        worst, _SIDES[axis][int(towards[axis] > 0)], float(np.ptp(own[:, 2]) - np.ptp(theirs[:, 2]))
+        worst,
+        _SIDES[axis][int(towards[axis] > 0)],
+        float(np.ptp(own[:, 2]) - np.ptp(theirs[:, 2])),
+        moved(points_mm[apart.argmax()], np.linalg.inv(placed)),
     )
 
 
@@ -83,16 +88,16 @@ def laid_over(shape: Shape, other: Shape) -> Floats:
     placed, centre = np.eye(4), other.structure.centroid_mm
     placed[:3, 3] = centre - shape.structure.centroid_mm
     for _ in range(8):
-        points = _moved(shape.surface_mm[::2], placed)
+        points = moved(shape.surface_mm[::2], placed)
         apart, *stepped = (
             other.distance_mm(points + step) for step in np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
         )
         normals = np.transpose(np.subtract(stepped[:3], stepped[3:])) / 2
-        slopes = np.hstack([np.cross(points - centre, normals), normals])
-        weighted = slopes.T / (1 + (apart / VOXEL_MM) ** 2)
+        jacobian = np.hstack([np.cross(points - centre, normals), normals])
+        weighted = jacobian.T / (1 + (apart / VOXEL_MM) ** 2)
         # A ball fits itself at any turn: the damping keeps it as it lies.
         damping = len(points) * np.diag([2, 2, 2, 0.01, 0.01, 0.01])
-        turn, move = np.linalg.solve(weighted @ slopes + damping, -weighted @ apart).reshape(2, 3)
+        turn, move = np.linalg.solve(weighted @ jacobian + damping, -weighted @ apart).reshape(2, 3)
         step = np.eye(4)
         step[:3, :3] = Rotation.from_rotvec(turn).as_matrix()
         step[:3, 3] = centre + move - step[:3, :3] @ centre
@@ -109,5 +114,5 @@ def is_same(a: Structure, b: Structure) -> bool:
     )
 
 
-def _moved(points_mm: Floats, matrix: Floats) -> Floats:
+def moved(points_mm: Floats, matrix: Floats) -> Floats:
     return points_mm @ matrix[:3, :3].T + matrix[:3, 3]

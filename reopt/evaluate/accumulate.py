@@ -43,26 +43,31 @@ class Accumulation:
 
     point_cc: Mapping[str, Floats]
     alpha_beta_gy: Mapping[str, float]
+    planned_gy: Mapping[str, Floats]  # of one fraction; it stands in where a day's image does not reach
     incomplete: set[str] = field(default_factory=set)  # structures of which some day missed a part
     _gy: dict[str, Floats] = field(default_factory=dict)
     _eqd2_gy: dict[str, Floats] = field(default_factory=dict)
 
     def add(self, fraction_gy: Mapping[str, Floats]) -> None:
         for name, dose in fraction_gy.items():
-            if np.isnan(dose).any():
+            if (unseen := np.isnan(dose)).any():
                 self.incomplete.add(name)
-            dose, ratio = np.nan_to_num(dose).astype(float), self.alpha_beta_gy[name]
+            dose, ratio = (
+                np.where(unseen, self.planned_gy[name], dose).astype(float),
+                self.alpha_beta_gy[name],
+            )
             self._gy[name] = self._gy.get(name, 0) + dose
             self._eqd2_gy[name] = self._eqd2_gy.get(name, 0) + dose * (dose + ratio) / (2 + ratio)
 
-    def dvhs(
-        self, eqd2: bool = False, times: float = 1.0, plus_gy: Mapping[str, Floats] | None = None
-    ) -> dict[str, Dvh]:
-        sums = {
-            name: times * gy + (plus_gy or {}).get(name, 0)
-            for name, gy in (self._eqd2_gy if eqd2 else self._gy).items()
-        }
+    def doses_gy(self, times: float, planned: int) -> dict[str, Floats]:
+        """So many times the sum, and so many more fractions as planned."""
+        return {name: times * gy + planned * self.planned_gy[name] for name, gy in self._gy.items()}
+
+    def dvhs(self, eqd2: bool = False) -> dict[str, Dvh]:
+        return self.histograms(self._eqd2_gy if eqd2 else self._gy)
+
+    def histograms(self, doses_gy: Mapping[str, Floats]) -> dict[str, Dvh]:
         return {
             name: Dvh.from_samples(dose, self.point_cc[name], float(self.point_cc[name].sum()))
-            for name, dose in sums.items()
+            for name, dose in doses_gy.items()
         }

@@ -47,7 +47,7 @@ class Drawing:
         return _planes(z[np.abs(z) < 1e4])
 
     @property
-    def imaged_at_mm(self) -> Point | None:
+    def isocenters_mm(self) -> tuple[Point, ...]:
         """Where the machine's isocentre lay, as the structure set that comes with a cone-beam CT marks it."""
         named = [name for name in self.points_mm if "acq" in name.lower()]
         typed = [name for name in self.points_mm if self.kinds.get(name) in ("ISOCENTER", "ACQ_ISOCENTER")]
@@ -57,8 +57,11 @@ class Drawing:
             else [name for name in self.points_mm if name in typed or "iso" in name.lower()]
         )
         found = named or [name for name in typed if self.kinds[name] == "ACQ_ISOCENTER"] or only
-        places = np.array([self.points_mm[name] for name in found]).reshape(-1, 3)
-        return self.points_mm[found[0]] if found and np.ptp(places, axis=0).max() < 0.5 else None
+        return tuple(self.points_mm[name] for name in found)
+
+    def is_drawn_on(self, frame_uid: str, series_uid: str) -> bool:
+        """As far as it says."""
+        return set(self.frames.values()) <= {"", frame_uid} and self.series_uid in ("", series_uid)
 
     def assigned(self, slices_mm: Floats) -> tuple[Assigned, ...]:
         """A bolus without a density of its own is water."""

@@ -91,24 +91,22 @@ def choose(catalog: Catalog, files: Sequence[DicomFile], wanted: str, kind: str,
     return named[0]
 
 
-def missing_slices(image: Image, target: Structure) -> list[Finding]:
-    """A gap that stands alone, or that the target is drawn in, is a lost slice and not a thick one."""
-    z = image.slices_mm
+def missing_slices(image: Image, targets: Sequence[Structure]) -> list[Finding]:
+    """A gap that stands alone, or that a target is drawn in, is a lost slice and not a thick one."""
+    z, planes_mm = image.slices_mm, np.concatenate([each.planes_mm for each in targets])
     gaps, findings = np.diff(z), []
     beside = np.maximum(np.r_[0, gaps[:-1]], np.r_[gaps[1:], 0])
     for low, high, gap, neighbour in zip(z[:-1], z[1:], gaps, beside, strict=True):
-        drawn_within = (
-            (target.planes_mm > low + ON_SLICE_MM) & (target.planes_mm < high - ON_SLICE_MM)
-        ).any()
+        drawn_within = ((planes_mm > low + ON_SLICE_MM) & (planes_mm < high - ON_SLICE_MM)).any()
         if gap > 1.5 * neighbour or gap > 4.5 * gaps.min() or (drawn_within and gap > 1.5 * gaps.min()):
             where = f"between z = {low:.1f} and {high:.1f} mm"
-            if high > target.edges_mm[0] - 5 and low < target.edges_mm[-1] + 5:
+            away_mm = min(max(each.edges_mm[0] - high, low - each.edges_mm[-1]) for each in targets)
+            if away_mm < 5:
                 raise InputError(
                     f"CT slices are missing through the target, {where}. Export the whole series."
                 )
             words = f"CT slices are missing {where}, away from the target. The gap is interpolated."
-            near = high > target.edges_mm[0] - 25 and low < target.edges_mm[-1] + 25
-            findings.append((review if near else note)("input", words))
+            findings.append((review if away_mm < 25 else note)("input", words))
     return findings
 
 

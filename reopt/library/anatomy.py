@@ -1,6 +1,6 @@
 """A patient as the user brings them: files or arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from os import PathLike
@@ -113,18 +113,8 @@ def read_image(files: Files, *, series: str = "", watch: Stopwatch | None = None
     """Today's CT or cone-beam CT, with any registration objects beside it."""
     with watched(watch) as watch, watch.stage("read"):
         catalog = catalog_of(as_sources(files))
-        scan, marks = find_scan(catalog, series), []
-        for file in catalog.of_kind("RTSTRUCT"):
-            drawing = read_rtstruct(file)
-            if (
-                drawing.imaged_at_mm
-                and set(drawing.frames.values()) <= {"", scan.origin.frame_uid}
-                and drawing.series_uid in ("", scan.origin.series_uid)
-            ):
-                marks.append(drawing.imaged_at_mm)
-        return replace(
-            scan, registrations=tuple(catalog.of_kind("REG")), imaged_at_mm=next(iter(marks), None)
-        )
+        scan = _marked(find_scan(catalog, series), map(read_rtstruct, catalog.of_kind("RTSTRUCT")))
+        return replace(scan, registrations=tuple(catalog.of_kind("REG")))
 
 
 def as_sources(files: Files) -> Sequence[Source]:
@@ -149,7 +139,12 @@ def anatomy_in(
     scan = find_scan(catalog, series, drawing.series_uid)
     if not scan.anonymous:
         scan.origin.require_patient("The structure set", drawing.patient_id)
-    return Anatomy(scan, drawing, roles, catalog)
+    return Anatomy(_marked(scan, [drawing]), drawing, roles, catalog)
+
+
+def _marked(scan: Scan, drawings: Iterable[Drawing]) -> Scan:
+    own = (each for each in drawings if each.is_drawn_on(scan.origin.frame_uid, scan.origin.series_uid))
+    return replace(scan, isocenters_mm=tuple(mark for each in own for mark in each.isocenters_mm))
 
 
 def _require_ct(hu: np.ndarray, spacing_mm: np.ndarray, origin_mm: np.ndarray, position: str) -> None:

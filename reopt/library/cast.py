@@ -20,7 +20,7 @@ from reopt.findings import Finding, note, review
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.intake import lost_slices, missing_slices, passed_over
 from reopt.library.anatomy import Anatomy
-from reopt.protocol.patient import Patient, derive
+from reopt.protocol.patient import Patient, derive, targets_of
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
@@ -74,16 +74,16 @@ def cast(anatomy: Anatomy, protocol: Protocol) -> Cast:
             scan.image, scan.origin, names, {"body": whole} | structures, tuple(_gaps(imported)), imported
         )
 
-    target = structures[protocol.main_target(structures)]
-    findings = [*scan.findings, *missing_slices(scan.image, target)]
+    targets = targets_of(structures, protocol)
+    findings = [*scan.findings, *missing_slices(scan.image, targets)]
     if "body" not in structures:
         structures["body"] = outline_body(scan.image)
         findings.append(
             note("outline", "No body contour was found, so the skin was outlined from the CT.", "body")
         )
-    findings += planning_outline(scan.image, structures["body"], target, drawn="body" in names)
+    findings += planning_outline(scan.image, structures["body"], targets, drawn="body" in names)
     findings += [
-        *contents(scan.image, structures),
+        *contents(scan.image, structures, protocol),
         *lost_slices(drawing, scan.image),
         *(() if "ctv" in anatomy.roles else passed_over(drawing, names)),
     ]

@@ -29,7 +29,7 @@ class Drawn:
     structures: dict[str, Structure] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)
     body: Structure | None = None  # one that came along, and that nobody asked for
-    imaged_at_mm: Point | None = None
+    isocenters_mm: tuple[Point, ...] = ()  # the machine's, as they are marked
     findings: tuple[Finding, ...] = ()
 
 
@@ -126,7 +126,7 @@ def from_drawing(
         structures,
         {role: names[role] for role in structures},
         body,
-        drawing.imaged_at_mm if own_frame else None,
+        drawing.isocenters_mm if own_frame else (),
         findings,
     )
 

@@ -1,6 +1,6 @@
 """From today's image and contours to a checked plan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,8 +13,9 @@ from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image, outline_body
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
+from reopt.checks import couch_shift
 from reopt.checks.contours import Match
-from reopt.checks.course import History, course_findings, out_of_date
+from reopt.checks.course import History, course_findings, out_of_date, planning_ct_again
 from reopt.checks.density import contents
 from reopt.checks.outline import unused_body
 from reopt.checks.shape import is_same
@@ -22,6 +23,7 @@ from reopt.errors import InputError, SolverError
 from reopt.findings import Finding, note, reported, review
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.origin import Origin
+from reopt.formats.dicom.registration import SpatialRegistration
 from reopt.formats.intake import missing_slices
 from reopt.heartbeat import watched
 from reopt.kernels import one_blas_thread
@@ -30,9 +32,9 @@ from reopt.library.case import Case
 from reopt.library.contours import Canvas, Drawn, Outlines, from_drawing, from_files, from_outlines
 from reopt.library.scored import ScoredPlan, Sitting
 from reopt.optimize.closest import Solver
+from reopt.protocol.patient import targets_of
 from reopt.stopwatch import Stopwatch
 
-COUCH_DOUBTFUL_MM = 30.0
 PLANNING_DENSITIES = "Densities and the outline are those of the planning CT."
 
 
@@ -71,7 +73,10 @@ class AdaptedDay:
     def export(
         self, folder: str | PathLike[str], plan: Literal["adapted", "scheduled"] = "adapted"
     ) -> list[Path]:
-        """Write one plan's rtplan.dcm and rtdose.dcm, for one fraction, and rtstruct.dcm."""
+        """Write one plan's rtplan.dcm and rtdose.dcm, for one fraction, and rtstruct.dcm.
+
+        An image with a frame of reference of its own also gets reg.dcm, its match to the planning frame.
+        """
         if plan not in ("adapted", "scheduled"):
             raise InputError(f"`plan` is 'adapted' or 'scheduled', not {plan!r}.")
         return (self.adapted if plan == "adapted" else self.scheduled).export(folder)
@@ -126,10 +131,10 @@ def adapt(
                 drawn = (
                     from_files(contours, roles or {}, structure_set, case, canvas) if contours else Drawn()
                 )
-        today = replace(today, imaged_at_mm=drawn.imaged_at_mm) if today and drawn.imaged_at_mm else today
+        today = _with_marks(today, drawn.isocenters_mm) if today and drawn.isocenters_mm else today
         findings = [*drawn.findings, *_unused_body(drawn, today, case), *_carried_over(today, drawn)]
         findings += course_findings(
-            history or History(), case.protocol.fractions, today.origin.known_dates if today else {}
+            history or History(), case.protocol.fractions, (today.seen, today.origin) if today else None
         )
         structures = {**today.structures, **drawn.structures} if today else drawn.structures
         return _adapted(case, today, structures, names | drawn.names, findings, solver or Solver(), watch)
@@ -162,13 +167,24 @@ def as_todays(scan: Scan, case: Case) -> tuple[Scan, list[Finding]]:
     return scan, [
         *scan.findings,
         *out_of_date(scan.origin.known_dates, planned.known_dates, "the planning CT"),
+        *planning_ct_again(scan, case.cast.image, planned),
     ]
 
 
-def imaged_at(scan: Scan, case: Case) -> Point | None:
+def imaged_at(scan: Scan, case: Case) -> tuple[Point | None, list[Finding]]:
     """Where nothing marks it, a patient in the planning frame is taken to lie at the planned isocentre."""
-    same_frame = scan.origin.frame_uid == case.cast.origin.frame_uid
-    return scan.imaged_at_mm or (case.prepared.setup.isocenter_mm if same_frame else None)
+    if not scan.isocenters_mm and scan.origin.frame_uid == case.cast.origin.frame_uid:
+        return case.prepared.setup.isocenter_mm, [couch_shift.SHARED_FRAME]
+    return couch_shift.agreed(scan.isocenters_mm)
+
+
+def _with_marks(today: DailyAnatomy, marks_mm: Sequence[Point]) -> DailyAnatomy:
+    """An isocentre that is marked with the contours replaces one that was only assumed."""
+    assumed = couch_shift.SHARED_FRAME in today.findings
+    earlier_mm = [today.imaged_at_mm] if today.imaged_at_mm and not assumed else []
+    imaged_at_mm, doubts = couch_shift.agreed([*marks_mm, *earlier_mm])
+    findings = [each for each in today.findings if each != couch_shift.SHARED_FRAME]
+    return replace(today, imaged_at_mm=imaged_at_mm, findings=(*findings, *doubts))
 
 
 def _adapted(
@@ -185,7 +201,12 @@ def _adapted(
     )
     origin, image = (daily.origin, daily.seen) if daily else (case.cast.origin, case.cast.image)
     used, names = today.patient.structures, {**case.cast.roles, **names} if daily and daily.match else names
-    sitting = Sitting(case.protocol, origin, image, used, names, case.reference_uid)
+    registration = SpatialRegistration.between(
+        origin, today.setup.isocenter_mm, case.cast.origin, case.prepared.setup.isocenter_mm
+    )
+    sitting = Sitting(
+        case.protocol, origin, image, used, names, case.reference_uid, registration=registration
+    )
     scheduled = ScoredPlan("scheduled", sitting, today.setup, today.scheduled, own_segments=False)
     try:
         adaptation = planning.adapt(case.prepared, today, solver, watch)
@@ -199,13 +220,11 @@ def _adapted(
             f"No adapted plan could be had: {error}. The scheduled plan {standing} today.", scheduled
         ) from error
 
-    shift_mm = (
-        np.subtract(daily.imaged_at_mm, today.setup.isocenter_mm) if daily and daily.imaged_at_mm else None
-    )
-    if shift_mm is not None and (length_mm := np.linalg.norm(shift_mm)) > COUCH_DOUBTFUL_MM:
-        findings.append(
-            review("registration", f"The couch shift is {length_mm:.0f} mm. Check the patient's setup.")
-        )
+    shift_mm = None
+    if daily:
+        if daily.imaged_at_mm:
+            shift_mm = as_point(np.subtract(daily.imaged_at_mm, today.setup.isocenter_mm).round(1) + 0.0)
+        findings += couch_shift.shift_findings(shift_mm)
     planned = case.cast.structures
     return AdaptedDay(
         recommended=adaptation.recommended,
@@ -213,7 +232,7 @@ def _adapted(
         findings=reported([*findings, *adaptation.adapted.findings])["findings"],
         adapted=adapted,
         scheduled=scheduled,
-        couch_shift_mm=None if shift_mm is None else as_point(shift_mm.round(1) + 0.0),
+        couch_shift_mm=shift_mm,
         density_sources=daily.density_sources if daily else PLANNING_DENSITIES,
         depth_changes_mm=today.depth_changes_mm,
         volume_ratios={
@@ -236,8 +255,9 @@ def _unregistered(anatomy: Anatomy, case: Case) -> tuple[DailyAnatomy, dict[str,
         **drawn.structures,
         "body": drawn.structures.get("body") or drawn.body or outline_body(scan.image),
     }
-    target = structures[case.protocol.main_target(structures)]
-    findings += [*missing_slices(scan.image, target), *contents(scan.image, structures)]
+    imaged_at_mm, doubts = imaged_at(scan, case)
+    findings += missing_slices(scan.image, targets_of(structures, case.protocol))
+    findings += [*contents(scan.image, structures, case.protocol), *doubts]
     image = replace(scan.image, assigned=drawing.assigned(scan.image.slices_mm))
     if lost := {each.name for each in case.cast.image.assigned} - {each.name for each in image.assigned}:
         findings.append(
@@ -249,7 +269,7 @@ def _unregistered(anatomy: Anatomy, case: Case) -> tuple[DailyAnatomy, dict[str,
         )
     sources = "Densities are those of today's image, taken as they are."
     daily = DailyAnatomy(
-        scan.origin, scan.image, image, structures, None, sources, tuple(findings), imaged_at(scan, case)
+        scan.origin, scan.image, image, structures, None, sources, tuple(findings), imaged_at_mm
     )
     return daily, drawn.names
 
@@ -259,7 +279,7 @@ def _unused_body(drawn: Drawn, today: DailyAnatomy | None, case: Case) -> Iterat
     known = today.structures if today else case.cast.structures
     sent = drawn.body or (None if today else drawn.structures.get("body"))
     if sent and not is_same(sent, known["body"]):
-        yield unused_body(sent, known["body"], known[case.protocol.main_target(known)], imaged=bool(today))
+        yield unused_body(sent, known["body"], targets_of(known, case.protocol), imaged=bool(today))
 
 
 def _carried_over(today: DailyAnatomy | None, drawn: Drawn) -> list[Finding]:

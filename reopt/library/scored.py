@@ -25,6 +25,7 @@ from reopt.evaluate.scorecard import GoalScore
 from reopt.formats.dicom.bundle import Bundle, save
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import Origin, derived_uid, new_uid
+from reopt.formats.dicom.registration import SpatialRegistration
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
 from reopt.formats.sources import Source
@@ -48,6 +49,7 @@ class Sitting:
     predecessor_uid: str | None = None
     structure_set_uid: str = field(default_factory=new_uid)
     made: str = field(default_factory=lambda: f"{datetime.now():%Y%m%d%H%M%S}")
+    registration: SpatialRegistration | None = None
 
     def checked(
         self, kind: Kind, plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool
@@ -89,6 +91,7 @@ class Sitting:
             self.made,
             self.names,
             one_fraction,
+            self.registration,
         )
 
 

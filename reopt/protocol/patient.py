@@ -8,7 +8,7 @@ import numpy as np
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
-from reopt.anatomy.structure import Structures
+from reopt.anatomy.structure import Structure, Structures
 from reopt.anatomy.tissue import Tissue, sample
 from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import InputError
@@ -27,6 +27,10 @@ class Patient:
     @property
     def target_mm(self) -> Floats:
         return self.tissues["body"].grid.centres_mm(self.target_voxels)
+
+
+def targets_of(drawn: Structures, protocol: Protocol) -> list[Structure]:
+    return [drawn[role] for role in protocol.drawn_targets(drawn)]
 
 
 def centre_of(drawn: Structures, protocol: Protocol) -> Floats:
@@ -70,7 +74,7 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
         if tissues[name].off_grid_cc > 0.001 * tissues[name].cc:
             raise InputError(
                 f"{tissues[name].off_grid_cc:.1f} cc of the target '{name}' lies off the image or outside "
-                "the patient. Use a scan that covers it, or mend its contours."
+                "the patient. Use a scan that covers it, or correct its contours."
             )
     return Patient(
         structures={name: region.outer for name, region in regions.items() if not region.removed},

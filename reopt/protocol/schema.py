@@ -20,6 +20,14 @@ FOLDER = Path(__file__).parent / "builtin"
 DEFAULT_PROTOCOL = "prostate-78"
 
 Gray = Annotated[float, Field(gt=0, le=200)]
+CtNumber = Annotated[int, Field(ge=-1024, le=32767)]
+# For a protocol that has no table of its own. Stored cases rely on it.
+DEFAULT_MEDIAN_HU = {
+    "ctv": (-250, 250),
+    "bladder": (-130, 700),
+    "femur_left": (90, 32767),
+    "femur_right": (90, 32767),
+}
 
 
 class Goal(Section):
@@ -80,6 +88,14 @@ class DailyLimits(Section):
     target_volume_change: float = Field(0.6, gt=0, le=10)
 
 
+class ContourReview(Section):
+    """How far a day's contour may differ from the planned one before it is for review."""
+
+    target_surface_mm: float = Field(6, gt=0, le=50)  # once the two are laid over each other
+    target_length_mm: float = Field(5.5, gt=0, le=50)
+    organ_volume_ratio: float = Field(2.5, gt=1, le=100)
+
+
 class Protocol(Section):
     format: Literal[1] = 1
     name: str = Field(min_length=1, max_length=64)
@@ -100,6 +116,8 @@ class Protocol(Section):
     objective: Objective = Objective()
     delivery: Delivery = Delivery()
     daily_limits: DailyLimits = DailyLimits()
+    contour_review: ContourReview = ContourReview()
+    median_hu: dict[Role, tuple[CtNumber, CtNumber]] = Field(default_factory=DEFAULT_MEDIAN_HU.copy)
     worthwhile_gain: Gain = Gain()
     alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
 
@@ -113,7 +131,7 @@ class Protocol(Section):
         if self.objective.sparing is not None:
             return self.objective.sparing
         limited = (self.drawn_source(goal.structure, ()) for goal in self.goals if goal.criterion.sign > 0)
-        treated = [*self.target_doses_gy, *(goal.structure for goal in self.goals if goal.criterion.sign < 0)]
+        treated = [*self.target_doses_gy, *(goal.structure for goal in self.coverage_goals)]
         others = {"body", *self.optional, *(self.drawn_source(name, ()) for name in treated)}
         return {name: 1.0 for name in limited if name not in others}
 
@@ -173,6 +191,19 @@ class Protocol(Section):
         doses = self.target_doses_gy
         return next((doses[name] for name in (structure, *derived_from) if name in doses), self.dose_gy)
 
+    def alpha_beta_of(self, structure: str) -> float:
+        return self.alpha_beta_gy.get(structure, 3.0)
+
+    @property
+    def planning_volumes(self) -> set[str]:
+        """The structures that are no tissue: PTVs, whatever else has a margin, and what is made of those."""
+        names = {name for name in (*self.roles, *self.optional, *self.structures) if name.startswith("ptv")}
+        for name, recipe in self.structures.items():
+            widths = (*recipe.gap_mm.margin, *(recipe.margin_mm.margin if recipe.margin_mm else ()))
+            if any(widths) or names & {recipe.of, *recipe.minus}:
+                names.add(name)
+        return names
+
     def limit_gy(self, goal: Goal) -> float:
         return goal.criterion.dose.absolute(self.reference_gy(goal.structure))
 
@@ -182,9 +213,18 @@ class Protocol(Section):
             name = self.structures[name].of
         return name
 
+    def drawn_targets(self, drawn: Collection[str]) -> list[str]:
+        """The targets that are drawn, and the drawn structures that the others grow from."""
+        return list(dict.fromkeys(self.drawn_source(name, drawn) for name in self.target_doses_gy))
+
     def main_target(self, drawn: Collection[str]) -> str:
         """The drawn structure that the isocentre follows."""
-        return self.drawn_source(next(iter(self.target_doses_gy)), drawn)
+        return self.drawn_targets(drawn)[0]
+
+    @property
+    def coverage_goals(self) -> list[Goal]:
+        """Those that ask for dose."""
+        return [goal for goal in self.goals if goal.criterion.sign < 0]
 
     @property
     def roles(self) -> list[str]:
@@ -245,6 +285,8 @@ class Protocol(Section):
             raise ValueError(
                 f"densities names {min(derived)!r}, which is derived; only a drawn structure can have one"
             )
+        if backwards := [role for role, (least, most) in self.median_hu.items() if least >= most]:
+            raise ValueError(f"median_hu.{backwards[0]} must be the least and then the most")
         if self.beams.arcs and (self.single_slice or self.dose_model != "pencil-beam"):
             raise ValueError("arcs need the pencil beam, and all slices")
         if needed := {self.drawn_source(name, ()) for name in self.target_doses_gy} & {*self.optional}:
@@ -255,7 +297,7 @@ class Protocol(Section):
 
     @model_validator(mode="after")
     def _goals_make_sense(self) -> Self:
-        floors = [goal for goal in self.goals if goal.criterion.sign < 0]
+        floors = self.coverage_goals
         ceilings = [goal for goal in self.goals if goal.criterion.sign > 0]
         for target in self.target_doses_gy:
             if not any(goal.structure == target for goal in floors):

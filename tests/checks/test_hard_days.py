@@ -39,7 +39,8 @@ def unchanged(case, pelvis):
 
 def scan(case, hu, **dates):
     origin = later(case.cast.origin).model_copy(update={"dates": PLANNED_ON | dates})
-    return Scan(replace(case.cast.image, hu=hu.astype(np.int16)), origin)
+    noise = np.random.default_rng(0).integers(-3, 4, hu.shape) * (hu > -900) * (hu != 0)
+    return Scan(replace(case.cast.image, hu=(hu + noise).astype(np.int16)), origin)
 
 
 def between(structure, low_mm, high_mm):

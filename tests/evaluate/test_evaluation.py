@@ -68,9 +68,9 @@ def test_gamma_of_a_shifted_ramp_is_its_distance_from_the_line():
 
 
 def test_eqd2_follows_the_linear_quadratic_model():
-    total = Accumulation({"ctv": np.ones(2)}, {"ctv": 1.5})
+    total = Accumulation({"ctv": np.ones(2)}, {"ctv": 1.5}, {"ctv": np.full(2, 7.25)})
     for _ in range(5):
-        total.add({"ctv": np.full(2, 7.25)})
+        total.add({"ctv": np.array([7.25, np.nan])})  # one point is outside the image
     assert total.dvhs()["ctv"].mean_gy == pytest.approx(36.25)
     assert total.dvhs(eqd2=True)["ctv"].mean_gy == pytest.approx(90.625)
 

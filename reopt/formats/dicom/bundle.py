@@ -1,7 +1,8 @@
-"""The three objects that a plan travels as, which refer to each other."""
+"""The objects that a plan travels as, which refer to each other."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError
-from reopt.formats.dicom.origin import Origin
+from reopt.formats.dicom.origin import Origin, derived_uid
+from reopt.formats.dicom.registration import SpatialRegistration, write_registration
 from reopt.formats.dicom.rtdose import ONE_FRACTION, write_rtdose
 from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.sources import Source
@@ -27,6 +29,7 @@ class Bundle:
     made: str = ""  # YYYYMMDDHHMMSS
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own, by role
     one_fraction: bool = False
+    registration: SpatialRegistration | None = None  # where the image has a frame of reference of its own
 
     def writers(self, grid: Grid, dose_gy: Floats) -> dict[str, Callable[[], bytes]]:
         """By file name. `dose_gy` is that of the plan's own fractions; a dose object needs a plan to name."""
@@ -45,6 +48,9 @@ class Bundle:
                 self.made,
                 ONE_FRACTION * self.one_fraction,
             )
+        if self.registration:
+            sop_uid = derived_uid(self.structure_set_uid, "registration")
+            writers["reg.dcm"] = partial(write_registration, self.registration, sop_uid, self.made)
         return writers
 
 
@@ -57,13 +63,14 @@ def save(files: Iterable[Source], folder: Path) -> list[Path]:
             *contents,
             folder / "rtplan.dcm",
             folder / "rtdose.dcm",
+            folder / "reg.dcm",
             folder / "fluence.npz",
             folder / "difference.png",
         ):
             path.unlink(missing_ok=True)
         for path, content in contents.items():
-            (partial := path.with_suffix(".partial")).write_bytes(content)
-            partial.replace(path)
+            (unfinished := path.with_suffix(".partial")).write_bytes(content)
+            unfinished.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from None
     return list(contents)

@@ -32,7 +32,7 @@ class Scan:
     findings: tuple[Finding, ...] = ()
     anonymous: bool = False  # it names no patient, and no frame of reference
     registrations: tuple[DicomFile, ...] = ()  # the registration objects that came with it
-    imaged_at_mm: Point | None = None  # where a structure set that came with it puts the machine's isocentre
+    isocenters_mm: tuple[Point, ...] = ()  # the machine's, as structure sets that came with it mark it
     unplaced: bool = False  # it does not say how the patient lies
 
 

@@ -1,13 +1,60 @@
 """Spatial registration objects."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from pydicom import Dataset, uid
 
 from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import decimals
+from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+
+
+@dataclass(frozen=True)
+class SpatialRegistration:
+    """From today's frame of reference to the planning one, isocentre on isocentre.
+
+    It is a translation, as the couch shift is: a day's plans are computed on a patient who is not turned.
+    """
+
+    today: Origin
+    planning: Origin
+    shift_mm: Floats
+
+    @classmethod
+    def between(
+        cls, today: Origin, today_mm: Sequence[float], planning: Origin, planning_mm: Sequence[float]
+    ) -> "SpatialRegistration | None":
+        """From each image and its plan's isocentre. A frame cannot be registered to itself."""
+        if today.frame_uid == planning.frame_uid:
+            return None
+        return cls(today, planning, np.subtract(planning_mm, today_mm, dtype=float))
+
+
+def write_registration(registration: SpatialRegistration, sop_uid: str, made: str = "") -> bytes:
+    """In today's study. Its own frame is the one that the matrices lead to (PS3.3 C.20.2)."""
+    today, planning = registration.today, registration.planning
+    dataset = new_object(today, uid.SpatialRegistrationStorage, "REG", sop_uid, made)
+    dataset.FrameOfReferenceUID = planning.frame_uid
+    dataset.PositionReferenceIndicator = planning.tags.get("PositionReferenceIndicator", "")[:64]
+    dataset.ContentDate, dataset.ContentTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
+    dataset.ContentLabel, dataset.ContentCreatorName, dataset.Laterality = "TO_PLANNING", "", ""
+    dataset.ContentDescription = "Apply this or the day's RTPLAN isocentre, never both"
+    del dataset.OperatorsName
+    dataset.RegistrationSequence = [
+        _registered(planning, np.zeros(3), "125021", "Frame of Reference Identity"),
+        _registered(today, registration.shift_mm, "125024", "Image Content-based Alignment"),
+    ]
+    imaged = [each for each in (planning, today) if each.slices]
+    if own := [_series(each) for each in imaged if each.study_uid == today.study_uid]:
+        dataset.ReferencedSeriesSequence = own
+    if planning.slices and planning.study_uid != today.study_uid:
+        dataset.StudiesContainingOtherReferencedInstancesSequence = [
+            item(StudyInstanceUID=planning.study_uid, ReferencedSeriesSequence=[_series(planning)])
+        ]
+    return to_bytes(dataset)
 
 
 def connection(files: Iterable[DicomFile], from_frame: str, to_frame: str) -> Floats | None:
@@ -37,3 +84,28 @@ def connection(files: Iterable[DicomFile], from_frame: str, to_frame: str) -> Fl
             "Several registration objects connect the two frames, and they differ. Send only one."
         )
     return found[0] if found else None
+
+
+def _registered(origin: Origin, shift_mm: Floats, code: str, meaning: str) -> Dataset:
+    matrix = np.eye(4)
+    matrix[:3, 3] = shift_mm.round(4)
+    step = item(
+        FrameOfReferenceTransformationMatrixType="RIGID", FrameOfReferenceTransformationMatrix=matrix.ravel()
+    )
+    method = item(CodeValue=code, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+    entry = item(
+        FrameOfReferenceUID=origin.frame_uid,
+        MatrixRegistrationSequence=[item(MatrixSequence=[step], RegistrationTypeCodeSequence=[method])],
+    )
+    if origin.slices:
+        entry.ReferencedImageSequence = _images(origin)
+    return entry
+
+
+def _series(origin: Origin) -> Dataset:
+    return item(SeriesInstanceUID=origin.series_uid, ReferencedInstanceSequence=_images(origin))
+
+
+def _images(origin: Origin) -> list[Dataset]:
+    """The slices of a multi-frame image share one UID."""
+    return [reference(origin.image_class, each) for each in dict.fromkeys(uid for _, uid in origin.slices)]

@@ -18,7 +18,8 @@ from reopt.formats.dicom.packed import packed
 from reopt.formats.drawing import Drawing
 
 _STUDY = "1.2.840.10008.3.1.2.3.1"
-_TYPES = {"ctv": "CTV", "ptv": "PTV", "body": "EXTERNAL"}
+_ISOCENTER = "AcqIsocenter"
+_TYPES = {"ctv": "CTV", "ptv": "PTV", "body": "EXTERNAL", _ISOCENTER: "ISOCENTER"}
 _COLOURS = {"ctv": [230, 159, 0], "ptv": [213, 94, 0], "rectum": [0, 158, 115], "bladder": [0, 114, 178]}
 
 
@@ -77,8 +78,12 @@ def write_rtstruct(
     sop_uid: str | None = None,
     made: str = "",
     names: Mapping[str, str] | None = None,
+    isocenter_mm: Floats | None = None,
 ) -> bytes:
-    """Structures by role, under their standard names. The user's own `names` become their descriptions."""
+    """Structures by role, under their standard names. The user's own `names` become their descriptions.
+
+    `isocenter_mm` is marked as that of the acquisition.
+    """
     dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid, made)
     dataset.StructureSetLabel = "reopt"
     dataset.StructureSetDate, dataset.StructureSetTime = (
@@ -100,7 +105,17 @@ def write_rtstruct(
         [],
         [],
     )
-    for number, (role, structure) in enumerate(structures.items(), 1):
+    rois = {
+        role: [
+            _contour(np.c_[points, np.full(len(points), z)], origin)
+            for z, plane in zip(structure.planes_mm, structure.polygons, strict=True)
+            for points in keyholed(plane)
+        ]
+        for role, structure in structures.items()
+    }
+    if isocenter_mm is not None:
+        rois[_ISOCENTER] = [_contour(isocenter_mm[None], origin)]
+    for number, (role, contours) in enumerate(rois.items(), 1):
         dataset.StructureSetROISequence.append(
             item(
                 ROINumber=number,
@@ -111,11 +126,6 @@ def write_rtstruct(
         )
         if name := (names or {}).get(role):
             dataset.StructureSetROISequence[-1].ROIDescription = name[:1024]
-        contours = [
-            _contour(np.c_[points, np.full(len(points), z)], origin)
-            for z, plane in zip(structure.planes_mm, structure.polygons, strict=True)
-            for points in keyholed(plane)
-        ]
         colour = _COLOURS.get(role, [150, 150, 150])
         dataset.ROIContourSequence.append(
             item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours)
@@ -135,7 +145,7 @@ def write_rtstruct(
 def _contour(points_mm: Floats, origin: Origin) -> bytes:
     on_slice = [image for z, image in origin.slices if abs(z - points_mm[0, 2]) <= ON_SLICE_MM]
     return packed(
-        ContourGeometricType="CLOSED_PLANAR",
+        ContourGeometricType="POINT" if len(points_mm) == 1 else "CLOSED_PLANAR",
         NumberOfContourPoints=len(points_mm),
         ContourData=points_mm.round(3),
         **({"ContourImageSequence": [_image(origin, on_slice[0])]} if on_slice else {}),

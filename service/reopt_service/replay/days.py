@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from reopt import datafile
-from reopt.anatomy.image import Image
+from reopt.anatomy.grid import as_point
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError, SolverError
@@ -20,7 +20,7 @@ from reopt.optimize.closest import Solver
 from reopt.protocol.patient import derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
-from reopt_registration import follow, simulate_day
+from reopt_registration import Day, follow, simulate_day
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_registration.simulate import as_cone_beam
 from reopt_service.contract.results import Result
@@ -29,7 +29,7 @@ from reopt_service.store.records import CaseRecord, FractionRecord
 from reopt_service.workflow import describe
 
 PLANS = ("scheduled", "adapted")
-Treat = Callable[[str, Image | None, Structures], tuple[Result, FractionRecord]]  # by margin
+Treat = Callable[[str, Scan | None, Structures], tuple[Result, FractionRecord]]  # by margin
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,13 @@ def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> b
     """Through the same steps as ReOptimize, without a store."""
     registered: list[tuple[DailyAnatomy, float]] = []
 
-    def treat(margin: str, image: Image | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+    def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, FractionRecord]:
         case, solver = _loaded(variants[margin]), Solver()
-        if image and not registered:
-            scan, watch = Scan(image, later(case.cast.origin, scenario.cone_beam)), Stopwatch()
+        if scan and not registered:
+            watch = Stopwatch()
             registered.append((follow(case, scan, watch=watch), watch.seconds()["total"]))
-        (today, earlier), watch = registered[0] if image else (None, 0.0), Stopwatch()
-        adapted = adapt(case, today, None if image else drawn, solver=solver, watch=watch)
+        (today, earlier), watch = registered[0] if scan else (None, 0.0), Stopwatch()
+        adapted = adapt(case, today, None if scan else drawn, solver=solver, watch=watch)
         result = describe.timed(describe.day("replay", adapted, None, solver), watch, earlier)
         return result, FractionRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
 
@@ -111,22 +111,17 @@ def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> b
 def judge_day(
     case: Case, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
 ) -> bytes:
-    record, image, deformation = case.cast, None, None
+    record, scan, deformation = case.cast, None, None
     if scenario.name == "course":
-        target = case.protocol.main_target(record.structures)
-        simulated = simulate_day(record.image, record.structures, scenario.seed, int(day), target=target)
-        if scenario.cone_beam:
-            simulated = as_cone_beam(
-                simulated, record.structures[target].centroid_mm, 1000 * scenario.seed + int(day)
-            )
-        image, truth, deformation = simulated.image, simulated.structures, simulated.deformation
+        scan, simulated = _simulated(case, scenario, int(day))
+        truth, deformation = simulated.structures, simulated.deformation
     else:
         truth = organ_shifts(record.structures)[day]
 
     outcomes, points = [], followed_points(case)
     for margin, protocol in protocols.items():
         try:
-            result, fraction = treat(margin, image, truth)
+            result, fraction = treat(margin, scan, truth)
             judged = derive(
                 truth,
                 protocol,
@@ -171,6 +166,19 @@ def judge_day(
             row |= {f"{plan} {name}": round(value, 2) for name, _, value, _ in scores}
         outcomes.append(Replayed(day, margin, row, result.seconds["total"], doses))
     return pack(ReplayedDay(tuple(outcomes)))
+
+
+def _simulated(case: Case, scenario: Scenario, day: int) -> tuple[Scan, Day]:
+    """The target that the isocentre follows moves. A cone-beam CT marks the isocentre, as a real one does."""
+    image, structures = case.cast.image, case.cast.structures
+    target, origin = case.protocol.main_target(structures), later(case.cast.origin, scenario.cone_beam)
+    simulated = simulate_day(image, structures, scenario.seed, day, target=target)
+    if not scenario.cone_beam:
+        return Scan(simulated.image, origin), simulated
+    centre_mm = structures[target].centroid_mm
+    simulated = as_cone_beam(simulated, centre_mm, 1000 * scenario.seed + day)
+    isocenter_mm = as_point(case.prepared.setup.isocenter_mm - centre_mm)
+    return Scan(simulated.image, origin, isocenters_mm=(isocenter_mm,)), simulated
 
 
 def followed_points(case: Case) -> dict[str, tuple[Floats, Floats]]:

@@ -4,11 +4,13 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
-from reopt.anatomy.image import Image
+import numpy as np
+
 from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import Structures
 from reopt.datafile import to_toml
-from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
+from reopt.formats.dicom.ct import Scan
+from reopt.formats.dicom.synthetic import as_dicom, isocenter_mark, later, synthetic_origin
 from reopt.library.case import Case
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.requests import DailyImage, Day, NewCase, Service
@@ -40,15 +42,13 @@ def remote_replay(
         return copies[margin]
 
     def replay_day(_: None, scenario: Scenario, day: str) -> bytes:
-        def treat(margin: str, image: Image | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+        def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, FractionRecord]:
             case_id = copy_at(margin)
-            if image:
-                request = Day(
-                    case_id=case_id,
-                    image=DailyImage(
-                        case_id=case_id, files=as_dicom(image, {}, later(origin, scenario.cone_beam))[0]
-                    ),
-                )
+            if scan:
+                today = later(origin, scenario.cone_beam)
+                marks = [isocenter_mark(today, np.array(each)) for each in scan.isocenters_mm]
+                files = [*as_dicom(scan.image, {}, today)[0], *marks]
+                request = Day(case_id=case_id, image=DailyImage(case_id=case_id, files=files))
             else:
                 request = Day(
                     case_id=case_id,

@@ -27,7 +27,6 @@ from reopt_service.replay.remote import remote_replay
 from reopt_service.replay.tasks import Runner, Task, key_of
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import CaseRecord
-from reopt_service.workflow.course import ALPHA_BETA_GY
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Arm:
     days: list[Replayed]
     accumulated: dict[str, dict[str, Dvh]]  # by plan and structure; empty but for a course
     eqd2: dict[str, dict[str, Dvh]]
-    target: str
+    targets: Sequence[str]
     goals: Sequence[Goal]
 
     @property
@@ -69,7 +68,7 @@ class Arm:
                 for plan in PLANS:
                     dvh = sums[plan][name]
                     figure, gy = (
-                        ("D99", dvh.dose_at_percent(99)) if name == self.target else ("mean", dvh.mean_gy)
+                        ("D99", dvh.dose_at_percent(99)) if name in self.targets else ("mean", dvh.mean_gy)
                     )
                     summary[f"{plan}_{name}_{figure}_{unit}"] = round(gy, 2)
         return summary
@@ -139,13 +138,16 @@ def replay(
 
 
 def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
-    protocol, cc = loaded.protocol, {name: cc for name, (_, cc) in followed_points(loaded).items()}
-    ratios = {name: protocol.alpha_beta_gy.get(name, ALPHA_BETA_GY) for name in cc}
-    sums = {plan: Accumulation(cc, ratios) for plan in PLANS if any(day.doses_gy for day in days)}
+    protocol, points, grid = loaded.protocol, followed_points(loaded), loaded.prepared.setup.medium.grid
+    cc = {name: each for name, (_, each) in points.items()}
+    ratios = {name: protocol.alpha_beta_of(name) for name in points}
+    fraction_gy = loaded.prepared.reference_gy / protocol.fractions
+    planned_gy = {name: grid.interpolate(fraction_gy, places) for name, (places, _) in points.items()}
+    sums = {plan: Accumulation(cc, ratios, planned_gy) for plan in PLANS if any(day.doses_gy for day in days)}
     for day in days:
         for plan, doses in day.doses_gy.items():
             sums[plan].add(doses)
     physical, eqd2 = ({plan: total.dvhs(flag) for plan, total in sums.items()} for flag in (False, True))
     return Arm(
-        case_id, margin, days, physical, eqd2, protocol.main_target(loaded.cast.structures), protocol.goals
+        case_id, margin, days, physical, eqd2, protocol.drawn_targets(loaded.cast.structures), protocol.goals
     )

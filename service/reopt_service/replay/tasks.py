@@ -5,21 +5,40 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import reopt
+import reopt_registration
+import reopt_service
 from reopt.errors import InputError
 from reopt.kernels import CORES
 from reopt_service.contract.errors import Unavailable
-from reopt_service.workflow.describe import VERSION
 
+LIBRARIES = ("numpy", "scipy", "numba", "highspy", "SimpleITK", "contourpy")
 Task = tuple[Any, Any, tuple[Any, ...]]  # a function, its bulky first argument, and the rest
 
 
+@cache
+def software_digest() -> str:
+    """Of all that computes a result: our source and data files, and the versions of the libraries.
+
+    A version number would not do, for it stays the same while the source is edited.
+    """
+    digest = hashlib.sha256(" ".join(version(name) for name in LIBRARIES).encode())
+    for package in reopt, reopt_registration, reopt_service:
+        folder = Path(package.__path__[0])
+        for path in sorted(each for each in folder.rglob("*") if each.suffix in (".py", ".toml")):
+            digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
 def key_of(*parts: object) -> str:
-    digests = (hashlib.sha256(p).hexdigest() if isinstance(p, bytes) else repr(p) for p in (VERSION, *parts))
-    return hashlib.sha256(" ".join(digests).encode()).hexdigest()[:32]
+    digests = (hashlib.sha256(p).hexdigest() if isinstance(p, bytes) else repr(p) for p in parts)
+    return hashlib.sha256(" ".join([software_digest(), *digests]).encode()).hexdigest()[:32]
 
 
 @dataclass
@@ -51,6 +70,10 @@ class Runner:
         # The bulk goes in as a task, and not by scattering, so that it outlives the worker that holds it.
         bulks = {id(bulk): bulk for _, bulk, _ in tasks.values()}
         shared = {number: client.submit(_same, bulk, pure=False) for number, bulk in bulks.items()}
+        if set(client.run(software_digest, on_error="ignore").values()) - {software_digest()}:
+            raise InputError(
+                "A worker runs another build of reopt or its libraries. Install the same on all."
+            )
         keys = {
             client.submit(function, shared[id(bulk)], *rest, pure=False): key
             for key, (function, bulk, rest) in tasks.items()

@@ -1,24 +1,24 @@
 """The dose delivered so far, on the planning anatomy, and the course that it is heading for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
+
+import numpy as np
 
 from reopt.arrays import Floats
 from reopt.checks.shape import is_same
-from reopt.evaluate.accumulate import Accumulation, followed, followed_where_hot, received
+from reopt.evaluate.course import CourseDose, Report
 from reopt.evaluate.dvh import Dvh
-from reopt.evaluate.scorecard import Scorecard, judged
-from reopt.findings import note, reported, review
+from reopt.findings import Finding, note, reported, review
 from reopt.planning import Case
 from reopt_registration.by_contours import match_contours
-from reopt_service.contract.results import Course, Goal
+from reopt_service.contract.results import Course, Result, Score
+from reopt_service.store.ledger import Row
 from reopt_service.store.records import FractionRecord, RegistrationRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.course_state import counted_twice
 from reopt_service.workflow.images import imaged
-
-ALPHA_BETA_GY = 3.0
 
 
 def get_course(context: Context, case_id: str) -> Course:
@@ -27,75 +27,64 @@ def get_course(context: Context, case_id: str) -> Course:
         given, findings = ledger.deliveries, counted_twice(ledger)
     case = context.loaded(row).prepared
     protocol, tissues = case.protocol, case.patient.tissues
-    small = [name for name, tissue in tissues.items() if tissue.samples_mm is not None]
-    points = {
-        name: followed(each) if name in small else followed_where_hot(each, case.reference_gy)
-        for name, each in tissues.items()
-    }
-    ratios = {name: protocol.alpha_beta_gy.get(name, ALPHA_BETA_GY) for name in points}
-    total, by_contours = Accumulation({name: cc for name, (_, cc) in points.items()}, ratios), 0
+    course, by_contours = (
+        CourseDose(protocol, tissues, case.reference_gy, _report(context.result(row, 0)[0])),
+        0,
+    )
     for delivery in given:
         context.call.checkpoint()
-        _, record = context.result(row, delivery.fraction)
+        result, record = context.result(row, delivery.fraction)
         image = imaged(context, row, record.registration_id).record if record.registration_id else None
-        dose = (
-            record.scheduled_dose if delivery.plan == "scheduled" and record.scheduled_dose else record.dose
-        )
-        to_today, gy = _to_today(case, record, image), dose.gy / protocol.fractions
+        dose, score = record.dose, cast(Score | Result, result)
+        if delivery.plan != "adapted" and record.scheduled_dose and result.scheduled:
+            dose, score = record.scheduled_dose, result.scheduled
+        course.add(_to_today(case, record, image), dose.grid, dose.gy, _report(score))
         by_contours += bool(delivery.fraction and not image)
-        total.add({name: received(places, to_today, dose.grid, gy) for name, (places, _) in points.items()})
 
-    findings += [
-        review(
-            "course",
-            f"Part of '{name}' lay outside some day's image, and counts as without dose on that day.",
-            name,
-        )
-        for name in sorted(total.incomplete & {*small})
-    ]
-    if by_contours:
-        findings.append(
-            note(
-                "course",
-                f"{by_contours} fraction(s) had no image. "
-                "Their dose is mapped by matching the contours alone.",
-            )
-        )
-    if unadapted := sum(not delivery.fraction for delivery in given):
-        findings.append(
-            note(
-                "course",
-                f"{unadapted} fraction(s) were not adapted. They count with the reference plan's dose.",
-            )
-        )
-
-    def goals(dvhs: Mapping[str, Dvh]) -> list[Goal]:
-        return (
-            describe.goals(
-                Scorecard(tuple(judged(g, dvhs[g.structure], protocol) for g in protocol.goals), dvhs),
-                protocol,
-            )
-            if dvhs
-            else []
-        )
-
-    left, grid = 1 - len(given) / protocol.fractions, case.setup.medium.grid
-    planned_gy = {
-        name: left * grid.interpolate(case.reference_gy, places) for name, (places, _) in points.items()
-    }
+    shown = [name for name, tissue in tissues.items() if tissue.samples_mm is not None]
+    findings += _assumptions(given, by_contours, [name for name in shown if name in course.total.incomplete])
     physical, eqd2 = (
-        {name: dvh for name, dvh in total.dvhs(flag).items() if name in small} for flag in (False, True)
+        {name: dvh for name, dvh in course.total.dvhs(flag).items() if name in shown}
+        for flag in (False, True)
     )
     return Course(
         fractions_delivered=len(given),
         fractions_planned=protocol.fractions,
         dvhs=describe.dvhs(physical),
         eqd2_dvhs=describe.dvhs(eqd2),
-        alpha_beta_gy={name: ratios[name] for name in small},
-        goals_so_far=goals(total.dvhs(times=protocol.fractions / max(len(given), 1))),
-        goals_projected=goals(total.dvhs(plus_gy=planned_gy)),
+        alpha_beta_gy={name: protocol.alpha_beta_of(name) for name in shown},
+        goals_so_far=describe.goals(course.so_far(), protocol) if given else [],
+        goals_projected=describe.goals(course.projected(), protocol) if given else [],
         **cast(dict[str, Any], reported(findings)),
     )
+
+
+def _report(score: Score | Result) -> Report:
+    dvhs = {
+        dvh.structure: Dvh(
+            np.array(dvh.dose_gy[1:]), dvh.volume_cc * np.array(dvh.volume_percent[1:]) / 100, dvh.mean_gy
+        )
+        for dvh in score.dvhs
+    }
+    return Report([goal.value for goal in score.goals], dvhs)
+
+
+def _assumptions(given: Sequence[Row], by_contours: int, incomplete: Sequence[str]) -> Iterator[Finding]:
+    if others := sum(delivery.plan == "neither" for delivery in given):
+        text = (
+            f"{others} fraction(s) were given with a plan from elsewhere, whose dose is unknown. "
+            "They count with the scheduled plan's."
+        )
+        yield review("course", text)
+    for name in incomplete:
+        text = f"Part of '{name}' lay outside some day's image, and counts with its planned dose on that day."
+        yield note("course", text, name)
+    if by_contours:
+        text = f"{by_contours} fraction(s) had no image. Their dose is mapped by matching the contours alone."
+        yield note("course", text)
+    if unadapted := sum(not delivery.fraction for delivery in given):
+        text = f"{unadapted} fraction(s) were not adapted. They count with the reference plan's dose."
+        yield note("course", text)
 
 
 def _to_today(

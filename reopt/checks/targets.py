@@ -1,0 +1,112 @@
+"""A day's target against the planned one. Whatever is drawn as a target gets a margin and the full dose."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from reopt.anatomy.pieces import Piece, pieces
+from reopt.anatomy.structure import Structure, Structures
+from reopt.arrays import Floats
+from reopt.checks.shape import Shape, difference, is_same, laid_over, moved
+from reopt.findings import Finding, review
+from reopt.protocol.schema import ContourReview
+
+PIECE_MOVES_MM = 5.0  # beyond its own radius, against the rest of the target
+ON_SURFACE_MM = 1.0
+NARROW = 1.5  # a part too narrow to count in the surface's distance may reach this much further
+MOST_PIECES = 5  # that get a finding of their own
+
+
+def target_findings(
+    role: str, planned: Shape, structures: Structures, registered: Structure | None, limits: ContourReview
+) -> list[Finding]:
+    """`registered` is the contour that the registration carried over, if there was one."""
+    today = Shape(structures[role])
+    placed = laid_over(today, planned)
+    new = _new_pieces(today, planned, placed)
+    if new and registered:  # a registration may break up a thin structure, and adds nothing to it
+        carried = Shape(registered)
+        new = [each for each in new if not _lies_within(each.corners_mm, carried)]
+    if new:
+        return [_piece_finding(role, each, structures, len(new)) for each in new[:MOST_PIECES]]
+    return list(_shape_findings(role, planned, today, placed, registered, limits))
+
+
+def _new_pieces(today: Shape, planned: Shape, placed: Floats) -> list[Piece]:
+    """Each planned piece accounts for the one of today that is most like it, and for what lies within it."""
+    _, *others = pieces(today.structure)
+    for earlier in pieces(planned.structure)[1:] if others else ():
+        unlike_mm = [
+            np.linalg.norm(moved(each.centroid_mm, placed) - earlier.centroid_mm)
+            + abs(each.radius_mm - earlier.radius_mm)
+            for each in others
+        ]
+        if others and min(unlike_mm) < PIECE_MOVES_MM + earlier.radius_mm:
+            del others[int(np.argmin(unlike_mm))]
+    return [each for each in others if not _lies_within(moved(each.corners_mm, placed), planned)]
+
+
+def _lies_within(points_mm: Floats, shape: Shape) -> bool:
+    return bool(shape.distance_mm(points_mm).max() <= ON_SURFACE_MM)
+
+
+def _piece_finding(role: str, piece: Piece, structures: Structures, count: int) -> Finding:
+    x, y, z = piece.centroid_mm
+    z = piece.corners_mm[np.abs(piece.corners_mm[:, 2] - z).argmin(), 2]
+    around = [
+        f", within '{other}'"
+        for other, each in structures.items()
+        if other not in (role, "body") and each.section(np.array([x]), np.array([y]), z).any()
+    ]
+    apart_mm = np.linalg.norm(piece.centroid_mm - structures[role].centroid_mm)
+    size = f"{piece.volume_cc:.2f} cc" if piece.volume_cc >= 0.01 else "under 0.01 cc"
+    text = (
+        f"'{role}' has a new piece of {size} at z = {z:.1f} mm, {apart_mm:.0f} mm from its centre"
+        f"{''.join(around[:1])}{f' (one of {count})' * (count > 1)}. "
+        "It is treated as target: erase it, unless it is meant."
+    )
+    return review("contour", text, role, np.array([x, y, z]))
+
+
+def _shape_findings(
+    role: str,
+    planned: Shape,
+    today: Shape,
+    placed: Floats,
+    registered: Structure | None,
+    limits: ContourReview,
+) -> Iterator[Finding]:
+    """The first that applies. Thick slices widen each limit."""
+    found = difference(today, planned, placed)
+    slab_mm = max(float(np.median(np.diff(each.structure.edges_mm))) for each in (planned, today))
+    length_mm = float(np.ptp(planned.structure.edges_mm))
+    surface_mm = max(limits.target_surface_mm, 1.5 * slab_mm)
+    corners_mm = np.vstack(today.structure.contours())
+    beyond_mm = planned.distance_mm(moved(corners_mm, placed))
+    if abs(found.longer_mm) > max(limits.target_length_mm, 1.8 * slab_mm, 0.14 * length_mm):
+        change = f"{abs(found.longer_mm):.0f} mm {'longer' if found.longer_mm > 0 else 'shorter'}"
+        text = f"'{role}' is {change} than at planning, and differs most {found.where}. Check both its ends."
+        yield review("contour", text, role, found.position_mm)
+    elif found.apart_mm > surface_mm:
+        text = (
+            f"'{role}' has another shape than at planning: laid over it, its surface is "
+            f"{found.apart_mm:.0f} mm away {found.where}. Check its contour there."
+        )
+        yield review("contour", text, role, found.position_mm)
+    elif beyond_mm.max() > NARROW * surface_mm:
+        tip_mm = corners_mm[beyond_mm.argmax()]
+        text = (
+            f"A narrow part of '{role}' reaches {beyond_mm.max():.0f} mm beyond its planned shape, at "
+            f"z = {tip_mm[2]:.1f} mm. Check its contour there."
+        )
+        yield review("contour", text, role, tip_mm)
+    elif (
+        registered
+        and not is_same(today.structure, registered)
+        and (found := difference(today, Shape(registered))).apart_mm > surface_mm
+    ):
+        text = (
+            f"'{role}' is drawn {found.apart_mm:.0f} mm from where the registration found it, {found.where}. "
+            "The drawn contour is used: check it on today's image."
+        )
+        yield review("contour", text, role, found.position_mm)

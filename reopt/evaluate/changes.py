@@ -1,0 +1,84 @@
+"""What adapting gains and loses, as far as it matters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from reopt.evaluate.scorecard import GoalScore, Scorecard
+from reopt.protocol.schema import Protocol
+
+POINT_CC = 0.03
+# Within a goal's limit, a change matters from:
+TARGET_PERCENT = 2.0  # of the prescription, in a target's dose
+VOLUME_SHARE = 0.2  # of the limit, in an organ's volume
+
+
+@dataclass(frozen=True)
+class Change:
+    """From the scheduled plan to the adapted one."""
+
+    is_gain: bool
+    percent: float  # its size as a dose, of the prescription
+    text: str
+    priority: int | None = None  # of a goal that the worse plan does not acceptably meet; 0 if mandatory
+    mean_of: str = ""  # the structure, if it is a change in its mean dose
+
+
+def goal_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> list[Change]:
+    """Of two goals on one figure, like a limit and its mandatory twin, the more pressing one."""
+    least, targets = protocol.worthwhile_gain, {goal.structure for goal in protocol.coverage_goals}
+    by_figure: dict[tuple[str, str], list[Change]] = {}
+    for new, old in zip(adapted.goals, scheduled.goals, strict=True):
+        goal, criterion = new.goal, new.goal.criterion
+        gain = criterion.sign * (old.value - new.value)
+        percent = 100 * abs(_dose_gy(old, scheduled) - _dose_gy(new, adapted)) / protocol.dose_gy
+        if criterion.metric in ("min", "max"):
+            gain = criterion.sign * (_dose_gy(old, scheduled) - _dose_gy(new, adapted))
+        worse, better = (old, new) if gain > 0 else (new, old)
+        if not gain or criterion.sign * (worse.value - better.value) < 0:
+            continue
+        missed = not worse.acceptable and (goal.mandatory or percent >= least.goal_percent)
+        if criterion.metric == "V":
+            large = abs(gain) >= VOLUME_SHARE * criterion.limit.value
+        else:
+            large = percent >= (TARGET_PERCENT if goal.structure in targets else least.organ_percent)
+        if missed or large or (better.acceptable and not worse.acceptable):
+            text = f"'{goal}' from {amount(old)} to {amount(new)}"
+            priority = (0 if goal.mandatory else goal.priority) if missed else None
+            mean_of = goal.structure if criterion.metric == "mean" else ""
+            figure = goal.structure, goal.goal.partition(" ")[0]
+            by_figure.setdefault(figure, []).append(Change(gain > 0, percent, text, priority, mean_of))
+    return [min(each, key=by_urgency) for each in by_figure.values()]
+
+
+def mean_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> Iterator[Change]:
+    """Of the organs that are spared or limited, unless a goal is on that mean."""
+    drawn = adapted.dvhs.keys() - protocol.structures.keys()
+    limited = (protocol.drawn_source(goal.structure, drawn) for goal in protocol.goals)
+    others = {"body", *(protocol.drawn_source(goal.structure, drawn) for goal in protocol.coverage_goals)}
+    others |= {goal.structure for goal in protocol.goals if goal.criterion.metric == "mean"}
+    for name in dict.fromkeys([*protocol.sparing, *limited]):
+        new_gy, old_gy = adapted.dvhs[name].mean_gy, scheduled.dvhs[name].mean_gy
+        percent = 100 * abs(new_gy - old_gy) / protocol.dose_gy
+        if name not in others and percent and percent >= protocol.worthwhile_gain.organ_percent:
+            text = f"the mean dose of '{name}' from {old_gy:.1f} Gy to {new_gy:.1f} Gy"
+            yield Change(new_gy < old_gy, percent, text, mean_of=name)
+
+
+def by_urgency(change: Change) -> tuple[int, float]:
+    return 4 if change.priority is None else change.priority, -change.percent
+
+
+def amount(score: GoalScore) -> str:
+    unit = score.goal.criterion.limit.unit
+    return f"{score.value:.1f}{' ' * (unit != '%')}{unit}"
+
+
+def _dose_gy(score: GoalScore, card: Scorecard) -> float:
+    """A min or a max is one voxel's, and favours the plan that was made on today's voxels.
+
+    So it is compared by a small volume, as ICRU 83 has it. A mandatory goal is taken at its word.
+    """
+    goal, dvh = score.goal, card.dvhs[score.goal.structure]
+    if goal.mandatory or goal.criterion.metric not in ("min", "max"):
+        return score.dose_gy
+    return dvh.dose_at(POINT_CC if goal.criterion.sign > 0 else dvh.cc - POINT_CC)
