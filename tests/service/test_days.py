@@ -61,7 +61,7 @@ def test_after_a_shift_the_exported_plan_covers_the_true_target(service, day, or
     result = service.reoptimize(Day(case_id="x", image=image_of(day, later(origin))))
     assert result.couch_shift_mm == pytest.approx(-SHIFT, abs=0.5)
     assert result.isocenter_mm == pytest.approx(SHIFT, abs=0.5)
-    assert (result.density, result.warnings) == ("daily image", [])
+    assert (result.density, result.reviews) == ("daily image", [])
     assert result.scheduled.goals[4].value > 97  # the CTV, after the couch shift
     machine = load_machine()
     plan = read_rtplan(Catalog.of(service.export_fraction("x", result.fraction, ["rtplan.dcm"])).files[0]).on(

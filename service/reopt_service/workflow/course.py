@@ -16,15 +16,15 @@ from reopt_service.contract.results import Course, Result, Score
 from reopt_service.store.ledger import Row
 from reopt_service.store.records import FractionRecord, RegistrationRecord
 from reopt_service.workflow import describe
+from reopt_service.workflow.cases import course_findings
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import counted_twice
 from reopt_service.workflow.images import imaged
 
 
 def get_course(context: Context, case_id: str) -> Course:
     row = context.store.case(case_id)
     with context.store.ledger(row) as ledger:
-        given, findings = ledger.deliveries, counted_twice(ledger)
+        given = ledger.deliveries
     case = context.loaded(row).prepared
     protocol, tissues = case.protocol, case.patient.tissues
     course, by_contours = (
@@ -42,7 +42,8 @@ def get_course(context: Context, case_id: str) -> Course:
         by_contours += bool(delivery.fraction and not image)
 
     shown = [name for name, tissue in tissues.items() if tissue.samples_mm is not None]
-    findings += _assumptions(given, by_contours, [name for name in shown if name in course.total.incomplete])
+    incomplete = [name for name in shown if name in course.total.incomplete]
+    findings = [*course_findings(context, row), *_assumptions(given, by_contours, incomplete)]
     physical, eqd2 = (
         {name: dvh for name, dvh in course.total.dvhs(flag).items() if name in shown}
         for flag in (False, True)
