@@ -74,7 +74,8 @@ class Patient:
         self.planned, self.pelvis, self.origin = Workflow.open(folder), pelvis, origin
         self.planned.create_case(new_case("x", files, protocol_toml=EASY))
         noise = np.random.default_rng(0).integers(-3, 4, pelvis[0].hu.shape, dtype=pelvis[0].hu.dtype)
-        slices = as_dicom(replace(pelvis[0], hu=pelvis[0].hu + noise), {}, later(origin))[0]
+        moved = np.roll(pelvis[0].hu, 1, axis=2) + noise
+        slices = as_dicom(replace(pelvis[0], hu=moved), {}, later(origin))[0]
         self.today = images.follow(
             self.planned.loaded(self.planned.store.case("x")), images.read_image(slices)
         )

@@ -2,9 +2,10 @@
 
 import json
 from dataclasses import replace
-from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from pynetdicom import AllStoragePresentationContexts
 
 from reopt.errors import InputError
 from reopt.formats.dicom.rtstruct import write_rtstruct
@@ -12,9 +13,9 @@ from reopt.formats.dicom.synthetic import later
 from reopt.formats.sources import Source
 from reopt_service.contract.errors import Cancelled, Conflict, Undelivered
 from reopt_service.contract.requests import Day
-from reopt_service.node.node import Node
+from reopt_service.node.arrivals import adapt_and_hand_over
 from reopt_service.workflow import export, verifying
-from tests.service.clinic import plan_uid, refused
+from tests.service.clinic import plan_uid, receiving, refused
 from tests.shapes import write
 
 
@@ -128,6 +129,36 @@ def test_a_plan_that_gets_no_answer_counts_as_having_left(clinic, monkeypatch):
     with pytest.raises(Undelivered, match="RTPLAN may be there"):
         clinic.a.send_fraction("x", 1)
     assert [(each.kind, each.plan_left) for each in clinic.events()[1:]] == [("failed", True)]
+
+
+@pytest.mark.parametrize("plan", ["adapted", "scheduled"])
+def test_the_match_goes_with_the_plan_and_takes_its_isocentre_to_the_planned_one(clinic, plan):
+    own = later(clinic.patient.origin, own_frame=True)
+    clinic.approved(clinic.image(own), plan)
+    assert clinic.a.send_fraction("x", 1).arrived == ["RTSTRUCT", "REG", "RTDOSE", "RTPLAN"]
+    _, match, _, rtplan = clinic.receiver.received
+    (entry,) = (each for each in match.RegistrationSequence if each.FrameOfReferenceUID == own.frame_uid)
+    matrix = entry.MatrixRegistrationSequence[0].MatrixSequence[0].FrameOfReferenceTransformationMatrix
+    moved = np.reshape(matrix, (4, 4)) @ [
+        *rtplan.BeamSequence[0].ControlPointSequence[0].IsocenterPosition,
+        1,
+    ]
+    assert moved[:3] == pytest.approx(clinic.a.get_fraction("x", 0).isocenter_mm, abs=0.01)
+
+    wanted = ("RT Plan", "RT Dose", "RT Structure")
+    with receiving(
+        [c for c in AllStoragePresentationContexts if c.abstract_syntax.name.startswith(wanted)]
+    ) as old:
+        assert replace(clinic.a, node=old.node).send_fraction("x", 1).arrived == [
+            "RTSTRUCT",
+            "RTDOSE",
+            "RTPLAN",
+        ]
+
+
+def test_an_image_that_was_treated_is_known_under_another_uid(clinic):
+    clinic.a.record_delivery("x", clinic.adapt(clinic.image()).fraction, "adapted", "2025-01-02")
+    assert "treated already, on 2025-01-02" in str(clinic.adapt(clinic.image()).reviews)
 
 
 def test_a_sender_that_dies_leaves_its_attempt_in_the_history(clinic):
@@ -273,11 +304,10 @@ def test_on_a_retry_the_node_sends_no_stale_or_failed_plan(
     ctv = pelvis[1]["ctv"]
     wider = replace(ctv, polygons=tuple(tuple(p * [0.85, 1.2] for p in plane) for plane in ctv.polygons))
     folder = write(tmp_path / "day", [Source("set.dcm", write_rtstruct(pelvis[1] | {"ctv": wider}, origin))])
-    node = SimpleNamespace(dispatcher=SimpleNamespace(made=lambda *_: None), settings=clinic.receiver.node)
     clinic.receiver.refuses, clinic.monte_carlo = "RTSTRUCT", "fails"
-    assert "did not take" in Node._treat(node, folder, clinic.a)[1]
+    assert "did not take" in adapt_and_hand_over(folder, clinic.a, [].append)[1]
     clinic.receiver.refuses = ""
     meanwhile(clinic)
-    outcome, reason = Node._treat(node, folder, clinic.a)
+    outcome, reason = adapt_and_hand_over(folder, clinic.a, [].append)
     assert (outcome, len(clinic.receiver.plans)) == (("held", 0) if cause else ("sent", 1))
     assert not cause or cause in reason

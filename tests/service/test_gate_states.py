@@ -40,13 +40,13 @@ class Days(RuleBasedStateMachine):
     def result(self, back):
         return list(self.days)[-back:][0]
 
-    @initialize(imaged=st.booleans(), required=st.booleans(), plan=plans)
-    def begin(self, imaged, required, plan):
+    @initialize(imaged=st.booleans(), required=st.booleans(), plan=plans, way=ways, verdict=verdicts)
+    def begin(self, imaged, required, plan, way, verdict):
         self.restart(required)
         if imaged:
             self.image()
         self.adapt(1, imaged)
-        self.approve("a", 1, plan)
+        self.approve_and_leave("a", plan, way, verdict)
 
     @rule(required=st.booleans())
     def restart(self, required):
@@ -186,4 +186,3 @@ def test_a_plan_leaves_if_and_only_if_the_rule_holds_and_the_history_tells(
         )
         run_state_machine_as_test(days, settings=limits)
     assert min(seen[each] for each in ("left", "failed", "refused")) >= 1, seen
-    print(seen)

@@ -170,14 +170,12 @@ def simulate(
             record = unpack(CaseRecord, service.export_fraction(case, 0, ["case.npz"])[0].content)
         target = record.protocol.main_target(record.structures)
         made = simulate_day(record.image, record.structures, seed, day, target=target)
-        made = (
-            as_cone_beam(made, record.structures[target].centroid_mm, 1000 * seed + day)
-            if cone_beam
-            else made
-        )
-        slices, rtstruct = synthetic.as_dicom(
-            made.image, made.structures, synthetic.later(record.origin, cone_beam)
-        )
+        origin, centre_mm = synthetic.later(record.origin, cone_beam), record.structures[target].centroid_mm
+        if cone_beam:
+            made = as_cone_beam(made, centre_mm, 1000 * seed + day)
+            mark = synthetic.isocenter_mark(origin, record.warm_start.isocenter_mm - centre_mm)
+            (options.folder(out / "image") / mark.name).write_bytes(mark.content)
+        slices, rtstruct = synthetic.as_dicom(made.image, made.structures, origin)
     for file in slices:
         (options.folder(out / "image") / file.name).write_bytes(file.content)
     (out / rtstruct.name).write_bytes(rtstruct.content)

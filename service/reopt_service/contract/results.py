@@ -141,6 +141,7 @@ class Registration(WithFindings):
     seconds: float
     density_sources: str = ""
     image_dates: dict[str, str] = Field(default_factory=dict)
+    image_digest: str = ""
 
 
 class Compared(Message):

@@ -1,17 +1,49 @@
-"""What arrived for one patient: is it whole, and whose case is it?"""
+"""What arrived for one patient: is it whole, whose case is it, and what becomes of its plan?"""
 
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
+import pydicom
 
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, DicomFile, text
 from reopt.formats.dicom.origin import decimals
 from reopt.formats.dicom.rtstruct import read_rtstruct
-from reopt.formats.sources import Source
+from reopt.formats.sources import Source, read_sources
+from reopt_service.contract.errors import Undelivered
 from reopt_service.contract.requests import DailyImage, Day, fingerprint
-from reopt_service.contract.results import CaseDetails, Registration
+from reopt_service.contract.results import CaseDetails, Registration, Result
+from reopt_service.node.inbox import broke_off
+from reopt_service.workflow.gate import why_held
 from reopt_service.workflow.workflow import Workflow
+
+
+def adapt_and_hand_over(
+    folder: Path, workflow: Workflow, made: Callable[[Result], None]
+) -> tuple[str, str | None]:
+    """The outcome, and why the day waits for a person, if it does."""
+    if broke_off(folder):
+        raise InputError("The series is incomplete: its transfer broke off. Send all of it again.")
+    files = read_sources(folder)
+    patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
+    made(result := workflow.reoptimize(day_from(files, patient_id, workflow)))
+    # Of a day that is sent again, that is the stored answer, without what has been found since.
+    result = workflow.get_fraction(result.case_id, result.fraction)
+    if not (cause := why_held(result)):
+        if result.recommended == "scheduled":
+            return "scheduled", None
+        try:
+            workflow.hand_over(result.case_id, result.fraction)
+        except (InputError, Undelivered) as error:
+            cause = str(error).rstrip(".")
+        else:
+            return "sent", None
+    return (
+        "held",
+        f"Result {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}.",
+    )
 
 
 def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Day:

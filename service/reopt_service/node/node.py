@@ -4,30 +4,27 @@ What is adapted is removed from the inbox. What is not moves to `held`, with the
 person.
 """
 
-import io
 import ipaddress
 import math
 import shutil
 import threading
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pydicom
 from pydicom import uid
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, evt
 
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, text
-from reopt.formats.sources import Source, read_sources
-from reopt_service.contract.errors import Busy, Unavailable, Undelivered, code_of, message_of
+from reopt.formats.sources import Source
+from reopt_service.contract.errors import Busy, Unavailable, code_of, message_of
 from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
 from reopt_service.dispatch.log import log
 from reopt_service.dispatch.settings import Settings, is_loopback
-from reopt_service.node.arrivals import day_from
-from reopt_service.node.inbox import Inbox, broke_off
-from reopt_service.workflow.gate import why_held
-from reopt_service.workflow.workflow import Workflow
+from reopt_service.node.arrivals import adapt_and_hand_over
+from reopt_service.node.inbox import Inbox
 
 RECEIVED = (
     uid.CTImageStorage,
@@ -122,35 +119,14 @@ class Node:
                 log("dicom inbox failed", cause=error.strerror)
                 self._ending.wait(5)
 
-    def _treat(self, folder: Path, workflow: Workflow) -> tuple[str, str | None]:
-        """The outcome, and why the day waits for a person, if it does."""
-        if broke_off(folder):
-            raise InputError("The series is incomplete: its transfer broke off. Send all of it again.")
-        files = read_sources(folder)
-        patient_id = text(pydicom.dcmread(io.BytesIO(files[0].content)), "PatientID")
-        self.dispatcher.made("DicomDay", result := workflow.reoptimize(day_from(files, patient_id, workflow)))
-        # Of a day that is sent again, that is the stored answer, without what has been found since.
-        result = workflow.get_fraction(result.case_id, result.fraction)
-        if not (cause := why_held(result)):
-            if result.recommended == "scheduled":
-                return "scheduled", None
-            try:
-                workflow.hand_over(result.case_id, result.fraction)
-            except (InputError, Undelivered) as error:
-                cause = str(error).rstrip(".")
-            else:
-                return "sent", None
-        return (
-            "held",
-            f"Result {result.fraction} of {result.case_id!r} is stored, and was not sent on: {cause}.",
-        )
-
     def _adapt(self, folder: Path) -> None:
         try:
             with self.dispatcher.serving(
                 IncomingCall("DicomDay", "couch", True, trusted_as="DICOM node")
             ) as workflow:
-                outcome, reason = self._treat(folder, workflow)
+                outcome, reason = adapt_and_hand_over(
+                    folder, workflow, partial(self.dispatcher.made, "DicomDay")
+                )
         except (Busy, Unavailable):
             self._ending.wait(1)
             return

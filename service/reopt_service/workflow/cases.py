@@ -22,9 +22,10 @@ from reopt_service.store.records import CaseRecord, FractionRecord
 from reopt_service.store.store import Entry
 from reopt_service.workflow import describe, gate
 from reopt_service.workflow.context import Context, nbytes, require_id
-from reopt_service.workflow.course_state import CourseState, counted_twice, never_left
+from reopt_service.workflow.course_state import CourseState
 from reopt_service.workflow.integrity import hold_on, holds, require_no_hold
 from reopt_service.workflow.later_findings import completed
+from reopt_service.workflow.record_checks import counted_twice, never_left
 
 MAX_PAGE = 1000
 

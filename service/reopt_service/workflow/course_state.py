@@ -4,13 +4,11 @@ A result is what one adaptation stores. A day is all results on one image, or on
 fraction is a day's delivery. In rows and messages of the proto, the field `fraction` holds a result's number.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
 
-from reopt.findings import Finding, review
 from reopt_service.contract.errors import NotFound
 from reopt_service.contract.results import Choice, Event, FractionSummary, ImageSummary, Registration, Result
 from reopt_service.store.ledger import Details, Ledger, Row
@@ -223,34 +221,11 @@ class CourseState:
 
 def day_of(result: Result) -> str:
     """As events store it."""
-    return f"image {result.registration.series_uid}" if result.registration else f"fraction {result.fraction}"
+    return day_of_image(result.registration) if result.registration else f"fraction {result.fraction}"
 
 
-def counted_twice(ledger: Ledger) -> list[Finding]:
-    dates = Counter(row.date for row in ledger.deliveries)
-    return [
-        review(
-            "course",
-            f"{count} deliveries are dated {day}. "
-            "If the patient was treated once that day, withdraw the others.",
-        )
-        for day, count in dates.items()
-        if count > 1
-    ]
-
-
-def never_left(ledger: Ledger) -> Iterator[Finding]:
-    """A plan that is recorded as given, where the machine got only another of that day."""
-    left = [row for row in ledger.history if row.kind == "sent" or Details.of(row).plan_left]
-    for given in ledger.deliveries:
-        plans = [(row.fraction, row.plan) for row in left if row.session == given.session]
-        if plans and given.plan != "neither" and (given.fraction, given.plan) not in plans:
-            yield review(
-                "course",
-                f"The {given.plan} plan of result {given.fraction} is recorded as given on {given.date}, "
-                f"but the plan that left was the {plans[-1][1]} one of result {plans[-1][0]}. "
-                "Check the record.",
-            )
+def day_of_image(registration: Registration) -> str:
+    return f"image {registration.series_uid}"
 
 
 def _local_date(time: str) -> str:

@@ -9,7 +9,7 @@ from reopt_service.contract.results import Choice
 from reopt_service.store.ledger import Row
 from reopt_service.workflow.cases import get_fraction
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import day_of
+from reopt_service.workflow.course_state import CourseState, day_of, day_of_image
 from reopt_service.workflow.images import imaged
 
 MAX_REASON = 1000
@@ -93,13 +93,15 @@ def withdraw_delivery(
 def history(context: Context, case: Row) -> History:
     with context.store.ledger(case) as ledger:
         given = ledger.deliveries
-    if not (last := next((row for row in reversed(given) if row.session.startswith("image")), None)):
+        by_day = {day_of_image(each): each for _, each in CourseState(ledger).registrations} if given else {}
+    treated = [(by_day[row.session], row.date) for row in given if row.session in by_day]
+    if not treated:
         return History(len(given))
-    found = get_fraction(context, case.case_id, last.fraction).registration
-    assert found
+    last = treated[-1][0]
     return History(
         len(given),
-        found.image_dates or imaged(context, case, found.registration_id).record.origin.known_dates,
+        last.image_dates or imaged(context, case, last.registration_id).record.origin.known_dates,
+        {name: date for image, date in treated for name in (image.series_uid, image.image_digest) if name},
     )
 
 

@@ -79,6 +79,7 @@ def registered(context: Context, request: DailyImage, case: Case, watch: Stopwat
         couch_shift_mm=shift_mm,
         series_uid=today.origin.series_uid,
         image_dates=today.origin.known_dates,
+        image_digest=today.seen.digest,
         seconds=watch.seconds()["register"],
         **vars(found.checks),
         **cast(dict[str, Any], reported(today.findings)),

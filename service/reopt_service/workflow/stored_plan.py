@@ -1,6 +1,6 @@
 """One of a stored result's two plans, with what exporting and verifying it need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from reopt.dose.medium import Medium
 from reopt.dose.positioning import medium_of
 from reopt.errors import InputError
 from reopt.formats.dicom.bundle import Bundle
+from reopt.formats.dicom.registration import SpatialRegistration
 from reopt.library.scored import Sitting
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Row
@@ -81,6 +82,13 @@ class StoredPlan:
 
     @cached_property
     def bundle(self) -> Bundle:
+        if not self.record.registration_id:
+            return self._in_todays_frame()
+        today, planning = (self.record.origin, self.result.isocenter_mm), self.case
+        match = SpatialRegistration.between(*today, planning.origin, planning.warm_start.isocenter_mm)
+        return replace(self._in_todays_frame(), registration=match)
+
+    def _in_todays_frame(self) -> Bundle:
         """The scheduled plan is written and checked when it is asked for, and is the same every time."""
         record, result = self.record, self.result
         made = record.made or f"{datetime.fromisoformat(result.created_at):%Y%m%d%H%M%S}"

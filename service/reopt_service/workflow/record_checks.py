@@ -1,0 +1,34 @@
+"""Doubts about the record of deliveries."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from reopt.findings import Finding, review
+from reopt_service.store.ledger import Details, Ledger
+
+
+def counted_twice(ledger: Ledger) -> list[Finding]:
+    dates = Counter(row.date for row in ledger.deliveries)
+    return [
+        review(
+            "course",
+            f"{count} deliveries are dated {day}. "
+            "If the patient was treated once that day, withdraw the others.",
+        )
+        for day, count in dates.items()
+        if count > 1
+    ]
+
+
+def never_left(ledger: Ledger) -> Iterator[Finding]:
+    """A plan that is recorded as given, where the machine got only another of that day."""
+    left = [row for row in ledger.history if row.kind == "sent" or Details.of(row).plan_left]
+    for given in ledger.deliveries:
+        plans = [(row.fraction, row.plan) for row in left if row.session == given.session]
+        if plans and given.plan != "neither" and (given.fraction, given.plan) not in plans:
+            yield review(
+                "course",
+                f"The {given.plan} plan of result {given.fraction} is recorded as given on {given.date}, "
+                f"but the plan that left was the {plans[-1][1]} one of result {plans[-1][0]}. "
+                "Check the record.",
+            )
