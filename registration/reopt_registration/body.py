@@ -1,5 +1,6 @@
 """Today's body: skin and gas from today's image where it sees them, and the planning CT for the rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,12 +10,12 @@ from scipy import ndimage
 from reopt.anatomy.grid import Grid, corners
 from reopt.anatomy.image import AIR_HU, IN_PLANE, SKIN_HU, Image, filled, largest_part, outline_body
 from reopt.anatomy.resample import average_hu
-from reopt.anatomy.structure import Structure, Structures
+from reopt.anatomy.structure import Structure, Structures, extent_mm
 from reopt.anatomy.view import MATTER_HU, View
 from reopt.arrays import Floats, Mask
 from reopt.kernels import together
 from reopt_registration.deformation import Deformation
-from reopt_registration.picture import Viewed, local_mean
+from reopt_registration.working_image import Viewed, local_mean
 
 COARSE_MM, PIXEL_MM = 6.0, 2.0
 BEAMS_MM = 20.0  # above and below the target, as far as beams to it go
@@ -55,13 +56,13 @@ def todays_body(
     structures: Structures,
     today: Viewed,
     deformation: Deformation,
-    target: Structure,
+    targets: Sequence[Structure],
     whole: bool,
 ) -> Body:
-    """`target` is today's. Without `whole`, the image is known to leave out something that is needed."""
+    """`targets` are today's. Without `whole`, the image is known to leave out something that is needed."""
     image, view = today
     planning, thin = planning.thinned(PIXEL_MM), image.thinned(PIXEL_MM)
-    survey = _survey(planning, structures["body"], (thin, view), deformation, target)
+    survey = _survey(planning, structures["body"], (thin, view), deformation, targets)
     figures = survey.shading_hu, survey.skin_seen, survey.skin_change_mm
     if whole and survey.is_true and survey.skin_seen > 0.995:
         return Body(
@@ -70,7 +71,7 @@ def todays_body(
 
     grid = _on_todays_slices(planning, structures, image, deformation.rigid)
     planned, seen = together(
-        lambda: _pulled(planning, structures["body"], deformation, grid), lambda: average_hu(thin, grid)
+        lambda: _deformed(planning, structures["body"], deformation, grid), lambda: average_hu(thin, grid)
     )
     if not survey.is_true:
         offset = Deformation().pull(survey.offset_hu, survey.grid, grid, 0)
@@ -123,15 +124,15 @@ def _skin_and_gas(today: Floats, planned: Floats) -> Floats:
 
 
 def _survey(
-    planning: Image, body: Structure, today: Viewed, deformation: Deformation, target: Structure
+    planning: Image, body: Structure, today: Viewed, deformation: Deformation, targets: Sequence[Structure]
 ) -> _Survey:
     box = Deformation(deformation.rigid).to_today(corners(*body.box_mm))
     low, high = box.min(axis=0) - 40, box.max(axis=0) + 40
-    bottom, top = target.edges_mm[[0, -1]]
+    bottom, top = extent_mm(targets)
     low[2], high[2] = max(low[2], bottom - 120), min(high[2], top + 120)
     grid = Grid.covering(low, high, COARSE_MM)
     planned, seen = together(
-        lambda: _pulled(planning, body, deformation, grid), lambda: average_hu(today[0], grid)
+        lambda: _deformed(planning, body, deformation, grid), lambda: average_hu(today[0], grid)
     )
     in_view = today[1].mask(grid, EDGE_MM + COARSE_MM / 2)
     both = ndimage.minimum_filter(in_view & (planned > BLURRED_GAS_HU) & (seen > MATTER_HU), 3)
@@ -183,7 +184,7 @@ def _on_todays_slices(planning: Image, structures: Structures, today: Image, rig
     return Grid(origin, (PIXEL_MM, PIXEL_MM, step), (len(numbers), *across.shape[1:]))
 
 
-def _pulled(planning: Image, body: Structure, deformation: Deformation, grid: Grid) -> Floats:
+def _deformed(planning: Image, body: Structure, deformation: Deformation, grid: Grid) -> Floats:
     """The planning CT without its couch, and with its end slices repeated, on a grid of today."""
     box, step = Deformation(deformation.rigid).to_planning(corners(*grid.box_mm)), grid.spacing_mm[2]
     low, high = np.maximum(body.box_mm[0] - 8, box.min(axis=0) - 20), body.box_mm[1] + 8

@@ -20,11 +20,11 @@ def match_contours(planned: Structures, today: Structures) -> Deformation:
     found = Deformation()
     for voxel_mm, blur in (6.0, 1.5), (3.0, 1.0):
         grid = Grid.covering(corners.min(axis=0) - 1.5 * RIM_MM, corners.max(axis=0) + 1.5 * RIM_MM, voxel_mm)
-        pictures = [np.zeros(grid.shape, np.float32) for _ in range(2)]
-        for picture, structures in zip(pictures, (today, planned), strict=True):
+        label_maps = [np.zeros(grid.shape, np.float32) for _ in range(2)]
+        for label_map, structures in zip(label_maps, (today, planned), strict=True):
             for index, role in reversed(list(enumerate(roles))):
-                picture[structures[role].mask(grid)] = -100 * (1 + index / 4) if index else 200
-        fixed, moving = (ndimage.gaussian_filter(picture, blur) for picture in pictures)
+                label_map[structures[role].mask(grid)] = -100 * (1 + index / 4) if index else 200
+        fixed, moving = (ndimage.gaussian_filter(label_map, blur) for label_map in label_maps)
         found = Deformation(grid=grid, displacement_mm=_demons(fixed, moving, grid, found, 50, 1.2))
     return Deformation(grid=grid, displacement_mm=faded(found.displacement_mm, grid, RIM_MM))
 

@@ -65,7 +65,7 @@ class Deformation:
                 sitk.DisplacementFieldTransform(to_itk(self.displacement_mm.astype(float), self.grid))
             )
         size, axes = target.shape[::-1], np.eye(3).ravel()
-        pulled = sitk.Resample(
+        warped = sitk.Resample(
             to_itk(values, source),
             size,
             transform,
@@ -76,7 +76,7 @@ class Deformation:
             outside,
             sitk.sitkFloat32,
         )
-        return sitk.GetArrayFromImage(pulled)
+        return sitk.GetArrayFromImage(warped)
 
 
 def jacobians(field: Floats, spacing: Point = (1, 1, 1)) -> Floats:

@@ -1,6 +1,6 @@
 """Judging a registration without knowing the truth."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from reopt_registration.rigid import BoneMatch
 BONES_SURE, BONES_LEAST, BONES_LEAST_IF_POOR = 0.9, 0.8, 0.68
 UNEVEN_HU, NOISY_HU = 90.0, 45.0
 TURNED_DEG = 5.0
-LEAST_LEAD, LEAST_SURROUNDINGS = 1.06, 0.7
+LEAST_SECOND_BEST_RATIO, LEAST_SURROUNDINGS = 1.06, 0.7
 EDGE_MM = 3.0  # a doubt about the target's edge that matters
 IN_VIEW = 0.98  # of a structure
 NEAR_TARGET_MM = 15.0
@@ -65,10 +65,12 @@ def identity(bones: BoneMatch) -> list[Finding]:
     return [review("registration", f"The bones match loosely ({match}). {suspicion}")]
 
 
-def target_doubts(role: str, checks: Checks, lead: float, dissent_mm: float) -> list[Finding]:
+def target_doubts(
+    role: str, checks: Checks, second_best_ratio: float, halves_apart_mm: float
+) -> list[Finding]:
     doubts = {
-        "another place matches it almost as well": lead < LEAST_LEAD,
-        f"its halves, matched alone, end {dissent_mm:.1f} mm from it": dissent_mm > 1.5 * EDGE_MM,
+        "another place matches it almost as well": second_best_ratio < LEAST_SECOND_BEST_RATIO,
+        f"its halves, matched alone, end {halves_apart_mm:.1f} mm from it": halves_apart_mm > 1.5 * EDGE_MM,
         f"matching it there and back misses by {checks.inconsistency_mm:.1f} mm": checks.inconsistency_mm
         > EDGE_MM / 2,
     }
@@ -90,16 +92,16 @@ def rotation_doubts(rotation_deg: float) -> list[Finding]:
     return [review("registration", f"{text} Check the setup.")] if rotation_deg > TURNED_DEG else []
 
 
-def out_of_view(role: str, points_mm: Floats, target: Structure, view: View) -> Iterator[Finding]:
-    """`points_mm` fill the organ. What is guessed far from the target gets little dose, and is ordinary."""
+def out_of_view(role: str, points_mm: Floats, targets: Sequence[Structure], view: View) -> Iterator[Finding]:
+    """`points_mm` fill the organ. What is guessed far from every target gets little dose, and is ordinary."""
     unseen = points_mm[~view.sees(*points_mm.T)]
     if len(unseen) > (1 - IN_VIEW) * len(points_mm):
-        low, high = target.box_mm
-        near = np.linalg.norm(unseen - unseen.clip(low, high), axis=1).min() < NEAR_TARGET_MM
+        apart_mm = (np.linalg.norm(unseen - unseen.clip(*each.box_mm), axis=1).min() for each in targets)
+        near = min(apart_mm) < NEAR_TARGET_MM
         yield (review if near else note)(
             "outline",
             f"{100 * len(unseen) / len(points_mm):.0f}% of '{role}' is out of today's view, where its shape "
-            f"is a guess.{' That is close to the target: check it, or scan further.' * int(near)}",
+            f"is a guess.{' That is close to a target: check it, or scan further.' * int(near)}",
             role,
         )
 

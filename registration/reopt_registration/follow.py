@@ -43,10 +43,10 @@ def follow(
         raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
     scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)
     planned, frames = case.cast, (scan.origin.frame_uid, case.cast.origin.frame_uid)
-    target = case.protocol.main_target(planned.structures)
+    target, *others = case.protocol.drawn_targets(planned.structures)
     given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
     with watched(watch) as watch, watch.stage("register"):
-        found = register(planned.image, planned.structures, scan.image, target, given, checkpoint)
+        found = register(planned.image, planned.structures, scan.image, target, given, checkpoint, others)
     imaged_at_mm, doubts = imaged_at(scan, case)
     findings += [*missing_slices(scan.image, targets_of(found.structures, case.protocol)), *doubts]
     findings += found.findings

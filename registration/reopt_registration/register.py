@@ -1,6 +1,6 @@
 """Carrying the planning contours to today's image."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -47,8 +47,13 @@ def register(
     target: str = "ctv",
     guess: Floats | None = None,
     checkpoint: Callable[[], None] = lambda: None,
+    other_targets: Sequence[str] = (),
 ) -> Registration:
-    """Bones, soft tissue and the target, and then the body. `guess` maps today's frame to the planned."""
+    """Bones, soft tissue and the target, and then the body. `guess` maps today's frame to the planned.
+
+    The match is centred on `target`, which keeps its shape. `other_targets` move as organs do, and like it
+    decide how much of the patient the image has to show.
+    """
     if today.position != planning.position:
         raise InputError(f"The patient lies {today.position} today, and lay {planning.position} at planning.")
     today, offset = without_offset(today)
@@ -62,20 +67,21 @@ def register(
 
         inner = {role: _inner_points(each) for role, each in structures.items() if role != "body"}
         _require_in_view(view, rigid.to_today(inner[target]), 0.5)
-        firm = _one_piece_with(target, structures, inner)
-        soft = [role for role in inner if role in firm or _mean_hu(planning, inner[role]) <= BONE_HU]
+        affine = _moving_as_one(target, structures, inner)
+        soft = [role for role in inner if role in affine or _mean_hu(planning, inner[role]) <= BONE_HU]
         box_mm = _around(rigid.to_today(inner[target]), rigid.to_today(np.vstack([inner[r] for r in soft])))
-        deformed = register_soft_tissue(before, now, bones.matrix, box_mm, structures[firm[0]], checkpoint)
+        deformed = register_soft_tissue(before, now, bones.matrix, box_mm, structures[affine[0]], checkpoint)
         maps = {
-            r: deformed.target if r in firm else deformed.deformation if r in soft else rigid for r in inner
+            r: deformed.target if r in affine else deformed.deformation if r in soft else rigid for r in inner
         }
         points = {role: maps[role].to_today(inner[role]) for role in soft}
         _require_in_view(view, points[target], doubts.IN_VIEW)
 
         checkpoint()
-        moved = structures[target].moved(points[target].mean(axis=0) - inner[target].mean(axis=0))
-        whole = _shows_all(view, points, target)
-        body = todays_body(before[0], structures, now, deformed.deformation, moved, whole)
+        in_targets = {role: maps[role].to_today(inner[role]) for role in (target, *other_targets)}
+        targets = [structures[r].moved((mm - inner[r]).mean(axis=0)) for r, mm in in_targets.items()]
+        whole = _shows_all(view, points, np.vstack([*in_targets.values()]))
+        body = todays_body(before[0], structures, now, deformed.deformation, targets, whole)
         carried = on_all_cores(lambda role: maps[role].carry(structures[role], body.image.slices_mm), inner)
     todays = dict(zip(inner, carried, strict=True)) | {"body": body.outline}
 
@@ -91,15 +97,15 @@ def register(
     )
     findings += doubts.rotation_doubts(checks.rotation_deg) + doubts.skin_doubts(body)
     findings += doubts.tissue_doubts(deformed.surroundings)
-    findings += doubts.target_doubts(firm[0], checks, deformed.lead, deformed.dissent_mm)
-    findings += [each for role in soft for each in doubts.out_of_view(role, points[role], moved, view)]
-    if not deformed.followed:
+    findings += doubts.target_doubts(affine[0], checks, deformed.second_best_ratio, deformed.halves_apart_mm)
+    findings += [each for role in soft for each in doubts.out_of_view(role, points[role], targets, view)]
+    if not deformed.is_deformable:
         cause = "The organs are matched on bone alone, because following them folds tissue over itself."
         findings.append(
-            review("registration", f"{cause} '{firm[0]}' is matched on itself. Edit the contours.")
+            review("registration", f"{cause} '{affine[0]}' is matched on itself. Edit the contours.")
         )
     return Registration(
-        method="deformable" if deformed.followed else "rigid",
+        method="deformable" if deformed.is_deformable else "rigid",
         deformation=deformed.deformation,
         structures={role: todays[role] for role in structures},
         image=body.image,
@@ -121,17 +127,17 @@ def _mean_hu(image: Image, points_mm: Floats) -> float:
     return float(ndimage.map_coordinates(image.hu, places, order=0, cval=AIR_HU).mean())
 
 
-def _one_piece_with(target: str, structures: Structures, inner: dict[str, Floats]) -> list[str]:
-    """The gland first; then a margin that was drawn around it, and whatever lies within it."""
-    gland = "ctv" if "ctv" in inner and _share_within(inner["ctv"], structures[target]) > 0.8 else target
-    within = (role for role in inner if _share_within(inner[role], structures[gland]) > 0.8)
+def _moving_as_one(target: str, structures: Structures, inner: dict[str, Floats]) -> list[str]:
+    """The CTV first; then a margin that was drawn around it, and whatever lies within it."""
+    core = "ctv" if "ctv" in inner and _share_within(inner["ctv"], structures[target]) > 0.8 else target
+    within = (role for role in inner if _share_within(inner[role], structures[core]) > 0.8)
     margins = (
         role
         for role in inner
-        if role.startswith("ptv") and _share_within(inner[gland], structures[role]) > 0.8
+        if role.startswith("ptv") and _share_within(inner[core], structures[role]) > 0.8
     )
-    snug = (role for role in margins if structures[role].volume_cc < 5 * structures[gland].volume_cc)
-    return list(dict.fromkeys([gland, target, *within, *snug]))
+    snug = (role for role in margins if structures[role].volume_cc < 5 * structures[core].volume_cc)
+    return list(dict.fromkeys([core, target, *within, *snug]))
 
 
 def _share_within(points_mm: Floats, structure: Structure) -> float:
@@ -155,7 +161,7 @@ def _require_in_view(view: View, target_mm: Floats, least: float) -> None:
         )
 
 
-def _shows_all(view: View, points_mm: dict[str, Floats], target: str) -> bool:
+def _shows_all(view: View, points_mm: dict[str, Floats], targets_mm: Floats) -> bool:
     """The slices that beams cross, and nearly all of each organ."""
-    ends = points_mm[target] + np.array([[[0, 0, -BEAMS_MM]], [[0, 0, BEAMS_MM]]])
+    ends = targets_mm + np.array([[[0, 0, -BEAMS_MM]], [[0, 0, BEAMS_MM]]])
     return bool(view.sees(*ends.T).all()) and all(view.sees(*p.T).mean() > 0.85 for p in points_mm.values())

@@ -13,7 +13,7 @@ from reopt.arrays import Floats, Mask
 from reopt.formats.volumes import to_itk
 from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation, translation
-from reopt_registration.picture import Picture, Viewed
+from reopt_registration.working_image import Viewed, WorkingImage
 
 REACH_MM = np.array([140.0, 100, 70])  # around the target: both hips, the pubis and the sacrum
 SEARCH_MM, REFINE_MM = 7.0, 3.0
@@ -38,11 +38,11 @@ def register_bones(planning: Viewed, today: Viewed, centre_mm: Floats, guess: Fl
     guess = translation(_search(planning, today, centre_mm)) if guess is None else guess
     middle_mm = np.linalg.solve(guess, np.r_[centre_mm, 1])[:3]
     todays_grid = Grid.covering(middle_mm - REACH_MM, middle_mm + REACH_MM, REFINE_MM)
-    theirs, ours = on_all_cores(
-        lambda each: Picture.of(*each[0], each[1]), [(planning, grid), (today, todays_grid)]
+    planned, todays = on_all_cores(
+        lambda each: WorkingImage.of(*each[0], each[1]), [(planning, grid), (today, todays_grid)]
     )
-    (moving, known), (fixed, seen) = _bones(theirs, planning[1]), _bones(ours, today[1])
-    unmatched = BoneMatch(guess, 0.0, ours.unevenness_hu, ours.noise_hu)
+    (moving, known), (fixed, seen) = _bones(planned, planning[1]), _bones(todays, today[1])
+    unmatched = BoneMatch(guess, 0.0, todays.unevenness_hu, todays.noise_hu)
 
     near_bone = seen & ndimage.maximum_filter(fixed > 0.15 * fixed.max(), 3)
     if np.count_nonzero(near_bone) < 500:
@@ -89,13 +89,13 @@ def correlation(a: Floats, b: Floats) -> float:
     return float(np.corrcoef(a, b)[0, 1]) if len(a) > 100 and a.std() > 0 and b.std() > 0 else 0.0
 
 
-def _bones(picture: Picture, view: View) -> tuple[Floats, np.ndarray]:
+def _bones(working: WorkingImage, view: View) -> tuple[Floats, np.ndarray]:
     """How far each voxel stands above soft tissue, and where that is known.
 
     Where a view cuts the patient, a cone-beam CT has a rim as bright as bone.
     """
-    seen = picture.tissue & view.mask(picture.grid, BRIGHT_RIM_MM)
-    return gaussian((picture.relief - BONE_HU).clip(0, 800) * seen, 0.7), seen
+    seen = working.tissue & view.mask(working.grid, BRIGHT_RIM_MM)
+    return gaussian((working.high_pass_hu - BONE_HU).clip(0, 800) * seen, 0.7), seen
 
 
 def _search(planning: Viewed, today: Viewed, centre_mm: Floats) -> Floats:
@@ -103,7 +103,7 @@ def _search(planning: Viewed, today: Viewed, centre_mm: Floats) -> Floats:
     patch_grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, SEARCH_MM)
     grid = Grid.covering(*today[0].grid.box_mm, SEARCH_MM)
     (patch, known), (image, _) = on_all_cores(
-        lambda each: _bones(Picture.of(*each[0], each[1]), each[0][1]),
+        lambda each: _bones(WorkingImage.of(*each[0], each[1]), each[0][1]),
         [(planning, patch_grid), (today, grid)],
     )
     flipped, window = patch[::-1, ::-1, ::-1], known[::-1, ::-1, ::-1].astype(np.float32)

@@ -2,7 +2,7 @@
 
 Each cell of the image takes the move that matches it best, drawn ever harder towards its neighbours' moves
 (Steinbrücker et al. 2009; Siebert et al. 2021). A field is (x, y, z) by (z, y, x), in voxels, and says where
-each voxel of today's picture lies in the planning one.
+each voxel of today's image lies in the planning one.
 """
 
 from collections.abc import Callable
@@ -13,37 +13,37 @@ from reopt.anatomy.grid import mix
 from reopt.anatomy.resample import gaussian
 from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel, on_all_cores
-from reopt_registration.picture import Picture, box_sum, describe, enlarged
+from reopt_registration.working_image import WorkingImage, box_sum, enlarged, mind_descriptors
 
 LEVELS = ((3, 4), (2, 2), (2, 1))  # voxels along a cell, and cells searched each way
 COUPLINGS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 SMOOTHING = 1.5  # cells
-POLISHES, POLISH_SMOOTHING, POLISH_DAMPING = 3, 1.2, 0.02
+REFINE_STEPS, REFINE_SMOOTHING, REFINE_DAMPING = 3, 1.2, 0.02
 
 
-def search(planning: Picture, today: Picture, checkpoint: Callable[[], None]) -> Floats:
+def search(planning: WorkingImage, today: WorkingImage, checkpoint: Callable[[], None]) -> Floats:
     field = np.zeros((3, *today.grid.shape), np.float32)
     for cell, reach in LEVELS:
         checkpoint()
-        theirs, weight = _as_moved(planning, today, field)
+        moving, weight = _as_moved(planning, today, field)
         moves = np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
-        costs = _costs(pooled(today.descriptors, cell), pooled(theirs, cell), pooled(weight, cell), moves)
+        costs = _costs(pooled(today.descriptors, cell), pooled(moving, cell), pooled(weight, cell), moves)
         step = cell * enlarged(_coupled(costs, moves), cell, today.grid.shape, (cell - 1) / 2)
         field = composed(field, step)
     return field
 
 
-def polish(planning: Picture, today: Picture, field: Floats) -> Floats:
+def refine(planning: WorkingImage, today: WorkingImage, field: Floats) -> Floats:
     """Steps of less than a voxel, by local least squares (Lucas and Kanade 1981)."""
-    for _ in range(POLISHES):
-        theirs, weight = _as_moved(planning, today, field)
-        sums = gaussian(_normal_equations(today.descriptors, theirs, weight), POLISH_SMOOTHING)
-        step = smoothed(_solved(sums, 8 * POLISH_DAMPING).clip(-1, 1), 0.8)
+    for _ in range(REFINE_STEPS):
+        moving, weight = _as_moved(planning, today, field)
+        sums = gaussian(_normal_equations(today.descriptors, moving, weight), REFINE_SMOOTHING)
+        step = smoothed(_solved(sums, 8 * REFINE_DAMPING).clip(-1, 1), 0.8)
         field = composed(field, enlarged(step, 2, today.grid.shape, 0.5))
     return field
 
 
-def pulled(values: Floats | Mask, field: Floats) -> Floats:
+def warped(values: Floats | Mask, field: Floats) -> Floats:
     """Planning values, with or without channels in front, at the places that a field points to."""
     channels = np.ascontiguousarray(values, np.float32).reshape(-1, *field.shape[1:])
     out, field = np.empty_like(channels), np.ascontiguousarray(field, np.float32)
@@ -56,7 +56,7 @@ def pulled(values: Floats | Mask, field: Floats) -> Floats:
 
 def composed(field: Floats, step: Floats) -> Floats:
     """First the step, then the field."""
-    return step + pulled(field, step)
+    return step + warped(field, step)
 
 
 def smoothed(field: Floats, sigma: float) -> Floats:
@@ -72,24 +72,24 @@ def pooled(values: Floats, cell: int) -> Floats:
     return np.ascontiguousarray(values / np.float32(cell**3))
 
 
-def _as_moved(planning: Picture, today: Picture, field: Floats) -> tuple[Floats, Floats]:
-    """The planning picture's descriptors under a field, and where both pictures show tissue."""
+def _as_moved(planning: WorkingImage, today: WorkingImage, field: Floats) -> tuple[Floats, Floats]:
+    """The planning image's descriptors under a field, and where both images show tissue."""
     if not field.any():
         return planning.descriptors, (today.tissue & planning.tissue).astype(np.float32)
-    relief, tissue = pulled(np.array([planning.relief, planning.tissue]), field)
-    return describe(relief), (today.tissue & (tissue > 0.5)).astype(np.float32)
+    high_pass_hu, tissue = warped(np.array([planning.high_pass_hu, planning.tissue]), field)
+    return mind_descriptors(high_pass_hu), (today.tissue & (tissue > 0.5)).astype(np.float32)
 
 
-def _costs(ours: Floats, theirs: Floats, weight: Floats, moves: Integers) -> Floats:
+def _costs(fixed: Floats, moving: Floats, weight: Floats, moves: Integers) -> Floats:
     reach = int(moves.max())
     # Padded alike, so that a move is one step along the flattened arrays.
-    own = np.pad(ours, [(0, 0), (0, 0), (0, 2 * reach), (0, 2 * reach)])
-    padded = np.pad(theirs, [(0, 0), (reach, reach + 1)] + [(reach, reach)] * 2, "edge")
+    own = np.pad(fixed, [(0, 0), (0, 0), (0, 2 * reach), (0, 2 * reach)])
+    padded = np.pad(moving, [(0, 0), (reach, reach + 1)] + [(reach, reach)] * 2, "edge")
     costs, shares = np.empty((len(moves), *weight.shape), np.float32), weight / np.float32(27)
     steps = (moves + reach) @ np.cumprod([1, *own.shape[:1:-1]])
 
     def fill(first: int) -> None:
-        _unlike(own, padded, shares, steps[first : first + 16], costs[first : first + 16])
+        _ssd(own, padded, shares, steps[first : first + 16], costs[first : first + 16])
 
     on_all_cores(fill, range(0, len(moves), 16))
     return costs
@@ -106,18 +106,18 @@ def _coupled(costs: Floats, moves: Integers) -> Floats:
 
 
 @kernel
-def _unlike(ours: Floats, theirs: Floats, weight: Floats, steps: Integers, costs: Floats) -> None:
+def _ssd(fixed: Floats, moving: Floats, weight: Floats, steps: Integers, costs: Floats) -> None:
     """For some moves, the squared distance of descriptors around each cell. A kernel to spare temporaries."""
-    totals, (_, ny, nx) = np.zeros((len(steps), *ours.shape[1:]), np.float32), weight.shape
+    totals, (_, ny, nx) = np.zeros((len(steps), *fixed.shape[1:]), np.float32), weight.shape
     own, other, flat = (
-        ours.reshape(len(ours), -1),
-        theirs.reshape(len(ours), -1),
+        fixed.reshape(len(fixed), -1),
+        moving.reshape(len(fixed), -1),
         totals.reshape(len(steps), -1),
     )
     for start in range(0, flat.shape[1], 1024):  # a stretch that stays in the cache for all moves
         for move, step in enumerate(steps):
             total = flat[move, start : start + 1024]
-            for c in range(0, len(ours), 2):
+            for c in range(0, len(fixed), 2):
                 a, b = own[c, start:], other[c, start + step :]
                 next_a, next_b = own[c + 1, start:], other[c + 1, start + step :]
                 for n in range(len(total)):
@@ -168,14 +168,17 @@ def _pull(channels: Floats, field: Floats, first: int, end: int, out: Floats) ->
                     out[c, k, j, i] = mix(low, high, z)
 
 
-def _normal_equations(ours: Floats, theirs: Floats, weight: Floats) -> Floats:
-    """Sums over cubes of two voxels: xx, yy, zz, xy, xz and yz of the slopes, then slopes times residual."""
+def _normal_equations(fixed: Floats, moving: Floats, weight: Floats) -> Floats:
+    """Over cubes of two voxels: xx, yy, zz, xy, xz and yz of the gradients, then each times residual."""
     inner, (nz, ny, nx) = np.pad(weight[1:-1, 1:-1, 1:-1], 1), weight.shape
-    sums, both = np.zeros((9, nz // 2, ny // 2, nx // 2), np.float32), (ours + theirs).reshape(len(ours), -1)
+    sums, both = (
+        np.zeros((9, nz // 2, ny // 2, nx // 2), np.float32),
+        (fixed + moving).reshape(len(fixed), -1),
+    )
 
     def fill(cube: int) -> None:
         for k in range(max(2 * cube, 1), min(2 * cube + 2, nz - 1)):
-            _products(both, (ours[:, k] - theirs[:, k]).reshape(len(ours), -1), inner[k], k, sums)
+            _products(both, (fixed[:, k] - moving[:, k]).reshape(len(fixed), -1), inner[k], k, sums)
 
     on_all_cores(fill, range(nz // 2))
     return sums
@@ -189,9 +192,9 @@ def _products(both: Floats, residual: Floats, weight: Floats, k: int, sums: Floa
     terms, products = np.empty((4, size), np.float32), np.zeros((9, size), np.float32)
     for c in range(len(both)):
         for axis, step in enumerate((1, nx, size)):
-            ahead, behind, slope = both[c, k * size + step :], both[c, k * size - step :], terms[axis]
+            ahead, behind, gradient = both[c, k * size + step :], both[c, k * size - step :], terms[axis]
             for n in range(size):
-                slope[n] = quarter * (ahead[n] - behind[n])
+                gradient[n] = quarter * (ahead[n] - behind[n])
         for n in range(size):
             terms[3, n] = residual[c, n]
         for m, (a, b) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2), (0, 3), (1, 3), (2, 3))):

@@ -12,7 +12,7 @@ from reopt.arrays import Floats
 from reopt.kernels import on_all_cores
 from reopt_registration.deformation import Deformation, translation
 from reopt_registration.motion import Motion, deform, draw_motion
-from reopt_registration.picture import enlarged, local_mean
+from reopt_registration.working_image import enlarged, local_mean
 
 SCAN_REACH_MM = 105  # a daily scan is shorter than a planning one
 CT_NOISE_HU, CONE_BEAM_NOISE_HU = 12, 30

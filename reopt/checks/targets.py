@@ -21,20 +21,28 @@ def target_findings(
     role: str, planned: Shape, structures: Structures, registered: Structure | None, limits: ContourReview
 ) -> list[Finding]:
     """`registered` is the contour that the registration carried over, if there was one."""
-    today = Shape(structures[role])
+    today, found = Shape(structures[role]), pieces(structures[role])
     placed = laid_over(today, planned)
-    new = _new_pieces(today, planned, placed)
+    new = _new_pieces(found[1:], planned, placed)
     if new and registered:  # a registration may break up a thin structure, and adds nothing to it
         carried = Shape(registered)
         new = [each for each in new if not _lies_within(each.corners_mm, carried)]
-    if new:
-        return [_piece_finding(role, each, structures, len(new)) for each in new[:MOST_PIECES]]
-    return list(_shape_findings(role, planned, today, placed, registered, limits))
+    if new:  # the rest is checked without them
+        rest = [contour for each in found if each not in new for contour in each.contours]
+        today = (
+            Shape(Structure.from_contours(rest, structures[role].planes_mm))
+            if len(structures[role].planes_mm) > 1
+            else today
+        )
+        placed = laid_over(today, planned)
+    return [
+        *(_piece_finding(role, each, structures, len(new)) for each in new[:MOST_PIECES]),
+        *_shape_findings(role, planned, today, placed, registered, limits),
+    ]
 
 
-def _new_pieces(today: Shape, planned: Shape, placed: Floats) -> list[Piece]:
-    """Each planned piece accounts for the one of today that is most like it, and for what lies within it."""
-    _, *others = pieces(today.structure)
+def _new_pieces(others: list[Piece], planned: Shape, placed: Floats) -> list[Piece]:
+    """Of all but the largest. A planned piece accounts for the one most like it, and for those within it."""
     for earlier in pieces(planned.structure)[1:] if others else ():
         unlike_mm = [
             np.linalg.norm(moved(each.centroid_mm, placed) - earlier.centroid_mm)

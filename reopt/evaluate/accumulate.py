@@ -10,10 +10,10 @@ from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats, thinned
 from reopt.evaluate.dvh import Dvh
 
-POINTS = 15_000  # followed in each structure
+POINTS = 15_000  # in each structure
 
 
-def followed(tissue: Tissue) -> tuple[Floats, Floats]:
+def sample_points(tissue: Tissue) -> tuple[Floats, Floats]:
     """Points of the planning anatomy, and the volume that each stands for."""
     points = tissue.grid.centres_mm(tissue.voxels) if tissue.samples_mm is None else tissue.samples_mm
     cc = np.ones(len(points)) if tissue.sample_cc is None else tissue.sample_cc
@@ -21,7 +21,7 @@ def followed(tissue: Tissue) -> tuple[Floats, Floats]:
     return points[kept], cc[kept] * tissue.cc / cc[kept].sum()
 
 
-def followed_where_hot(tissue: Tissue, dose_gy: Floats) -> tuple[Floats, Floats]:
+def sample_points_by_dose(tissue: Tissue, dose_gy: Floats) -> tuple[Floats, Floats]:
     """Of a structure as large as the body, whose goals are about its hot spots."""
     hot = dose_gy[tissue.voxels] > 0.55 * dose_gy.max()
     strata = (tissue.voxels[hot], 3 * POINTS), (tissue.voxels[~hot], POINTS / 2)
@@ -30,7 +30,9 @@ def followed_where_hot(tissue: Tissue, dose_gy: Floats) -> tuple[Floats, Floats]
     return tissue.grid.centres_mm(np.concatenate([voxels for voxels, _ in kept])), np.concatenate(cc)
 
 
-def received(points_mm: Floats, to_today: Callable[[Floats], Floats], grid: Grid, dose_gy: Floats) -> Floats:
+def mapped_dose(
+    points_mm: Floats, to_today: Callable[[Floats], Floats], grid: Grid, dose_gy: Floats
+) -> Floats:
     """One day's dose at planning points; NaN where that day's grid does not reach."""
     today_mm, (low, high) = to_today(points_mm), grid.box_mm
     reached = ((today_mm >= low - grid.spacing_mm) & (today_mm <= high + grid.spacing_mm)).all(axis=1)

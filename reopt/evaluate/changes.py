@@ -29,13 +29,14 @@ def goal_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -
     by_figure: dict[tuple[str, str], list[Change]] = {}
     for new, old in zip(adapted.goals, scheduled.goals, strict=True):
         goal, criterion = new.goal, new.goal.criterion
-        gain = criterion.sign * (old.value - new.value)
-        percent = 100 * abs(_dose_gy(old, scheduled) - _dose_gy(new, adapted)) / protocol.dose_gy
-        if criterion.metric in ("min", "max"):
-            gain = criterion.sign * (_dose_gy(old, scheduled) - _dose_gy(new, adapted))
-        worse, better = (old, new) if gain > 0 else (new, old)
-        if not gain or criterion.sign * (worse.value - better.value) < 0:
+        if not (gain := criterion.sign * (old.value - new.value)):
             continue
+        worse, better = (old, new) if gain > 0 else (new, old)
+        gain_gy = (
+            criterion.sign * (a - b)
+            for a, b in zip(_doses_gy(old, scheduled), _doses_gy(new, adapted), strict=True)
+        )
+        percent = 100 * max(0.0, min(gy if gain > 0 else -gy for gy in gain_gy)) / protocol.dose_gy
         missed = not worse.acceptable and (goal.mandatory or percent >= least.goal_percent)
         if criterion.metric == "V":
             large = abs(gain) >= VOLUME_SHARE * criterion.limit.value
@@ -73,12 +74,12 @@ def amount(score: GoalScore) -> str:
     return f"{score.value:.1f}{' ' * (unit != '%')}{unit}"
 
 
-def _dose_gy(score: GoalScore, card: Scorecard) -> float:
+def _doses_gy(score: GoalScore, card: Scorecard) -> tuple[float, ...]:
     """A min or a max is one voxel's, and favours the plan that was made on today's voxels.
 
-    So it is compared by a small volume, as ICRU 83 has it. A mandatory goal is taken at its word.
+    So it has to change in a small volume too, as ICRU 83 has it. A mandatory goal is taken at its word.
     """
     goal, dvh = score.goal, card.dvhs[score.goal.structure]
     if goal.mandatory or goal.criterion.metric not in ("min", "max"):
-        return score.dose_gy
-    return dvh.dose_at(POINT_CC if goal.criterion.sign > 0 else dvh.cc - POINT_CC)
+        return (score.dose_gy,)
+    return score.dose_gy, dvh.dose_at(POINT_CC if goal.criterion.sign > 0 else dvh.cc - POINT_CC)

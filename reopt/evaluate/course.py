@@ -12,9 +12,9 @@ import numpy as np
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Floats
-from reopt.evaluate.accumulate import Accumulation, followed_where_hot, received
+from reopt.evaluate.accumulate import Accumulation, mapped_dose, sample_points_by_dose
 from reopt.evaluate.dvh import Dvh
-from reopt.evaluate.scorecard import GoalScore, Scorecard, judged
+from reopt.evaluate.scorecard import GoalScore, Scorecard, score_goal
 from reopt.protocol.schema import Goal, Protocol
 
 PERCENTS = np.arange(0.05, 100, 0.1)  # of a planning volume, at which the days' histograms are summed
@@ -56,7 +56,7 @@ class CourseDose:
     ) -> None:
         """One fraction of a plan."""
         doses_gy = {
-            name: received(self._points_mm[name], to_today, grid, course_gy)
+            name: mapped_dose(self._points_mm[name], to_today, grid, course_gy)
             if name in self._points_mm
             else _by_volume(report.dvhs[name])
             for name in self.total.point_cc
@@ -81,10 +81,10 @@ class CourseDose:
         def scored(goal: Goal, mean: float) -> GoalScore:
             name, sign = goal.structure, goal.criterion.sign
             if name not in self._points_mm:
-                return replace(judged(goal, dvhs[name], protocol), value=float(mean))
+                return replace(score_goal(goal, dvhs[name], protocol), value=float(mean))
             voxels_gy = doses_gy[name][self._first_voxel[name] :]
             extreme_gy = sign * float(np.max(sign * voxels_gy)) if len(voxels_gy) else None
-            return judged(goal, dvhs[name], protocol, extreme_gy)
+            return score_goal(goal, dvhs[name], protocol, extreme_gy)
 
         return Scorecard(tuple(map(scored, protocol.goals, means)), dvhs)
 
@@ -96,7 +96,7 @@ def _points(tissue: Tissue, reference_gy: Floats, extremes: bool) -> tuple[Float
     """
     voxels = tissue.voxels if extremes else tissue.voxels[:0]
     if tissue.samples_mm is None or tissue.sample_cc is None:
-        (points_mm, cc), first_voxel = followed_where_hot(tissue, reference_gy), 0
+        (points_mm, cc), first_voxel = sample_points_by_dose(tissue, reference_gy), 0
         voxels = voxels[reference_gy[voxels] >= 0.95 * reference_gy[voxels].max(initial=0)]
     else:
         points_mm, cc, first_voxel = tissue.samples_mm, tissue.sample_cc, len(tissue.sample_cc)

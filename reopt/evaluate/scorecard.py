@@ -80,11 +80,12 @@ def score(dose: Floats, tissues: Mapping[str, Tissue], protocol: Protocol) -> Sc
         return None
 
     return Scorecard(
-        tuple(judged(goal, dvhs[goal.structure], protocol, extreme_gy(goal)) for goal in protocol.goals), dvhs
+        tuple(score_goal(goal, dvhs[goal.structure], protocol, extreme_gy(goal)) for goal in protocol.goals),
+        dvhs,
     )
 
 
-def judged(goal: Goal, dvh: Dvh, protocol: Protocol, extreme_gy: float | None = None) -> GoalScore:
+def score_goal(goal: Goal, dvh: Dvh, protocol: Protocol, extreme_gy: float | None = None) -> GoalScore:
     criterion = goal.criterion
     if criterion.volume:
         gy = dvh.dose_at(criterion.volume.absolute(dvh.cc))

@@ -80,7 +80,9 @@ def parse_criterion(text: str) -> Criterion:
     if criterion.volume and criterion.volume.unit == "%" and criterion.volume.value > 100:
         raise ValueError(f"the goal {text!r} names more than 100% of a volume")
     if (criterion.metric, criterion.sign) in (("min", 1), ("max", -1)):
-        raise ValueError(f"the goal {text!r} points the wrong way: a min is a floor, and a max a ceiling")
+        raise ValueError(
+            f"the goal {text!r} points the wrong way: a min is a lower limit, and a max an upper one"
+        )
     return criterion
 
 

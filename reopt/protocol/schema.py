@@ -297,21 +297,21 @@ class Protocol(Section):
 
     @model_validator(mode="after")
     def _goals_make_sense(self) -> Self:
-        floors = self.coverage_goals
-        ceilings = [goal for goal in self.goals if goal.criterion.sign > 0]
+        lower_limits = self.coverage_goals
+        upper_limits = [goal for goal in self.goals if goal.criterion.sign > 0]
         for target in self.target_doses_gy:
-            if not any(goal.structure == target for goal in floors):
+            if not any(goal.structure == target for goal in lower_limits):
                 raise ValueError(f"the target {target!r} has no goal that asks for dose, like 'D99% >= 95%'")
-        for floor, ceiling in product(floors, ceilings):
-            if _bounds_the_same_tissue(floor, ceiling) and self.limit_gy(floor) > self.limit_gy(ceiling):
-                raise ValueError(f"the goals '{floor}' and '{ceiling}' contradict each other")
+        for lower, upper in product(lower_limits, upper_limits):
+            if _bounds_the_same_tissue(lower, upper) and self.limit_gy(lower) > self.limit_gy(upper):
+                raise ValueError(f"the goals '{lower}' and '{upper}' contradict each other")
         return self
 
 
-def _bounds_the_same_tissue(floor: Goal, ceiling: Goal) -> bool:
-    low, high = floor.criterion, ceiling.criterion
-    if floor.structure != ceiling.structure:
-        return ceiling.structure == "body" and high.metric == "max"
+def _bounds_the_same_tissue(lower: Goal, upper: Goal) -> bool:
+    low, high = lower.criterion, upper.criterion
+    if lower.structure != upper.structure:
+        return upper.structure == "body" and high.metric == "max"
     if low.volume and high.volume:
         return low.volume.unit == high.volume.unit and low.volume.value >= high.volume.value
     return low.metric == "min" or high.metric == "max" or low.metric == high.metric

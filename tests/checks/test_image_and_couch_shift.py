@@ -10,12 +10,13 @@ import pytest
 
 import reopt
 from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image
 from reopt.checks.course import History, is_part_of
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.synthetic import as_dicom, isocenter_mark, later
 from reopt.protocol.schema import parse_protocol
-from reopt_registration import follow
-from tests.shapes import COARSE, program, reviews
+from reopt_registration import follow, register
+from tests.shapes import COARSE, program, reviews, sphere
 
 FRAME_MM = np.array([10.0, 20, -5])  # where the planning frame's origin lies in today's
 
@@ -129,3 +130,17 @@ def test_the_registration_object_takes_the_days_isocentre_to_the_reference_plans
     ).stderr
     assert "SpatialRegistration" in told
     assert "Error" not in told, told
+
+
+def test_a_second_target_out_of_view_is_for_review_where_an_organ_there_is_a_note(pelvis):
+    image, structures = pelvis
+    far = structures | {"nodes": sphere(8).moved(np.array([0, 0, 70.0]))}
+    kept = int((image.slices_mm < 68).sum())
+    short = Image(
+        scanned(image).hu[:kept],
+        replace(image.grid, shape=(kept, *image.grid.shape[1:])),
+        image.slices_mm[:kept],
+    )
+    for other_targets, severity in ((), "note"), (["nodes"], "review"):
+        found = register(image, far, short, other_targets=other_targets)
+        assert [each.severity for each in found.findings if each.structure == "nodes"] == [severity]

@@ -52,3 +52,18 @@ def test_pieces_that_were_planned_are_not_new_when_they_move(pelvis, registered)
     assert not findings(planned, ctv.moved(np.array([2.0, -2, 0])), registered)
     elsewhere = clicked(pelvis, pelvis[1]["ctv"], np.array([-35.0, 0, 0]), 4)
     assert "new piece" in findings(planned, elsewhere, registered)[0].text
+
+
+def test_a_new_piece_hides_no_other_fault(pelvis):
+    ctv = pelvis[1]["ctv"]
+    short = Structure.from_contours([each for each in ctv.contours() if each[0, 2] > ctv.edges_mm[0] + 10])
+    texts = " ".join(each.text for each in findings(pelvis[1], clicked(pelvis, short, [40, 0, 0], 2), True))
+    assert "new piece" in texts and "mm shorter" in texts
+
+
+def test_a_protocol_says_how_far_a_target_may_change_its_shape(pelvis):
+    ctv = pelvis[1]["ctv"]
+    short = Structure.from_contours([each for each in ctv.contours() if each[0, 2] > ctv.edges_mm[0] + 10])
+    lax = load_protocol().changed({"contour_review": {"target_length_mm": 15, "target_surface_mm": 15}}, "")
+    assert findings(pelvis[1], short, True)
+    assert not contour_findings(Expected(pelvis[1], lax), pelvis[1] | {"ctv": short}, np.eye(4), {})

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from reopt.checks.coverage import lost_coverage
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.recommend import recommend
-from reopt.evaluate.scorecard import Scorecard, judged
+from reopt.evaluate.scorecard import Scorecard, score_goal
 from reopt.protocol.schema import parse_protocol
 
 PROTOCOL = parse_protocol("""
@@ -40,7 +40,7 @@ def card(**changes):
         name: Dvh.from_samples(np.array([*cc], float), np.array([*cc.values()], float), sum(cc.values()))
         for name, cc in (USUAL | changes).items()
     }
-    return Scorecard(tuple(judged(goal, dvhs[goal.structure], PROTOCOL) for goal in PROTOCOL.goals), dvhs)
+    return Scorecard(tuple(score_goal(goal, dvhs[goal.structure], PROTOCOL) for goal in PROTOCOL.goals), dvhs)
 
 
 def outside(scorecard):

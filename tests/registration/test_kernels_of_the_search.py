@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from reopt_registration import piece, search
-from reopt_registration.picture import CHANNELS, box_sum
+from reopt_registration import affine, search
+from reopt_registration.working_image import CHANNELS, box_sum
 
 RNG = np.random.default_rng(0)
 OURS, THEIRS = RNG.random((2, CHANNELS, 8, 10, 12), np.float32)
@@ -20,7 +20,7 @@ def test_pulling_is_linear_interpolation():
     field = RNG.normal(0, 2, (3, 8, 10, 12)).astype(np.float32)
     places = np.indices(OURS[0].shape) + field[::-1]
     expected = ndimage.map_coordinates(OURS[0], places, order=1, mode="nearest")
-    assert search.pulled(OURS[0], field) == pytest.approx(expected, abs=3e-3)
+    assert search.warped(OURS[0], field) == pytest.approx(expected, abs=3e-3)
 
 
 def test_the_cost_of_a_move_is_the_squared_distance_of_descriptors():
@@ -39,20 +39,20 @@ def test_each_cell_takes_its_cheapest_move():
 
 def test_the_polishing_step_solves_the_local_least_squares():
     weight = np.pad(np.ones((6, 8, 10), np.float32), 1)
-    slopes = np.array(np.gradient((OURS + THEIRS) / 2, axis=(3, 2, 1)))[..., 2:4, 2:4, 2:4].reshape(3, -1)
-    expected = np.linalg.lstsq(slopes.T, (OURS - THEIRS)[:, 2:4, 2:4, 2:4].ravel())[0]
+    gradients = np.array(np.gradient((OURS + THEIRS) / 2, axis=(3, 2, 1)))[..., 2:4, 2:4, 2:4].reshape(3, -1)
+    expected = np.linalg.lstsq(gradients.T, (OURS - THEIRS)[:, 2:4, 2:4, 2:4].ravel())[0]
     found = search._solved(search._normal_equations(OURS, THEIRS, weight), 1e-6)
     assert found[:, 1, 1, 1] == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_piece_reads_descriptors_and_their_slopes_at_its_points():
+def test_the_affine_match_reads_descriptors_and_their_gradients_at_its_points():
     todays, planned = np.ascontiguousarray(np.moveaxis(THEIRS, 0, -1)), RNG.random((5, CHANNELS), np.float32)
     voxels = RNG.integers(1, 6, (5, 3))
     residuals = planned - todays[*voxels.T]
-    slopes = np.stack(np.gradient(todays, axis=(2, 1, 0)), axis=-2)[*voxels.T]
-    (shifted,) = piece._unlike(planned, todays, voxels - [3, 2, 1], np.array([[1, 2, 3]]))
-    products, pulls, unlike = piece._linearized(planned, todays, 1.0 * voxels[:, ::-1])
+    gradients = np.stack(np.gradient(todays, axis=(2, 1, 0)), axis=-2)[*voxels.T]
+    (shifted,) = affine._ssd(planned, todays, voxels - [3, 2, 1], np.array([[1, 2, 3]]))
+    products, pulls, unlike = affine._linearized(planned, todays, 1.0 * voxels[:, ::-1])
     assert shifted == pytest.approx((residuals**2).sum(axis=1), rel=1e-5)
     assert unlike == pytest.approx((residuals**2).sum(axis=1), rel=1e-4)
-    assert products == pytest.approx(slopes @ slopes.transpose(0, 2, 1), abs=1e-5)
-    assert pulls == pytest.approx(np.einsum("nac,nc->na", slopes, residuals), abs=1e-5)
+    assert products == pytest.approx(gradients @ gradients.transpose(0, 2, 1), abs=1e-5)
+    assert pulls == pytest.approx(np.einsum("nac,nc->na", gradients, residuals), abs=1e-5)

@@ -98,7 +98,7 @@ def test_where_the_field_folds_the_target_is_still_matched_on_itself(pelvis, day
     def crumpled(theirs, ours, field):
         return field + 40 * np.sin(np.arange(field.shape[-1], dtype=np.float32) / 4)
 
-    monkeypatch.setattr(deformable, "polish", crumpled)
+    monkeypatch.setattr(deformable, "refine", crumpled)
     found = register(*pelvis, day.image)
     assert (found.method, "folds tissue" in reviews(found)) == ("rigid", True)
     assert found.checks.least_jacobian > 0

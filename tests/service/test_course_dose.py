@@ -1,7 +1,10 @@
 """The dose of a course, against the reports of its days."""
 
+from dataclasses import replace
+
 import pytest
 
+from reopt.evaluate.course import CourseDose, Report
 from reopt_service.contract.requests import Day
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import new_case
@@ -41,3 +44,17 @@ def test_a_ptv_keeps_the_figures_of_its_own_day(service, pelvis):
     assert values(course.goals_so_far, ["ctv"]) == pytest.approx(values(day.goals, ["ctv"]), abs=2)
     own, summed = ({dvh.structure: dvh.mean_gy for dvh in each.dvhs} for each in (day, course))
     assert 39 * summed["ptv"] == pytest.approx(own["ptv"], rel=0.002)
+
+
+def test_tissue_outside_a_days_image_gets_its_planned_dose(planned):
+    case, outcome = planned
+    grid, scorecard = case.setup.medium.grid, outcome.delivered.scorecard
+    report = Report([score.value for score in scorecard.goals], scorecard.dvhs)
+    course = CourseDose(case.protocol, case.patient.tissues, case.reference_gy, report)
+    below = int((grid.axes_mm[2] < case.structures["bladder"].edges_mm[0] + 5).sum())
+    short = replace(grid, shape=(below, *grid.shape[1:]))
+    course.add(lambda points: points, short, case.reference_gy[: short.size], report)
+    assert "bladder" in course.total.incomplete
+    assert course.so_far().dvhs["bladder"].mean_gy == pytest.approx(
+        scorecard.dvhs["bladder"].mean_gy, rel=0.1
+    )

@@ -10,7 +10,7 @@ from reopt.anatomy.grid import as_point
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError, SolverError
-from reopt.evaluate.accumulate import followed, received
+from reopt.evaluate.accumulate import mapped_dose, sample_points
 from reopt.evaluate.scorecard import score
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.synthetic import later
@@ -47,7 +47,7 @@ class Replayed:
     margin: str
     row: dict[str, Any]  # numbers and text only
     seconds: float | None = None
-    # Of one fraction, at the followed points.
+    # Of one fraction, at the structures' points.
     doses_gy: Mapping[str, Mapping[str, Floats]] = field(default_factory=dict)
 
 
@@ -105,10 +105,10 @@ def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> b
         return result, FractionRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
 
     protocols = {margin: _loaded(content).protocol for margin, content in variants.items()}
-    return judge_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
+    return evaluate_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
 
 
-def judge_day(
+def evaluate_day(
     case: Case, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
 ) -> bytes:
     record, scan, deformation = case.cast, None, None
@@ -118,11 +118,11 @@ def judge_day(
     else:
         truth = organ_shifts(record.structures)[day]
 
-    outcomes, points = [], followed_points(case)
+    outcomes, points = [], structure_points(case)
     for margin, protocol in protocols.items():
         try:
             result, fraction = treat(margin, scan, truth)
-            judged = derive(
+            true_patient = derive(
                 truth,
                 protocol,
                 fraction.dose.grid,
@@ -145,10 +145,10 @@ def judge_day(
             if deformation:
                 scores = [
                     (str(s.goal), s.goal.structure, s.value, s.met)
-                    for s in score(dose.gy, judged.tissues, protocol).goals
+                    for s in score(dose.gy, true_patient.tissues, protocol).goals
                 ]
                 doses[plan] = {
-                    n: received(p, deformation.to_today, dose.grid, dose.gy) / protocol.fractions
+                    n: mapped_dose(p, deformation.to_today, dose.grid, dose.gy) / protocol.fractions
                     for n, (p, _) in points.items()
                 }
             else:
@@ -169,9 +169,9 @@ def judge_day(
 
 
 def _simulated(case: Case, scenario: Scenario, day: int) -> tuple[Scan, Day]:
-    """The target that the isocentre follows moves. A cone-beam CT marks the isocentre, as a real one does."""
+    """The first target moves against the bones. A cone-beam CT marks the isocentre, as a real one does."""
     image, structures = case.cast.image, case.cast.structures
-    target, origin = case.protocol.main_target(structures), later(case.cast.origin, scenario.cone_beam)
+    target, origin = case.protocol.drawn_targets(structures)[0], later(case.cast.origin, scenario.cone_beam)
     simulated = simulate_day(image, structures, scenario.seed, day, target=target)
     if not scenario.cone_beam:
         return Scan(simulated.image, origin), simulated
@@ -181,9 +181,11 @@ def _simulated(case: Case, scenario: Scenario, day: int) -> tuple[Scan, Day]:
     return Scan(simulated.image, origin, isocenters_mm=(isocenter_mm,)), simulated
 
 
-def followed_points(case: Case) -> dict[str, tuple[Floats, Floats]]:
+def structure_points(case: Case) -> dict[str, tuple[Floats, Floats]]:
     return {
-        role: followed(case.prepared.patient.tissues[role]) for role in case.cast.structures if role != "body"
+        role: sample_points(case.prepared.patient.tissues[role])
+        for role in case.cast.structures
+        if role != "body"
     }
 
 

@@ -15,7 +15,7 @@ from reopt.library.case import Case
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.requests import DailyImage, Day, NewCase, Service
 from reopt_service.contract.results import Result
-from reopt_service.replay.days import Scenario, judge_day
+from reopt_service.replay.days import Scenario, evaluate_day
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import FractionRecord
 
@@ -59,7 +59,7 @@ def remote_replay(
                 FractionRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
             )
 
-        return judge_day(case, protocols, scenario, day, treat)
+        return evaluate_day(case, protocols, scenario, day, treat)
 
     try:
         yield replay_day

@@ -18,9 +18,9 @@ from reopt_service.replay.days import (
     Replayed,
     ReplayedDay,
     Scenario,
-    followed_points,
     plan_variant,
     replay_day,
+    structure_points,
     with_margin,
 )
 from reopt_service.replay.remote import remote_replay
@@ -138,7 +138,7 @@ def replay(
 
 
 def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
-    protocol, points, grid = loaded.protocol, followed_points(loaded), loaded.prepared.setup.medium.grid
+    protocol, points, grid = loaded.protocol, structure_points(loaded), loaded.prepared.setup.medium.grid
     cc = {name: each for name, (_, each) in points.items()}
     ratios = {name: protocol.alpha_beta_of(name) for name in points}
     fraction_gy = loaded.prepared.reference_gy / protocol.fractions

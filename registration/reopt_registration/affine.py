@@ -1,7 +1,7 @@
-"""A firm organ, matched as one piece on itself and its rim.
+"""The target's affine registration, on itself and its rim.
 
-A smooth field stops short of a gland that has moved against its neighbours, and a score over the whole
-picture cannot see that.
+A smooth field stops short of a target that has moved against its neighbours, and a score over the whole
+image cannot see that.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from scipy import ndimage
 from reopt.arrays import Floats, Integers, Mask, thinned
 from reopt.kernels import kernel, on_all_cores
 from reopt_registration.deformation import translation
-from reopt_registration.picture import CHANNELS, Picture
+from reopt_registration.working_image import CHANNELS, WorkingImage
 
 POINTS = 6000
 SEARCH_VOXELS = 4  # each way around the guess
-RIVAL_VOXELS = 2  # a shift this far from the best one is another answer
+DISTINCT_VOXELS = 2  # a shift this far from the best one is another answer
 STEPS = 12
 TURN_STIFFNESS, STRAIN_STIFFNESS = 0.02, 0.2
 UNSEEN_VOXELS = 1 / 3  # a stretch that moves the surface by less cannot be told from none
@@ -25,14 +25,14 @@ ROBUST = 0.3  # of the median misfit, at which a point has half its say
 
 
 @dataclass(frozen=True)
-class Piece:
-    matrix: Floats  # 4 x 4, of (x, y, z) in voxels: from the first picture to the second
-    lead: float  # the misfit of the best rival over that of the best shift: 1 means a tie
-    dissent_voxels: float  # how far the organ's halves, each matched alone, end from the whole
+class AffineMatch:
+    matrix: Floats  # 4 x 4, of (x, y, z) in voxels: from the first image to the second
+    second_best_ratio: float  # of the misfits of another shift and the best one: 1 means a tie
+    halves_apart_voxels: float  # how far the organ's halves, each matched alone, end from the whole
 
 
-def match_piece(first: Picture, second: Picture, organ: Mask, guess: Floats) -> Piece:
-    """Where an organ of the first picture lies in the second. Its descriptors reach 5 mm past its surface."""
+def match_affine(first: WorkingImage, second: WorkingImage, organ: Mask, guess: Floats) -> AffineMatch:
+    """Where an organ of the first image lies in the second. Its descriptors reach 5 mm past its surface."""
     voxels = np.argwhere(organ if organ.sum() > POINTS / 20 else ndimage.binary_dilation(organ, iterations=2))
     centre, voxels = voxels.mean(axis=0)[::-1], voxels[thinned(np.arange(len(voxels)), POINTS / len(voxels))]
     low = np.maximum(voxels.min(axis=0) + np.rint(guess[::-1]).astype(int) - 2 * SEARCH_VOXELS, 0)
@@ -45,7 +45,7 @@ def match_piece(first: Picture, second: Picture, organ: Mask, guess: Floats) -> 
         np.indices((2 * SEARCH_VOXELS + 1,) * 3).reshape(3, -1).T + np.rint(guess).astype(int) - SEARCH_VOXELS
     )
     misfits = np.vstack(
-        on_all_cores(lambda some: _unlike(planned, near, voxels - low, some), np.array_split(shifts, 9))
+        on_all_cores(lambda some: _ssd(planned, near, voxels - low, some), np.array_split(shifts, 9))
     )
     whole, offsets = misfits.mean(axis=1), voxels[:, ::-1] - centre
     shape, shift = _fitted(planned, near, offsets, centre - low[::-1], shifts[whole.argmin()])
@@ -54,9 +54,11 @@ def match_piece(first: Picture, second: Picture, organ: Mask, guess: Floats) -> 
     matrix[:3, :3] = shape
     halves = np.hstack([offsets >= 0, offsets <= 0]).astype(np.float32)
     expected = shift + (halves.T @ offsets / halves.sum(axis=0)[:, None]) @ (shape - np.eye(3)).T
-    dissent = np.linalg.norm(shifts[(misfits @ halves).argmin(axis=0)] - expected, axis=1)
-    rivals = np.linalg.norm(shifts - shift, axis=1) > RIVAL_VOXELS
-    return Piece(matrix, float(whole[rivals].min() / max(whole.min(), 1e-6)), float(np.sort(dissent)[-2]))
+    halves_apart = np.linalg.norm(shifts[(misfits @ halves).argmin(axis=0)] - expected, axis=1)
+    others = np.linalg.norm(shifts - shift, axis=1) > DISTINCT_VOXELS
+    return AffineMatch(
+        matrix, float(whole[others].min() / max(whole.min(), 1e-6)), float(np.sort(halves_apart)[-2])
+    )
 
 
 def _fitted(
@@ -71,46 +73,48 @@ def _fitted(
     turn, strain = (keep - swap) / 2, (keep + swap) / 2
     stiffness = TURN_STIFFNESS * turn.T @ turn + STRAIN_STIFFNESS * strain.T @ strain
     for _ in range(STEPS):
-        slopes, pulls, unlike = _linearized(planned, todays, centre + offsets + basis @ terms.T)
-        weights = 1 / (1 + unlike / (ROBUST * np.median(unlike) + 1e-6))
+        gradients, descent, ssd = _linearized(planned, todays, centre + offsets + basis @ terms.T)
+        weights = 1 / (1 + ssd / (ROBUST * np.median(ssd) + 1e-6))
         squares = (basis[:, :, None] * basis[:, None] * weights[:, None, None]).reshape(-1, 16)
-        normal = (slopes.reshape(-1, 9).T @ squares).reshape(3, 3, 4, 4).transpose(0, 2, 1, 3).reshape(12, 12)
-        held = stiffness * weights.sum() * np.median(unlike)
-        wanted = (pulls.T @ (basis * weights[:, None])).ravel() - held @ terms.ravel()
+        normal = (
+            (gradients.reshape(-1, 9).T @ squares).reshape(3, 3, 4, 4).transpose(0, 2, 1, 3).reshape(12, 12)
+        )
+        held = stiffness * weights.sum() * np.median(ssd)
+        wanted = (descent.T @ (basis * weights[:, None])).ravel() - held @ terms.ravel()
         terms += np.linalg.solve(normal + held + 1e-6 * np.eye(12), wanted).reshape(3, 4).clip(-0.5, 0.5)
     return np.eye(3) + _without_slight_strain(
         terms[:, :3] / radius, UNSEEN_VOXELS / (SURFACE * radius)
     ), terms[:, 3]
 
 
-def _without_slight_strain(slopes: Floats, least: float) -> Floats:
+def _without_slight_strain(gradients: Floats, least: float) -> Floats:
     """One image that is softer than the other seems a little stretched. Large strains stay (Breiman 1995)."""
-    strains, axes = np.linalg.eigh((slopes + slopes.T) / 2)
+    strains, axes = np.linalg.eigh((gradients + gradients.T) / 2)
     slight = strains * least**2 / np.maximum(strains**2, least**2)
-    return slopes - axes * slight @ axes.T
+    return gradients - axes * slight @ axes.T
 
 
 @kernel
-def _unlike(planned: Floats, todays: Floats, voxels: Integers, shifts: Integers) -> Floats:
+def _ssd(planned: Floats, todays: Floats, voxels: Integers, shifts: Integers) -> Floats:
     """The squared distance of each point's descriptors, under each shift. A kernel: hundreds are tried."""
     nz, ny, nx, _ = todays.shape
-    unlike = np.empty((len(shifts), len(voxels)), np.float32)
+    ssd = np.empty((len(shifts), len(voxels)), np.float32)
     for m, (dx, dy, dz) in enumerate(shifts):
         for n in range(len(voxels)):
             k, j = min(max(voxels[n, 0] + dz, 0), nz - 1), min(max(voxels[n, 1] + dy, 0), ny - 1)
             i, total = min(max(voxels[n, 2] + dx, 0), nx - 1), np.float32(0)
             for c in range(CHANNELS):
                 total += (todays[np.uint64(k), np.uint64(j), np.uint64(i), c] - planned[n, c]) ** 2
-            unlike[m, n] = total
-    return unlike
+            ssd[m, n] = total
+    return ssd
 
 
 @kernel
 def _linearized(planned: Floats, todays: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each point, the products of today's slopes, their pull towards the planned, and the misfit."""
+    """For each point, the products of today's gradients, their products with the residual, and the misfit."""
     nz, ny, nx, _ = todays.shape
-    slopes, pulls, unlike = np.zeros((len(places), 3, 3)), np.zeros((len(places), 3)), np.zeros(len(places))
-    read = np.empty((4, CHANNELS), np.float32)  # the value, and its slopes along x, y and z
+    gradients, descent, ssd = np.zeros((len(places), 3, 3)), np.zeros((len(places), 3)), np.zeros(len(places))
+    read = np.empty((4, CHANNELS), np.float32)  # the value, and its gradients along x, y and z
     for n in range(len(places)):
         x, y, z = (
             min(max(places[n, 0], 1.0), nx - 2.001),
@@ -130,9 +134,9 @@ def _linearized(planned: Floats, todays: Floats, places: Floats) -> tuple[Floats
                         read[3, c] += half * (todays[k + 1, j, i, c] - todays[k - 1, j, i, c])
         for c in range(CHANNELS):
             residual = planned[n, c] - read[0, c]
-            unlike[n] += residual**2
+            ssd[n] += residual**2
             for a in range(3):
-                pulls[n, a] += read[1 + a, c] * residual
+                descent[n, a] += read[1 + a, c] * residual
                 for b in range(3):
-                    slopes[n, a, b] += read[1 + a, c] * read[1 + b, c]
-    return slopes, pulls, unlike
+                    gradients[n, a, b] += read[1 + a, c] * read[1 + b, c]
+    return gradients, descent, ssd

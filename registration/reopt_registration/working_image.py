@@ -27,14 +27,14 @@ CHANNELS = len(_PAIRS)
 
 
 @dataclass(frozen=True)
-class Picture:
+class WorkingImage:
     grid: Grid
-    relief: Floats  # CT numbers above those of the soft tissue around, which takes out any shading
+    high_pass_hu: Floats  # CT numbers above those of the soft tissue around, which takes out any shading
     tissue: Mask  # in view and inside the skin, clear of both
     unevenness_hu: float = 0.0  # of that soft tissue from place to place: about 40 in a true CT
 
     @classmethod
-    def of(cls, image: Image, view: View, grid: Grid) -> "Picture":
+    def of(cls, image: Image, view: View, grid: Grid) -> "WorkingImage":
         hu, voxel_mm = average_hu(image, grid, DENSEST_HU), grid.spacing_mm[0]
         seen = view.mask(grid, voxel_mm)
         level = soft_tissue_level(hu, seen, voxel_mm)
@@ -44,16 +44,18 @@ class Picture:
     @cached_property
     def noise_hu(self) -> float:
         """The usual step between neighbouring voxels of tissue."""
-        steps = np.abs(np.diff(self.relief[::3]))[self.tissue[::3, :, 1:]]
+        steps = np.abs(np.diff(self.high_pass_hu[::3]))[self.tissue[::3, :, 1:]]
         return float(np.median(steps)) if len(steps) else 0.0
 
-    def blurred(self, sigma: float) -> "Picture":
+    def blurred(self, sigma: float) -> "WorkingImage":
         """Gas is kept from spreading into the tissue around it."""
-        return replace(self, relief=gaussian(self.relief.clip(-2.5 * SOFT_HU), sigma, truncate=1 / sigma))
+        return replace(
+            self, high_pass_hu=gaussian(self.high_pass_hu.clip(-2.5 * SOFT_HU), sigma, truncate=1 / sigma)
+        )
 
     @cached_property
     def descriptors(self) -> Floats:
-        return describe(self.relief)
+        return mind_descriptors(self.high_pass_hu)
 
 
 def soft_tissue_level(hu: Floats, seen: Mask, voxel_mm: float) -> Floats:
@@ -85,16 +87,16 @@ def enlarged(values: Floats, step: int, shape: tuple[int, ...], first: float = 0
     return values
 
 
-def describe(relief: Floats) -> Floats:
-    """Twelve numbers a voxel: how alike its six neighbours are, pair by pair (Heinrich et al. 2013).
+def mind_descriptors(high_pass_hu: Floats) -> Floats:
+    """MIND-SSC (Heinrich et al. 2013): twelve numbers a voxel, how alike its six neighbours are in pairs.
 
     Gas comes and goes, and its edges would drown all others, so it counts as fat.
     """
-    padded = np.pad(np.maximum(relief, -SOFT_HU), 1, mode="edge")
-    apart = np.empty((len(_PAIRS), *relief.shape), np.float32)
+    padded = np.pad(np.maximum(high_pass_hu, -SOFT_HU), 1, mode="edge")
+    apart = np.empty((len(_PAIRS), *high_pass_hu.shape), np.float32)
 
     def beside(offset: np.ndarray) -> Floats:
-        return padded[tuple(slice(1 + o, 1 + o + n) for o, n in zip(offset, relief.shape, strict=True))]
+        return padded[tuple(slice(1 + o, 1 + o + n) for o, n in zip(offset, high_pass_hu.shape, strict=True))]
 
     def compare(pair: int) -> None:
         apart[pair] = box_sum(np.square(beside(_PAIRS[pair][0]) - beside(_PAIRS[pair][1])))
@@ -106,7 +108,7 @@ def describe(relief: Floats) -> Floats:
         np.exp(part, out=part)
 
     on_all_cores(compare, range(len(_PAIRS)))
-    on_all_cores(normalize, range(len(relief)))
+    on_all_cores(normalize, range(len(high_pass_hu)))
     return apart
 
 
