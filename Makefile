@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NODE_BIN := node_modules/.bin
 GENERATED ?= service
 
-.PHONY: demo test floors lint proto bench
+.PHONY: demo test floors lint lint-pages proto bench
 
 demo: $(VENV)/installed
 	$(BIN)/reopt demo --out demo-out
@@ -17,11 +18,18 @@ floors: $(VENV)/installed
 	$(BIN)/uv pip install --quiet --python $(VENV)/floors --resolution lowest-direct --editable . 'pytest>=8' 'hypothesis>=6.100'
 	NUMBA_CACHE_DIR=$(VENV)/floor-kernels $(VENV)/floors/bin/pytest --quiet tests/service/test_rpc.py -k 'adapted_stored or health'
 
-lint: $(VENV)/installed
+lint: $(VENV)/installed lint-pages
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The scripts' types for the service's messages are made from the messages themselves.
+lint-pages: $(VENV)/installed node_modules/installed
+	$(BIN)/python -m reopt_service.web.schema > node_modules/.cache/contract.json
+	$(NODE_BIN)/json2ts --no-additionalProperties node_modules/.cache/contract.json node_modules/.cache/contract.d.ts
+	$(NODE_BIN)/tsc
+	$(NODE_BIN)/biome check --error-on-warnings
 
 # The mapping puts the generated modules in reopt_service.rpc, where they then find each other.
 proto: $(VENV)/installed
@@ -45,4 +53,9 @@ $(VENV)/pyradplan/installed:
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+node_modules/installed: package.json
+	npm install --silent --no-audit --no-fund
+	mkdir -p node_modules/.cache
 	touch $@

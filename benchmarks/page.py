@@ -26,7 +26,7 @@ addEventListener("pointermove", (event) => event.buttons && requestAnimationFram
   () => setTimeout(() => frames_ms.push(performance.now() - event.timeStamp))), true);
 addEventListener("pointerup", (event) => {
   const end = () => { clearInterval(timer); plans_ms.push(performance.now() - event.timeStamp); };
-  const timer = setInterval(() => day.fresh && end(), 20);
+  const timer = setInterval(() => dayPage.day.isPreviewCurrent && end(), 20);
 });
 """
 
@@ -55,7 +55,7 @@ def photograph(page: Page, folder: Path) -> None:
         "#verify",
         "#next",
         "#approve",
-        "#next",
+        "#download",
         "#record",
     ]
     for number, selector in enumerate(onward):

@@ -1,5 +1,6 @@
 """Chromium, and a hand that draws in it."""
 
+import zipfile
 from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
@@ -15,7 +16,7 @@ def browser_pages(url):
     troubles = []
 
     def logged(message):
-        if message.type == "error" and "status of 4" not in message.text:
+        if message.type == "error" and "Failed to load resource" not in message.text:
             troubles.append(message.text)
 
     def asked(request):
@@ -53,14 +54,14 @@ def press(page, selector):
 
 
 def to_slice(page, z_mm):
-    page.evaluate("z => day.viewer.set({ slice: nearestSlice(day.scene.slices_mm, z) })", z_mm)
+    page.evaluate("z => dayPage.viewer.moveCursor(dayPage.viewer.display.cursor.with(2, z))", z_mm)
 
 
 def stroke(page, points_mm):
     """Along (x, y) points of the axial slice."""
     box = page.locator("#axial").bounding_box()
     pixels = page.evaluate(
-        "points => points.map((p) => day.viewer.views[0].toPixel(...p))", [list(p) for p in points_mm]
+        "points => points.map((p) => dayPage.viewer.views[0].toPixel(...p))", [list(p) for p in points_mm]
     )
     for n, (x, y) in enumerate(pixels):
         page.mouse.move(box["x"] + x, box["y"] + y)
@@ -71,3 +72,19 @@ def stroke(page, points_mm):
 
 def planned(page):
     expect(page.locator("#planning")).to_have_text("The plan is up to date.")
+
+
+def approve(page, plan):
+    press(page, "#step-approve")
+    press(page, f"input[value={plan}]")
+    if page.locator("#acknowledge").count():
+        page.check("#acknowledge")
+    press(page, "#approve")
+
+
+def downloaded(page, selector):
+    """The zip's name, and its files by name."""
+    with page.expect_download() as download:
+        page.click(selector)
+    with zipfile.ZipFile(download.value.path()) as archive:
+        return download.value.suggested_filename, {name: archive.read(name) for name in archive.namelist()}

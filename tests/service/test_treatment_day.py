@@ -5,7 +5,6 @@ import json
 import subprocess
 import urllib.error
 import urllib.request
-from types import SimpleNamespace
 
 import numpy as np
 import pydicom
@@ -14,54 +13,33 @@ from playwright.sync_api import expect
 
 from reopt.anatomy.structure import Structure
 from reopt.formats.dicom.synthetic import as_dicom, later
-from reopt_service.client import Client
-from reopt_service.contract.requests import DailyImage
-from reopt_service.serve.spawn import spawn
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import FractionRecord
-from tests.browser import browser_pages, idle, planned, press, stroke, to_slice
+from tests.browser import approve, idle, planned, press, stroke, to_slice
+from tests.clinic import TOKENS, open_clinic, rescanned
 from tests.shapes import free_port, new_case, program, write
-
-TOKENS = {role: f"the token of {role}" for role in ("read-only", "planning", "approving")}
 
 
 @pytest.fixture(scope="module")
 def clinic(tmp_path_factory, compiled, files):
     folder, port = tmp_path_factory.mktemp("day"), free_port()
     (folder / "received").mkdir()
-    (folder / "node.toml").write_text(
-        f'destination = {{ ae_title = "RECORD", host = "127.0.0.1", port = {port} }}\nport = 0'
-    )
-    (folder / "callers.toml").write_text(
-        "".join(
-            f'[[callers]]\nname = "{role}"\nrole = "{role}"\ntoken = "{token}"\n'
-            for role, token in TOKENS.items()
-        )
-    )
-    flags = [f"--{name}={folder / name}.toml" for name in ("node", "callers")]
     with subprocess.Popen([program("storescp", "dcmtk"), "-od", folder / "received", str(port)]) as receiver:
         try:
-            with (
-                spawn(folder / "store", folder / "log", *flags) as server,
-                Client(server.address, token=TOKENS["approving"]) as client,
-                browser_pages(server.url) as new_page,
-            ):
-                client.create_case(new_case("x", files))
-                yield SimpleNamespace(folder=folder, url=server.url, client=client, new_page=new_page)
+            with open_clinic(folder, port) as clinic:
+                clinic.client.create_case(new_case("x", files))
+                yield clinic
         finally:
             receiver.terminate()
 
 
 @pytest.fixture
 def registered(clinic, pelvis, origin):
-    return clinic.client.register_image(DailyImage(case_id="x", files=as_dicom(*pelvis, later(origin))[0]))
+    return clinic.register(pelvis[0], origin)
 
 
 def editing(clinic, registered, role="approving"):
-    page = clinic.new_page(TOKENS[role])
-    page.goto(f"{clinic.url}/day?case=x&image={registered.registration.registration_id}&step=contours")
-    idle(page)
-    return page
+    return clinic.day_page(registered, "contours", role)
 
 
 def last_drawn(clinic):
@@ -75,7 +53,7 @@ def test_a_faulty_day_is_mended_approved_sent_and_recorded(clinic, pelvis, origi
     ctv = pelvis[1]["ctv"]
     apex = [each for each in ctv.contours() if each[0, 2] < ctv.planes_mm[0] + 11]
     faulty = Structure.from_contours(ctv.contours()[len(apex) :])
-    slices, rtstruct = as_dicom(pelvis[0], {"ctv": faulty}, later(origin))
+    slices, rtstruct = as_dicom(rescanned(pelvis[0]), {"ctv": faulty}, later(origin))
     page = clinic.new_page(TOKENS["approving"])
     page.goto(clinic.url)
     page.click("text=Treat a day")
@@ -121,7 +99,7 @@ def test_a_faulty_day_is_mended_approved_sent_and_recorded(clinic, pelvis, origi
 
     events = clinic.client.get_case("x").events
     assert [(each.kind, each.stands) for each in events] == [
-        ("approved", True), ("sent", True), ("delivered", False), ("withdrawn", True), ("delivered", True)
+        ("approved", False), ("sent", True), ("delivered", False), ("withdrawn", True), ("delivered", True)
     ]  # fmt: skip
     received = {each.Modality: each for each in map(pydicom.dcmread, clinic.folder.glob("received/*"))}
     assert (
@@ -138,7 +116,7 @@ def test_a_stroke_lands_where_it_was_drawn_and_leaves_other_slices_as_they_were(
     edge = outline[outline[:, 0].argmax()]
     page = editing(clinic, registered)
     page.click("button[name=bladder]")
-    page.evaluate("at => day.viewer.set({ centre: at })", [*edge, z])
+    page.evaluate("at => dayPage.viewer.set({ centre: at })", [*edge, z])
     to_slice(page, z)
     page.press("#axial", "e")
     stroke(page, [edge - [20, 0]])
@@ -189,15 +167,87 @@ def test_two_people_cannot_overwrite_or_approve_each_others_changes_unseen(clini
     second.press("#axial", "Shift+ArrowUp")
     planned(second)
     press(first, "#approve")
-    expect(first.get_by_role("alert")).to_contain_text("edited since this plan was made")
+    expect(first.get_by_role("alert")).to_contain_text("edited")
 
-    first.reload()
+    expect(first.locator("#outcome")).to_contain_text("as planning saved them")
     planned(first)
     first.press("#axial", "Shift+ArrowLeft")
     planned(first)
     second.press("#axial", "Shift+ArrowUp")
-    expect(second.locator("#planning")).to_contain_text("approving has edited these contours meanwhile")
+    expect(second.locator("#unsaved")).to_contain_text("edited these contours meanwhile")
     assert not any(each.approved for each in clinic.client.get_case("x").fractions)
+
+
+def shift_of(clinic, registered, role):
+    return (
+        last_drawn(clinic)[role].centroid_mm - Structure.from_contours(registered.contours[role]).centroid_mm
+    )
+
+
+def test_after_a_conflict_drawing_stops_and_both_peoples_work_is_kept(clinic, registered):
+    first, second = editing(clinic, registered), editing(clinic, registered, "planning")
+    first.press("#axial", "Shift+ArrowLeft")
+    planned(first)
+    second.click("button[name=bladder]")
+    second.press("#axial", "Shift+ArrowUp")
+    expect(second.locator("#unsaved")).to_be_in_viewport(ratio=1)
+    for key in "Shift+ArrowUp", "Control+z":
+        second.press("#axial", key)
+    expect(second.locator("#planning")).to_contain_text("Not saved")
+    expect(second.locator("#next")).to_be_disabled()
+    press(second, "text=Merge with theirs")
+    planned(second)
+
+    first.press("#axial", "Shift+ArrowLeft")  # on contours that are no longer the last
+    press(first, "text=Discard mine")
+    press(first, "#next")
+    assert shift_of(clinic, registered, "ctv") == pytest.approx([-1, 0, 0], abs=0.05)
+    assert shift_of(clinic, registered, "bladder") == pytest.approx([0, -1, 0], abs=0.05)
+
+
+@pytest.mark.parametrize("lost", ["request", "answer"])
+def test_a_stroke_that_the_network_lost_stays_in_view_and_is_saved_once(clinic, registered, lost):
+    def lose(route):
+        if lost == "answer":
+            route.fetch(post_data=route.request.post_data_buffer)
+        route.abort()
+
+    page = editing(clinic, registered)
+    page.route("**/api/edit?*", lose)
+    page.press("#axial", "b")
+    page.press("#axial", "Shift+ArrowLeft")
+    expect(page.locator("#unsaved")).to_contain_text("not saved")
+    expect(page.locator("#unsaved")).to_be_in_viewport(ratio=1)
+    stroke(page, [(40, 0)])
+    page.press("#axial", "Control+z")
+    expect(page.locator("#planning")).to_contain_text("Not saved")
+    assert clinic.client.get_case("x").images[-1].edit_revision == (lost == "answer")
+    page.unroute_all(behavior="wait")
+    planned(page)
+    expect(page.locator("#unsaved")).to_be_empty()
+    press(page, "#next")
+    assert clinic.client.get_case("x").images[-1].edit_revision == 1
+    assert shift_of(clinic, registered, "ctv") == pytest.approx([-1, 0, 0], abs=0.05)
+
+
+def test_the_page_goes_to_a_stray_click_and_approval_must_acknowledge_it(clinic, registered):
+    ctv = Structure.from_contours(registered.contours["ctv"])
+    stray = np.array([ctv.box_mm[1][0] + 40, ctv.centroid_mm[1], ctv.planes_mm[len(ctv.planes_mm) // 2]])
+    page = editing(clinic, registered)
+    to_slice(page, stray[2])
+    page.press("#axial", "b")
+    stroke(page, [stray[:2]])
+    to_slice(page, ctv.planes_mm[0])
+    press(page, "#next")
+    assert page.evaluate("dayPage.viewer.display.cursor") == pytest.approx(stray, abs=1.5)
+    press(page, "#step-approve")
+    expect(page.locator("#approve")).to_be_disabled()
+    said = next(each.text for each in clinic.last_result().reviews if each.position_mm)
+    approve(page, "adapted")
+    expect(page.locator("#approval")).to_contain_text(said)
+    page.goto(f"{clinic.url}/report?case=x&result={clinic.last_result().fraction}")
+    expect(page.locator("#approval")).to_contain_text(said)
+    assert float(page.inner_text("figcaption >> nth=1").split()[-2]) == pytest.approx(stray[0], abs=1.5)
 
 
 @pytest.mark.parametrize(
@@ -214,6 +264,7 @@ def test_two_people_cannot_overwrite_or_approve_each_others_changes_unseen(clini
                 "verify",
                 "approve",
                 "send",
+                "download",
                 "deliver",
                 "withdraw",
             )

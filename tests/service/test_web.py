@@ -3,7 +3,6 @@
 import json
 import urllib.error
 import urllib.request
-import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +11,8 @@ from playwright.sync_api import expect
 
 from reopt.formats.dicom.synthetic import as_dicom
 from reopt_service.client import Client
-from tests.browser import browser_pages
-from tests.shapes import QUICK, edited, moved_day, new_case, write
+from tests.browser import browser_pages, downloaded
+from tests.shapes import COARSE, QUICK, edited, moved_day, new_case, tagged, write
 
 MARKUP = "<script>alert(1)</script>"
 
@@ -56,7 +55,7 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     page.click("text=The course")
     expect(page.locator("main")).to_contain_text("1 of 39 fractions")
     expect(page.locator(".chart svg")).to_have_count(2)
-    page.click("text=Fraction 1")
+    page.click("text=Result 1")
     page.wait_for_selector("body[data-ready]")
     before = page.locator("figcaption").first.inner_text(), page.locator("#axial").screenshot()
     page.press("#axial", "ArrowUp")
@@ -72,11 +71,10 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     shown = page.locator(".chart g:visible").count()
     page.locator(".chart").get_by_label("bladder", exact=True).uncheck()
     assert page.locator(".chart g:visible").count() <= shown - 2
-    with page.expect_download() as download:
-        page.click("text=Download DICOM")
-    with zipfile.ZipFile(download.value.path()) as archive:
-        result = json.loads(archive.read("result.json"))
-        assert archive.read("rtplan.dcm")[128:132] == b"DICM"
+    name, exported = downloaded(page, "a:text('adapted plan')")
+    assert name.endswith("-result-1-adapted-NOT-FOR-TREATMENT.zip")
+    assert exported["rtplan.dcm"][128:132] == b"DICM"
+    result = json.loads(exported["result.json"])
     shown = [
         [float(cell.split()[1].rstrip(",")) for cell in row.split("\t")[2:]]
         for row in page.locator("#goals tbody tr").all_inner_texts()
@@ -88,8 +86,8 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     assert np.array(shown) == pytest.approx(np.array(stated), abs=0.051)
     assert f"{result['monitor_units']:.1f}" in page.inner_text("#glance")
 
-    page.goto(page.url.replace("fraction=1", "fraction=99"))
-    expect(page.get_by_role("alert")).to_contain_text("no fraction '99'")
+    page.goto(page.url.replace("result=1", "fraction=99"))
+    expect(page.get_by_role("alert")).to_contain_text("99")
 
     page.goto(server.url)
     (tmp_path / "replay.json").write_text(
@@ -97,6 +95,32 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     )
     page.set_input_files("#results", tmp_path / "replay.json")
     expect(page.get_by_role("cell", name="87.50")).to_be_visible()
+
+
+def test_of_two_folders_chosen_in_haste_the_one_shown_is_the_one_planned(page, server, files, tmp_path):
+    first, second = (
+        sorted(write(tmp_path / name, [tagged(file, PatientID=name) for file in files]).iterdir())
+        for name in ("FIRST", "SECOND")
+    )
+    held = []
+    page.route("**/api/inspect?", lambda route: route.continue_() if held else held.append(route))
+    page.goto(server.url)
+    page.fill("#protocol", COARSE)
+    page.fill("#case-id", "haste")
+    with page.expect_request("**/api/inspect?"):
+        page.set_input_files("#files", first)
+    expect(page.locator("#plan")).to_be_disabled()
+    page.set_input_files("#files", second)
+    expect(page.locator("#inspected")).to_contain_text("patient SECOND")
+    held[0].fulfill(json={"series": [{"patient_id": "FIRST"}], "structure_sets": [], "obstacles": []})
+    page.fill("#protocol", COARSE + "\n")
+    with page.expect_response("**/api/protocol?"):
+        pass
+    expect(page.locator("#inspected")).to_contain_text("patient SECOND")
+    page.click("#plan")
+    page.wait_for_selector("#verdict")
+    with Client(server.address) as client:
+        assert client.get_case("haste").summary.patient_id == "SECOND"
 
 
 def test_a_marker_left_anterior_and_superior_appears_there_in_all_three_views(

@@ -10,30 +10,40 @@ from typing import Any
 STATIC = Path(__file__).parent / "static"
 
 
-def page(scripts: tuple[Path, ...], data: dict[str, Any]) -> bytes:
-    """Users' text reaches the page only inside the JSON, and scripts only ever set it as text."""
-    head, tail = _shell(scripts)
-    return head + json.dumps(data, separators=(",", ":")).replace("<", "\\u003c").encode() + tail
+def page(script: Path, data: dict[str, Any]) -> bytes:
+    """Users' text reaches the page only inside the JSON, and scripts only ever set it as text.
 
-
-@cache
-def _shell(scripts: tuple[Path, ...]) -> tuple[bytes, bytes]:
-    sources = [path.read_text("utf-8") for path in (STATIC / "elements.js", STATIC / "charts.js", *scripts)]
-    hashes = " ".join(
-        f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in sources
-    )
+    Modules inherit the nonce of the script that imports them. It is a digest of the data, so the data cannot
+    hold it, and the same data gives the same file.
+    """
+    content = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    nonce = hashlib.sha256(content.encode()).hexdigest()
     policy = (
-        f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data: blob:; "
-        "connect-src 'self'"
+        f"default-src 'none'; script-src 'nonce-{nonce}'; style-src 'unsafe-inline'; img-src data: blob:; "
+        "connect-src 'self'; base-uri 'none'"
     )
-    style = (STATIC / "style.css").read_text("utf-8")
-    head = f"""<!doctype html>
+    return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{policy}">
-<title>reopt</title><link rel="icon" href="data:,"><style>{style}</style></head>
+<title>reopt</title><link rel="icon" href="data:,"><style>{(STATIC / "style.css").read_text("utf-8")}</style>
+<script type="importmap" nonce="{nonce}">{_import_map(script.parent)}</script></head>
 <body><p class="notice">Research software, not a medical device. Do not treat patients with it.</p>
 <main><noscript>This page needs JavaScript. The same figures are in result.json.</noscript></main>
-<script id="data" type="application/json">"""
-    tail = "</script>" + "".join(f"<script>{source}</script>" for source in sources) + "</body></html>"
-    return head.encode(), tail.encode()
+<script id="data" type="application/json">{content}</script>
+<script type="module" nonce="{nonce}">import "{_specifier(script)}";</script></body></html>""".encode()
+
+
+@cache
+def _import_map(folder: Path) -> str:
+    """The modules of a folder and of the report, each whole in a data URL."""
+    imports = {}
+    for path in sorted({*STATIC.glob("*.js"), *folder.glob("*.js")}):
+        source = path.read_bytes() + f"//# sourceURL={_specifier(path)}".encode()
+        imports[_specifier(path)] = f"data:text/javascript;base64,{base64.b64encode(source).decode()}"
+    return json.dumps({"imports": imports})
+
+
+def _specifier(module: Path) -> str:
+    """report/static/charts.js is imported as "report/charts.js", here and in tsconfig.json."""
+    return f"{module.parent.parent.name}/{module.name}"

@@ -164,7 +164,7 @@ async def _refusal(request: Request, error: Exception) -> Response:
     """A page for a browser that was sent to the address, and JSON for a program."""
     status, said = _STATUS.get(code_of(error), 500), {"error": message_of(error)}
     if "text/html" in request.headers.get("Accept", ""):
-        return _response(status, Content(HTML, page((STATIC / "refusal.js",), said)))
+        return _response(status, Content(HTML, page(STATIC / "refusal.js", said)))
     return _response(status, Content("application/json", json.dumps(said).encode()))
 
 

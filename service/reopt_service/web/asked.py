@@ -37,6 +37,7 @@ class Form(BaseModel):
     revision: int = 0
     contours: dict[str, list[list[float]]] = {}
     plan: Choice = "adapted"
+    plan_uid: str = ""
     acknowledge: bool = False
     findings_seen: int | None = None
     date: str = ""
@@ -59,9 +60,11 @@ class Asked:
         return self.query.get("image", "")
 
     @property
-    def fraction(self) -> int:
-        if not (text := self.query.get("fraction", "")).isdecimal() or len(text) > 9:
-            raise InputError("The address needs a fraction's number.")
+    def result_number(self) -> int:
+        """An address may give it as `fraction`, as the RPCs do."""
+        text = self.query.get("result") or self.query.get("fraction", "")
+        if not text.isdecimal() or len(text) > 9:
+            raise InputError("The address needs a result's number.")
         return int(text)
 
 

@@ -1,4 +1,4 @@
-"""What the page of a treatment day asks of the workflow."""
+"""What the page of a treatment day asks of the workflow, from the image to a result."""
 
 from typing import Any
 
@@ -11,35 +11,30 @@ from reopt.checks.shape import is_same
 from reopt_service.contract.requests import DailyImage
 from reopt_service.contract.results import Result
 from reopt_service.report import volumes
-from reopt_service.report.page import STATIC as SHARED
 from reopt_service.report.page import page
 from reopt_service.store.records import RegistrationRecord
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
-from reopt_service.workflow import editing
+from reopt_service.workflow import editing, edits
 from reopt_service.workflow.images import imaged
 from reopt_service.workflow.workflow import Workflow
 
 VOXELS = 6_000_000
 AROUND_MM = np.array([25.0, 25.0, 20.0])  # the organs
-SCRIPTS = (
-    *(SHARED / f"{name}.js" for name in ("volumes", "figures")),
-    *(STATIC / f"{name}.js" for name in ("api", "history", "outlines", "planes", "editor", "steps", "day")),
-)
 
 
 def _page(workflow: Workflow, asked: Asked) -> Content:
     workflow.store.case(asked.case_id)
     destination = workflow.node and workflow.node.destination
     data = {"may_approve": workflow.call.may_approve, "destination": destination and destination.ae_title}
-    return Content(HTML, page(SCRIPTS, data))
+    return Content(HTML, page(STATIC / "today.js", data))
 
 
 def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     row = workflow.store.case(asked.case_id)
     case, image = workflow.record(row), imaged(workflow, row, asked.registration_id)
-    record, edit = image.record, editing.current_edit(workflow, row, asked.registration_id)
+    record, edit = image.record, edits.current_edit(workflow, row, asked.registration_id)
     carried = {role: each for role, each in record.structures.items() if role != "body"}
-    target = case.protocol.main_target(carried)
+    target = case.protocol.drawn_targets(carried)[0]
     return {
         "registration": image.summary.model_dump(),
         "volumes": volumes.images(case, record, _box(record), VOXELS),
@@ -62,17 +57,17 @@ def _preview(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 def _stored(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     row = workflow.store.case(asked.case_id)
-    result, record = workflow.result(row, asked.fraction)
+    result, record = workflow.result(row, asked.result_number)
     image = imaged(workflow, row, record.registration_id).record
     plans = {"adapted": record.dose, "scheduled": record.scheduled_dose or record.dose}
     return _shown(result, record.drawn, record.structures, image) | {
         "doses": {name: volumes.dose(each.grid, each.gy, _box(image)) for name, each in plans.items()},
-        "from_page": editing.is_from_page(workflow, row, asked.fraction),
+        "from_page": editing.is_from_page(workflow, row, asked.result_number),
     }
 
 
 def _shown(result: Result, drawn: Structures, used: Structures, image: RegistrationRecord) -> dict[str, Any]:
-    def changed(now: Structures, before: Structures) -> editing.Flat:
+    def changed(now: Structures, before: Structures) -> edits.Flat:
         same = {role for role in before if role in now and is_same(now[role], before[role])}
         return _flat({role: each for role, each in now.items() if role not in (*same, "body")})
 
@@ -83,7 +78,7 @@ def _shown(result: Result, drawn: Structures, used: Structures, image: Registrat
     }
 
 
-def _flat(structures: Structures) -> editing.Flat:
+def _flat(structures: Structures) -> edits.Flat:
     """Unrounded, so that what nobody touches comes back as it went."""
     return {
         role: [outline.ravel().tolist() for outline in each.contours()] for role, each in structures.items()
@@ -110,10 +105,15 @@ def _contours(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     return _flat(editing.organs_in(workflow, asked.case_id, asked.registration_id, asked.files))
 
 
+def _saved_edit(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    edit = edits.current_edit(workflow, workflow.store.case(asked.case_id), asked.registration_id)
+    return {"revision": edit.revision, "caller": edit.caller, "contours": edit.flat}
+
+
 def _edit(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     form = asked.form
     return {
-        "revision": editing.save_edit(
+        "revision": edits.save_edit(
             workflow, asked.case_id, asked.registration_id, form.contours, form.revision
         )
     }
@@ -126,57 +126,14 @@ def _adapt(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     return {"fraction": result.fraction}
 
 
-def _approve(workflow: Workflow, asked: Asked) -> BaseModel:
-    form = asked.form
-    return workflow.approve_fraction(
-        asked.case_id, asked.fraction, form.plan, form.acknowledge, form.findings_seen
-    )
-
-
-def _deliver(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    return {
-        "delivered": workflow.record_delivery(asked.case_id, asked.fraction, asked.form.plan, asked.form.date)
-    }
-
-
-def _withdraw(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    form = asked.form
-    return {
-        "delivered": workflow.withdraw_delivery(
-            asked.case_id, asked.fraction, form.plan, form.reason, form.date
-        )
-    }
-
-
-def _verify(workflow: Workflow, asked: Asked) -> BaseModel:
-    return workflow.verify_fraction(asked.case_id, asked.fraction, asked.form.plan)
-
-
-def _difference(workflow: Workflow, asked: Asked) -> Content:
-    plan: Any = asked.query.get("plan", "adapted")
-    return Content(
-        "image/png",
-        workflow.export_fraction(asked.case_id, asked.fraction, ["difference.png"], plan)[0].content,
-    )
-
-
-def _send(workflow: Workflow, asked: Asked) -> BaseModel:
-    return workflow.send_fraction(asked.case_id, asked.fraction)
-
-
 ROUTES = {
     ("GET", "/day"): Route("immediate", _page),
     ("POST", "/api/image"): Route("couch", _register),
     ("GET", "/api/image"): Route("couch", _image),
     ("POST", "/api/contours"): Route("couch", _contours),
+    ("GET", "/api/edit"): Route("immediate", _saved_edit),
     ("POST", "/api/edit"): Route("immediate", _edit),
     ("POST", "/api/preview"): Route("couch", _preview),
     ("POST", "/api/result"): Route("couch", _adapt),
     ("GET", "/api/result"): Route("couch", _stored),
-    ("POST", "/api/verify"): Route("planning", _verify),
-    ("GET", "/api/difference"): Route("immediate", _difference),
-    ("POST", "/api/approve"): Route("immediate", _approve),
-    ("POST", "/api/send"): Route("couch", _send),
-    ("POST", "/api/deliver"): Route("immediate", _deliver),
-    ("POST", "/api/withdraw"): Route("immediate", _withdraw),
 }

@@ -1,8 +1,6 @@
 """What the pages of cases and courses ask of the workflow."""
 
-import io
-import zipfile
-from typing import Any, cast
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -13,10 +11,8 @@ from reopt.explore.pareto import ParetoSet
 from reopt.library.inspection import inspect_files
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
 from reopt_service.contract.requests import NewCase
-from reopt_service.contract.results import Choice
-from reopt_service.report.page import STATIC as SHARED
 from reopt_service.report.page import page
-from reopt_service.web import day
+from reopt_service.web import day, treatment
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
 from reopt_service.workflow.trade_off import explore, stored_set, use_as_reference
 from reopt_service.workflow.workflow import Workflow
@@ -24,37 +20,13 @@ from reopt_service.workflow.workflow import Workflow
 
 def _home(workflow: Workflow, asked: Asked) -> Content:
     protocols = {name: (FOLDER / f"{name}.toml").read_text("utf-8") for name in built_in(FOLDER)}
-    return Content(
-        HTML,
-        page(
-            (
-                SHARED / "figures.js",
-                *(STATIC / f"{name}.js" for name in ("api", "history", "upload", "navigator", "live")),
-            ),
-            {"protocols": protocols, "default": DEFAULT_PROTOCOL},
-        ),
-    )
+    return Content(HTML, page(STATIC / "home.js", {"protocols": protocols, "default": DEFAULT_PROTOCOL}))
 
 
 def _report(workflow: Workflow, asked: Asked) -> Content:
-    return Content(HTML, workflow.export_fraction(asked.case_id, asked.fraction, ["report.html"])[0].content)
-
-
-def _download(workflow: Workflow, asked: Asked) -> Content:
-    """The adapted plan, and in a folder of its own the scheduled one. With `plan`, only that one."""
-    buffer, names = io.BytesIO(), ["rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "result.json"]
-    result = workflow.get_fraction(asked.case_id, asked.fraction)
-    folders = {"": cast(Choice, asked.query.get("plan", "adapted"))}
-    if result.monitor_units is None:
-        names[:2] = ["dose.npz"] if folders[""] == "scheduled" else ["fluence.npz", "dose.npz"]
-    if "plan" not in asked.query and result.recommended == "scheduled":
-        folders["scheduled/"] = "scheduled"
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for folder, plan in folders.items():
-            own = [name for name in names if not (folder and name == "fluence.npz")]
-            for file in workflow.export_fraction(asked.case_id, asked.fraction, own, plan):
-                archive.writestr(folder + file.name, file.content)
-    return Content("application/zip", buffer.getvalue(), f"reopt-fraction-{asked.fraction}.zip")
+    return Content(
+        HTML, workflow.export_fraction(asked.case_id, asked.result_number, ["report.html"])[0].content
+    )
 
 
 def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
@@ -95,26 +67,31 @@ def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     return _blend(found, found.navigate(form.now_gy, form.organ, form.wanted_gy, form.locked))
 
 
-ROUTES = day.ROUTES | {
-    ("GET", "/api/pareto"): Route(
-        "immediate", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
-    ),
-    ("POST", "/api/pareto"): Route(
-        "planning", lambda workflow, asked: _blend(explore(workflow, asked.case_id))
-    ),
-    ("POST", "/api/navigate"): Route("immediate", _navigate),
-    ("POST", "/api/reference"): Route(
-        "planning", lambda workflow, asked: use_as_reference(workflow, asked.case_id, asked.form.shares)
-    ),
-    ("GET", "/"): Route("immediate", _home),
-    ("GET", "/report"): Route("planning", _report),
-    ("GET", "/download"): Route("planning", _download),
-    ("GET", "/api/cases"): Route(
-        "immediate", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
-    ),
-    ("GET", "/api/case"): Route("immediate", lambda workflow, asked: workflow.get_case(asked.case_id)),
-    ("GET", "/api/course"): Route("planning", lambda workflow, asked: workflow.get_course(asked.case_id)),
-    ("POST", "/api/protocol"): Route("immediate", _protocol),
-    ("POST", "/api/inspect"): Route("planning", lambda _, asked: inspect_files(asked.files, load_protocol())),
-    ("POST", "/api/cases"): Route("planning", _create),
-}
+ROUTES = (
+    day.ROUTES
+    | treatment.ROUTES
+    | {
+        ("GET", "/api/pareto"): Route(
+            "immediate", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
+        ),
+        ("POST", "/api/pareto"): Route(
+            "planning", lambda workflow, asked: _blend(explore(workflow, asked.case_id))
+        ),
+        ("POST", "/api/navigate"): Route("immediate", _navigate),
+        ("POST", "/api/reference"): Route(
+            "planning", lambda workflow, asked: use_as_reference(workflow, asked.case_id, asked.form.shares)
+        ),
+        ("GET", "/"): Route("immediate", _home),
+        ("GET", "/report"): Route("planning", _report),
+        ("GET", "/api/cases"): Route(
+            "immediate", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
+        ),
+        ("GET", "/api/case"): Route("immediate", lambda workflow, asked: workflow.get_case(asked.case_id)),
+        ("GET", "/api/course"): Route("planning", lambda workflow, asked: workflow.get_course(asked.case_id)),
+        ("POST", "/api/protocol"): Route("immediate", _protocol),
+        ("POST", "/api/inspect"): Route(
+            "planning", lambda _, asked: inspect_files(asked.files, load_protocol())
+        ),
+        ("POST", "/api/cases"): Route("planning", _create),
+    }
+)

@@ -1,55 +1,95 @@
-// Each beam as the source sees it: X runs right and Y up, all at one scale.
-"use strict";
+// The beam's-eye view of fluence and apertures: X runs right and Y up, all at one scale.
 
-function beamViewer(beams) {
-  const SIZE = 240, MOST_APERTURES = 24;
-  const parts = beams.flatMap((beam) => (beam.sectors.length ? beam.sectors.map((sector) => ({ ...beam, ...sector })) : beam));
-  const maps = parts.map((part) => part.fluence);
-  const reach = 6 + Math.max(...maps.flatMap((map) => [...map.x_edges_mm, ...map.y_edges_mm].map(Math.abs)));
-  const most = Math.max(...maps.map((map) => Math.max(...map.delivered_mu)));
+import { css, sequential } from "report/colours.js";
+import { contextOf, el, quiet, section } from "report/elements.js";
+import { fixed } from "report/text.js";
+import { clamp } from "report/volumes.js";
 
-  const amount = (weight) => (DATA.result.monitor_units === null ? `weight ${weight.toPrecision(3)}` : `${fixed(weight)} MU`);
+/** @import { Beam, ControlPoint, Fluence, Result, Segment } from "contract" */
+/** @typedef {{ x: number[], y: number[], colour: string }} Rectangle  from and to, in mm */
 
-  function picture(caption, draw) {
-    const canvas = el("canvas", { width: SIZE, height: SIZE, role: "img", "aria-label": caption });
-    const context = canvas.getContext("2d"), pixel = (mm) => Math.round(SIZE / 2 + (mm * SIZE) / reach / 2);
-    draw((x1, x2, y1, y2, colour) => {
-      context.fillStyle = colour;
-      context.fillRect(pixel(x1), pixel(-y2), pixel(x2) - pixel(x1), pixel(-y1) - pixel(-y2));
-    });
-    return el("figure", null, canvas, el("figcaption", null, caption));
+const SIZE = 240;
+const MOST_CONTROL_POINTS = 24;
+
+/** @type {(caption: string, rectangles: Rectangle[], widthMm: number) => HTMLElement} */
+function picture(caption, rectangles, widthMm) {
+  const canvas = el("canvas", { width: SIZE, height: SIZE, role: "img", ariaLabel: caption });
+  const context = contextOf(canvas);
+  /** @param {number} mm */
+  const pixel = (mm) => Math.round(SIZE * (0.5 + mm / widthMm));
+  for (const { x, y, colour } of rectangles) {
+    context.fillStyle = colour;
+    context.fillRect(pixel(x[0]), pixel(-y[1]), pixel(x[1]) - pixel(x[0]), pixel(-y[0]) - pixel(-y[1]));
   }
-  const name = (beam) => `Gantry ${+fixed(beam.gantry_deg)}°` + (beam.collimator_deg ? `, collimator ${beam.collimator_deg}°` : "")
-    + (beam.couch_deg ? `, couch ${beam.couch_deg}°` : "");
+  return el("figure", null, canvas, el("figcaption", null, caption));
+}
 
-  const total = (beam) => beam.control_points.at(-1)?.cumulative_mu ?? beam.segments.reduce((sum, s) => sum + s.weight, 0);
-  function apertures({ segments, control_points: points, gantry_deg }) {
-    const every = Math.ceil(points.length / MOST_APERTURES);
-    return [...segments.map((segment, n) => [`${gantry_deg}° no. ${n + 1}: ${amount(segment.weight)}`, segment]),
-      ...points.filter((_, n) => n % every === 0).map((point) => [`${fixed(point.gantry_deg, 0)}°, after ${amount(point.cumulative_mu)}`, point])];
-  }
-
-  const fluence = (beam) => picture(name(beam) + (beam.sectors.length ? "" : `: ${amount(total(beam))}`), (box) => {
-    const { x_edges_mm: x, y_edges_mm: y, delivered_mu: mu } = beam.fluence, columns = x.length - 1;
-    mu.forEach((value, n) => {
-      const i = n % columns, j = Math.floor(n / columns);
-      box(x[i], x[i + 1], y[j], y[j + 1], css(HEAT(value / most)));
-    });
+/** @type {(fluence: Fluence, mostMu: number) => Rectangle[]} */
+const beamlets = ({ x_edges_mm, y_edges_mm, delivered_mu }, mostMu) =>
+  delivered_mu.map((mu, n) => {
+    const i = n % (x_edges_mm.length - 1);
+    const j = Math.floor(n / (x_edges_mm.length - 1));
+    return { x: x_edges_mm.slice(i, i + 2), y: y_edges_mm.slice(j, j + 2), colour: css(sequential(mu / mostMu)) };
   });
-  const leaves = (beam) => apertures(beam).map(([caption, segment]) => picture(caption, (box) => {
-    const [x1, x2, y1, y2] = segment.jaws_mm, sides = beam.leaf_boundaries_mm;
-    box(x1, x2, y1, y2, "#fde725");
-    segment.x1_leaves_mm.forEach((left, pair) => {
-      const low = Math.max(sides[pair], y1), high = Math.min(sides[pair + 1], y2), shade = pair % 2 ? "#66717f" : "#7b8694";
-      const within = (mm) => Math.max(x1, Math.min(x2, mm));
-      if (low < high) {
-        box(x1, within(left), low, high, shade);
-        box(within(segment.x2_leaves_mm[pair]), x2, low, high, shade);
-      }
-    });
-  }));
-  return section("Beams",
-    el("p", { className: "quiet" }, `Delivered fluence from 0 (dark) to ${amount(most)} (yellow). Each picture is ${fixed(2 * reach, 0)} mm wide.`),
-    el("div", { className: "beams" }, parts.map(fluence)),
-    el("h2", null, beams[0].control_points.length ? "Some of the control points" : "Segments"), el("div", { className: "beams" }, beams.flatMap(leaves)));
+
+/** @type {(aperture: Segment | ControlPoint, boundariesMm: number[]) => Rectangle[]} */
+function fieldAndLeaves({ jaws_mm: [x1, x2, y1, y2], x1_leaves_mm, x2_leaves_mm }, boundariesMm) {
+  const leaves = x1_leaves_mm.flatMap((left, pair) => {
+    const y = boundariesMm.slice(pair, pair + 2).map((mm) => clamp(mm, y1, y2));
+    const colour = pair % 2 ? "#66717f" : "#7b8694";
+    return [
+      { x: [x1, clamp(left, x1, x2)], y, colour },
+      { x: [clamp(x2_leaves_mm[pair], x1, x2), x2], y, colour },
+    ];
+  });
+  return [{ x: [x1, x2], y: [y1, y2], colour: "#fde725" }, ...leaves];
+}
+
+/** @type {(beam: Beam, gantryDeg: number) => string} */
+const angles = ({ collimator_deg, couch_deg }, gantryDeg) =>
+  `Gantry ${Number(fixed(gantryDeg))}°${collimator_deg ? `, collimator ${collimator_deg}°` : ""}${couch_deg ? `, couch ${couch_deg}°` : ""}`;
+
+/** @param {Beam} beam */
+const meterset = (beam) =>
+  beam.control_points.at(-1)?.cumulative_mu ?? beam.segments.reduce((sum, segment) => sum + segment.weight, 0);
+
+/** @param {Result} result */
+export function beamsSection({ beams, monitor_units, scheduled }) {
+  /** @param {number} weight */
+  const amount = (weight) => (monitor_units === null ? `weight ${weight.toPrecision(3)}` : `${fixed(weight)} MU`);
+  const maps = beams.flatMap((beam) =>
+    beam.sectors.length
+      ? beam.sectors.map(({ gantry_deg, fluence }) => ({ caption: angles(beam, gantry_deg), fluence }))
+      : { caption: `${angles(beam, beam.gantry_deg)}: ${amount(meterset(beam))}`, fluence: beam.fluence },
+  );
+  const edgesMm = maps.flatMap(({ fluence }) => [...fluence.x_edges_mm, ...fluence.y_edges_mm]);
+  const widthMm = 2 * (6 + Math.max(...edgesMm.map(Math.abs)));
+  const mostMu = Math.max(...maps.map(({ fluence }) => Math.max(...fluence.delivered_mu)));
+
+  /** @param {Beam} beam */
+  function apertures({ segments, control_points, gantry_deg, leaf_boundaries_mm }) {
+    /** @type {(caption: string, aperture: Segment | ControlPoint) => HTMLElement} */
+    const view = (caption, aperture) => picture(caption, fieldAndLeaves(aperture, leaf_boundaries_mm), widthMm);
+    const every = Math.ceil(control_points.length / MOST_CONTROL_POINTS);
+    return [
+      segments.map((segment, n) => view(`${gantry_deg}° no. ${n + 1}: ${amount(segment.weight)}`, segment)),
+      control_points
+        .filter((_, n) => n % every === 0)
+        .map((point) => view(`${fixed(point.gantry_deg, 0)}°, after ${amount(point.cumulative_mu)}`, point)),
+    ];
+  }
+
+  return section(
+    scheduled ? "Beams of the adapted plan" : "Beams",
+    quiet(
+      `Delivered fluence from 0 (dark) to ${amount(mostMu)} (yellow). Each picture is ${fixed(widthMm, 0)} mm wide.`,
+    ),
+    el(
+      "div",
+      { className: "beams" },
+      maps.map(({ caption, fluence }) => picture(caption, beamlets(fluence, mostMu), widthMm)),
+    ),
+    el("h2", null, beams[0].control_points.length ? "Some of the control points" : "Segments"),
+    el("div", { className: "beams" }, beams.map(apertures)),
+  );
 }

@@ -1,55 +1,156 @@
 // Line charts, in SVG. A click on a name in the legend switches its curves.
-"use strict";
 
+import { colourOf } from "report/colours.js";
+import { el, labelled, swatch } from "report/elements.js";
+import { fixed } from "report/text.js";
+
+/** @import { Dvh, Goal } from "contract" */
+
+const [LEFT, RIGHT, TOP, BOTTOM] = [48, 588, 10, 290];
+const MARKERS = { left: "m-9,0l9,-6v12z", right: "m9,0l-9,-6v12z", dot: "m-4,0a4,4 0 1 0 8,0a4,4 0 1 0 -8,0" };
+
+/**
+ * @typedef {{ name: string, x: number[], y: number[], colour: string, hint?: string }} Points
+ * @typedef {Points & { dash?: string, width?: number, marker?: keyof typeof MARKERS, hollow?: boolean }} Series
+ * @typedef {ReturnType<typeof axis>} Axis
+ */
+
+/**
+ * @template {keyof SVGElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {...(Node | string)} children
+ */
 function svg(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
-  node.append(...children.flat());
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
+  node.append(...children);
   return node;
 }
 
-// Round numbers that span the values.
-function ticks(values, whole) {
-  const low = Math.min(...values), high = Math.max(low + 1e-6, ...values), rough = Math.max((high - low) / 10, whole ? 1 : 0.01);
-  const power = 10 ** Math.floor(Math.log10(rough)), step = power * [1, 2, 5, 10].find((times) => times * power >= rough);
-  const first = Math.floor(low / step + 1e-6), count = Math.max(1, Math.ceil(high / step - 1e-6) - first);
-  return Array.from({ length: count + 1 }, (_, n) => +((first + n) * step).toPrecision(10));
+/** @type {(x: number, y: number, anchor: string, words: string | number, transform?: string) => SVGElement} */
+const text = (x, y, anchor, words, transform = "") =>
+  svg("text", { x, y, "text-anchor": anchor, transform }, String(words));
+
+/**
+ * Round ticks that span the values, laid between two pixels.
+ * @param {number[]} values
+ * @param {number} leastStep
+ * @param {number} from
+ * @param {number} to
+ */
+function axis(values, leastStep, from, to) {
+  const low = Math.min(...values);
+  const high = Math.max(low + 1e-6, ...values);
+  const rough = Math.max((high - low) / 10, leastStep);
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * ([1, 2, 5].find((times) => times * power >= rough) ?? 10);
+  const first = Math.floor(low / step + 1e-6);
+  const count = Math.max(1, Math.ceil(high / step - 1e-6) - first);
+  const scale = (to - from) / (count * step);
+  return {
+    ticks: Array.from({ length: count + 1 }, (_, n) => Number(((first + n) * step).toPrecision(10))),
+    pixel: (/** @type {number} */ value) => from + (value - first * step) * scale,
+    value: (/** @type {number} */ pixel) => first * step + (pixel - from) / scale,
+  };
 }
 
-// A series is { name, x, y, colour }, and perhaps { dash, width, mark, hollow, hint }. `hidden` is a set of names, which clicks change.
-function chart(label, series, xTitle, yTitle, hidden = new Set()) {
-  const [LEFT, RIGHT, TOP, BOTTOM] = [48, 588, 10, 290];
-  const xs = ticks(series.flatMap((each) => each.x), true), ys = ticks(series.flatMap((each) => each.y));
-  const scale = (marks, from, to) => (value) => from + ((value - marks[0]) * (to - from)) / (marks.at(-1) - marks[0]);
-  const px = scale(xs, LEFT, RIGHT), py = scale(ys, BOTTOM, TOP);
-  const text = (x, y, anchor, words, more) => svg("text", { x, y, "text-anchor": anchor, ...more }, String(words));
-  const MARKS = { left: "m-9,0l9,-6v12z", right: "m9,0l-9,-6v12z", dot: "m-4,0a4,4 0 1 0 8,0a4,4 0 1 0 -8,0" };
-  const curves = series.map(({ name, x, y, colour, dash = "none", width = 2.4, mark, hollow, hint = name }) => svg("g", {}, svg("title", {}, hint),
-    svg("polyline", { points: x.map((value, n) => `${px(value)},${py(y[n])}`).join(" "), fill: "none", stroke: colour, "stroke-width": width, "stroke-dasharray": dash }),
-    mark ? x.map((value, n) => svg("path", { d: `M${px(value)},${py(y[n])}${MARKS[mark]}`, fill: hollow ? "#fff" : colour, stroke: "#000", "stroke-width": hollow ? 2 : 0.5 })) : []));
+/** @type {(series: Series, xAxis: Axis, yAxis: Axis) => SVGElement} */
+function curve({ name, x, y, colour, dash = "none", width = 2.4, marker, hollow, hint = name }, xAxis, yAxis) {
+  const points = x.map((value, n) => `${xAxis.pixel(value)},${yAxis.pixel(y[n])}`);
+  const lineStyle = { fill: "none", stroke: colour, "stroke-width": width, "stroke-dasharray": dash };
+  const markerStyle = { fill: hollow ? "#fff" : colour, stroke: "#000", "stroke-width": hollow ? 2 : 0.5 };
+  const markers = marker
+    ? points.map((point) => svg("path", { d: `M${point}${MARKERS[marker]}`, ...markerStyle }))
+    : [];
+  return svg("g", {}, svg("title", {}, hint), svg("polyline", { points: points.join(" "), ...lineStyle }), ...markers);
+}
+
+/**
+ * @param {string} label
+ * @param {Series[]} series
+ * @param {string} xTitle
+ * @param {string} yTitle
+ * @param {Set<string>} hidden  names of series, which the legend changes
+ */
+export function chart(label, series, xTitle, yTitle, hidden = new Set()) {
+  const xAxis = axis(
+    series.flatMap((each) => each.x),
+    1,
+    LEFT,
+    RIGHT,
+  );
+  const yAxis = axis(
+    series.flatMap((each) => each.y),
+    0.01,
+    BOTTOM,
+    TOP,
+  );
+  const gridLines = [
+    ...xAxis.ticks.map((x) => `M${xAxis.pixel(x)},${TOP}V${BOTTOM}`),
+    ...yAxis.ticks.map((y) => `M${LEFT},${yAxis.pixel(y)}H${RIGHT}`),
+  ];
+  const curves = series.map((each) => curve(each, xAxis, yAxis));
   const readout = text(RIGHT - 4, TOP + 14, "end", "");
-  const picture = svg("svg", { viewBox: "0 0 600 330", role: "img", "aria-label": label },
-    svg("path", { d: [...xs.map((x) => `M${px(x)},${TOP}V${BOTTOM}`), ...ys.map((y) => `M${LEFT},${py(y)}H${RIGHT}`)].join(""), stroke: "#e6e9ed" }),
-    xs.map((x) => text(px(x), BOTTOM + 16, "middle", x)), ys.map((y) => text(LEFT - 5, py(y) + 4, "end", y)),
-    text(318, 324, "middle", xTitle), text(-150, 12, "middle", yTitle, { transform: "rotate(-90)" }), curves, readout);
+  const picture = svg(
+    "svg",
+    { viewBox: "0 0 600 330", role: "img", "aria-label": label },
+    svg("path", { d: gridLines.join(""), stroke: "#e6e9ed" }),
+    ...xAxis.ticks.map((x) => text(xAxis.pixel(x), BOTTOM + 16, "middle", x)),
+    ...yAxis.ticks.map((y) => text(LEFT - 5, yAxis.pixel(y) + 4, "end", y)),
+    text(318, 324, "middle", xTitle),
+    text(-150, 12, "middle", yTitle, "rotate(-90)"),
+    ...curves,
+    readout,
+  );
   picture.onpointermove = (event) => {
-    const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(picture.getScreenCTM().inverse());
-    const back = (marks, from, to, value) => fixed(marks[0] + ((value - from) * (marks.at(-1) - marks[0])) / (to - from));
-    readout.textContent = `${back(xs, LEFT, RIGHT, at.x)}, ${back(ys, BOTTOM, TOP, at.y)}`;
+    const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(picture.getScreenCTM()?.inverse());
+    readout.textContent = `${fixed(xAxis.value(at.x))}, ${fixed(yAxis.value(at.y))}`;
   };
-  const show = () => series.forEach(({ name }, n) => { curves[n].style.display = hidden.has(name) ? "none" : ""; });
-  const legend = [...new Map(series.map(({ name, colour }) => [name, colour]))].map(([name, colour]) => el("label", null,
-    el("input", { type: "checkbox", checked: !hidden.has(name), oninput() { hidden[this.checked ? "delete" : "add"](name); show(); } }), swatch(colour), name));
-  show();
+
+  function showCurves() {
+    for (const [n, { name }] of series.entries()) curves[n].style.display = hidden.has(name) ? "none" : "";
+  }
+  const legend = [...new Map(series.map(({ name, colour }) => [name, colour]))].map(([name, colour]) => {
+    const toggle = () => {
+      if (!hidden.delete(name)) hidden.add(name);
+      showCurves();
+    };
+    return labelled(
+      el("input", { type: "checkbox", checked: !hidden.has(name), oninput: toggle }),
+      swatch(colour),
+      name,
+    );
+  });
+  showCurves();
   return el("div", { className: "chart" }, picture, el("div", { className: "controls legend" }, legend));
 }
 
-// `others` are drawn dashed. A goal is a triangle, hollow if it is missed.
-const HIDDEN_CURVES = new Set();
-function dvhChart(dvhs, others = [], goals = [], otherName = "scheduled") {
-  const curve = (more) => (dvh) => ({ name: dvh.structure, x: dvh.dose_gy, y: dvh.volume_percent, colour: colourOf(dvh.structure), ...more(dvh) });
-  const marks = goals.filter((goal) => goal.volume_percent !== null).map((goal) => ({ name: goal.structure, x: [goal.limit_gy], y: [goal.volume_percent],
-    colour: colourOf(goal.structure), mark: goal.goal.includes("<") ? "left" : "right", hollow: !goal.met, hint: `${goal.structure} ${goal.goal}` }));
-  return chart("Dose-volume histograms", [...dvhs.map(curve(() => ({}))),
-    ...others.map(curve((dvh) => ({ dash: "6 4", width: 1.4, hint: `${dvh.structure}, ${otherName}` }))), ...marks], "Dose (Gy)", "Volume (%)", HIDDEN_CURVES);
+/** @type {Set<string>} */
+const hiddenStructures = new Set();
+
+/**
+ * A goal is a triangle, hollow if it is missed.
+ * @param {Dvh[]} solid
+ * @param {Dvh[]} dashed
+ * @param {Goal[]} goals
+ * @param {string} dashedName
+ */
+export function dvhChart(solid, dashed = [], goals = [], dashedName = "scheduled") {
+  /** @type {(name: string, x: number[], y: number[]) => Points} */
+  const points = (name, x, y) => ({ name, x, y, colour: colourOf(name) });
+  /** @param {Dvh} dvh */
+  const histogram = (dvh) => points(dvh.structure, dvh.dose_gy, dvh.volume_percent);
+  /** @type {(goal: Goal) => Series[]} */
+  const triangle = ({ structure, goal, limit_gy, volume_percent, met }) => {
+    if (volume_percent === null) return [];
+    const marker = goal.includes("<") ? "left" : "right";
+    return [{ ...points(structure, [limit_gy], [volume_percent]), marker, hollow: !met, hint: `${structure} ${goal}` }];
+  };
+  const series = [
+    ...solid.map(histogram),
+    ...dashed.map((dvh) => ({ ...histogram(dvh), dash: "6 4", width: 1.4, hint: `${dvh.structure}, ${dashedName}` })),
+    ...goals.flatMap(triangle),
+  ];
+  return chart("Dose-volume histograms", series, "Dose (Gy)", "Volume (%)", hiddenStructures);
 }

@@ -1,59 +1,98 @@
 // Building the page. Strings always become text nodes, so no name can become markup.
-"use strict";
 
-const DATA = JSON.parse(document.getElementById("data").textContent);
-const MAIN = document.querySelector("main");
+/** @typedef {Node | string | number | false | null | undefined | Content[]} Content */
 
-function el(tag, properties, ...children) {
-  const node = document.createElement(tag);
-  for (const [key, value] of Object.entries(properties ?? {})) {
-    if (key.includes("-") || key === "role") node.setAttribute(key, value);
-    else node[key] = value;
-  }
-  node.append(...children.flat(2).filter((child) => child !== null && child !== undefined && child !== false));
-  return node;
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @typedef {Partial<Omit<HTMLElementTagNameMap[Tag], "style">> & { style?: string }} Properties
+ */
+
+export const MAIN = /** @type {HTMLElement} */ (document.querySelector("main"));
+
+/** @returns {unknown} what the server put into the page */
+export const pageData = () => JSON.parse(document.getElementById("data")?.textContent ?? "{}");
+
+/** Tells a scripted browser that the page is complete. */
+export function markReady() {
+  document.body.dataset.ready = "yes";
 }
 
-const section = (title, ...children) => el("section", null, el("h2", null, title), ...children);
-const labelled = (text, control) => el("label", null, text, control);
-const fixed = (value, digits = 1) => value?.toFixed(digits) ?? "none";
-
-const findingLine = ({ code, severity, text }) => el("p", { className: severity === "review" ? "warning" : "note" },
-  el("b", null, `${severity === "review" ? "Review" : "Note"} (${code}): `), text);
-
-function table(headers, rows, properties) {
-  const head = el("tr", null, headers.map((text) => el("th", { scope: "col" }, text)));
-  const body = rows.map((row) => el("tr", null, row.map((cell) => el("td", null, cell))));
-  return el("table", properties, el("thead", null, head), el("tbody", null, body));
+/**
+ * @param {Content} content
+ * @returns {(Node | string)[]}
+ */
+function nodesOf(content) {
+  if (Array.isArray(content)) return content.flatMap(nodesOf);
+  if (content === null || content === undefined || content === false) return [];
+  return [typeof content === "number" ? String(content) : content];
 }
 
-function facts(pairs) {
-  const entry = ([name, value]) => el("div", null, el("dt", null, name), el("dd", null, value));
-  return el("dl", { className: "facts" }, pairs.filter(Boolean).map(entry));
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Properties<Tag> | null} [properties]
+ * @param {...Content} children
+ */
+export function el(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...nodesOf(children));
+  return /** @type {HTMLElementTagNameMap[Tag]} */ (node);
 }
 
-function select(options, properties) {
-  return el("select", properties, options.map(([value, text]) => el("option", { value }, text)));
+/** @type {(node: Element, ...children: Content[]) => void} */
+export const fill = (node, ...children) => node.replaceChildren(...nodesOf(children));
+
+/** @type {(title: string, ...children: Content[]) => HTMLElement} */
+export const section = (title, ...children) => el("section", null, el("h2", null, title), children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const labelled = (...children) => el("label", null, children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const controls = (...children) => el("div", { className: "controls" }, children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const quiet = (...children) => el("p", { className: "quiet" }, children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const note = (...children) => el("p", { className: "note" }, children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const warning = (...children) => el("p", { className: "warning" }, children);
+
+/** @type {(...children: Content[]) => HTMLElement} */
+export const alertLine = (...children) => el("p", { className: "error", role: "alert" }, children);
+
+/** @param {string} colour */
+export const swatch = (colour) => el("span", { className: "key", style: `background:${colour}` });
+
+/** @typedef {Record<string, string | number>} Query */
+
+/** @type {(path: string, query: Query) => string} */
+export const address = (path, query) =>
+  `${path}?${new URLSearchParams(Object.entries(query).map(([name, value]) => [name, String(value)]))}`;
+
+/** @type {(path: string, query: Query, text: string, properties?: Properties<"a">) => HTMLAnchorElement} */
+export const link = (path, query, text, properties) => el("a", { href: address(path, query), ...properties }, text);
+
+/** @type {(headers: Content[], rows: Content[][], properties?: Properties<"table">) => HTMLElement} */
+export function table(headers, rows, properties) {
+  const head = headers.map((text) => el("th", { scope: "col" }, text));
+  const body = rows.map((row) => el("tr", null, ...row.map((cell) => el("td", null, cell))));
+  return el("table", properties, el("thead", null, el("tr", null, head)), el("tbody", null, body));
 }
 
-// After Okabe and Ito (2008), whose colours stay apart under the common colour blindnesses. Yellow is kept for isodoses.
-const NAMED = { ptv: "#e8351e", ctv: "#ff8fd0", rectum: "#00a06a", bladder: "#3d9df0", body: "#777777",
-  femur_left: "#9966e0", femur_right: "#b07a3c", rectal_wall: "#00573f", bladder_wall: "#124a96" };
-const SPARE = ["#e69f00", "#00a5b5", "#a3246c", "#7a8a00", "#5566aa", "#999999"];
-const COLOURS = new Map(Object.entries(NAMED));
-function colourOf(name) {
-  if (!COLOURS.has(name)) COLOURS.set(name, SPARE[(COLOURS.size - Object.keys(NAMED).length) % SPARE.length]);
-  return COLOURS.get(name);
+/** @typedef {[name: string, value: Content] | false} Fact */
+
+/** @param {Fact[]} pairs */
+export function facts(pairs) {
+  const entries = pairs.map((pair) => pair && el("div", null, el("dt", null, pair[0]), el("dd", null, pair[1])));
+  return el("dl", { className: "facts" }, entries);
 }
 
-// Maps 0..1 through evenly spaced colours.
-function ramp(...stops) {
-  return (share) => {
-    const place = Math.max(0, Math.min(0.9999, share)) * (stops.length - 1), low = Math.floor(place);
-    return stops[low].map((channel, c) => channel + (place - low) * (stops[low + 1][c] - channel));
-  };
-}
-const HEAT = ramp([68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]);
-const SIGNED = ramp([0, 114, 255], [255, 255, 255], [255, 120, 0]);
-const css = (rgb) => `rgb(${rgb.map(Math.round)})`;
-const swatch = (colour) => el("span", { className: "key", style: `background:${colour}` });
+/** @type {(options: string[][], properties?: Properties<"select">) => HTMLSelectElement} */
+export const select = (options, properties) =>
+  el("select", properties, ...options.map(([value, text]) => el("option", { value }, text)));
+
+/** @param {HTMLCanvasElement} canvas */
+export const contextOf = (canvas) => /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));

@@ -1,60 +1,123 @@
 // A result in words and tables, for the report and for the treatment day.
-"use strict";
 
-const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
-const reviewsOf = (found) => found.findings.filter((finding) => finding.severity === "review");
-const personName = (dicom) => dicom.split("^").filter(Boolean).join(", ") || "No name";
-const dateOf = (stamp) => new Date(stamp).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+import { el, note, quiet, table, warning } from "report/elements.js";
+import { fixed, percent, plural } from "report/text.js";
 
-function verdict(result) {
-  const missed = (goals) => goals.filter((goal) => !goal.met).length;
-  const standing = (goals) => (missed(goals) ? `misses ${missed(goals)} of ${goals.length} goals` : "meets every goal");
-  const chosen = result.recommended === "scheduled" ? result.scheduled : result, reviews = reviewsOf(result).length;
-  const bad = reviews || result.recommended === "neither" || chosen.goals.some((goal) => !goal.met && !goal.acceptable);
-  const [headline, detail] = result.scheduled
-    ? [`Recommended: ${result.recommended === "neither" ? "neither plan" : `the ${result.recommended} plan`}.`,
-      `${result.reason} The adapted plan ${standing(result.goals)}; the scheduled plan ${standing(result.scheduled.goals)}.`]
-    : [result.status === "met" ? "Met." : "Relaxed.", `The reference plan ${standing(result.goals)}.`];
-  return el("div", { className: `verdict ${bad ? "bad" : ""}`, id: "verdict" },
-    el("b", null, reviews ? `Review first: ${plural(reviews, "finding")}. ` : "", headline), ` ${detail} ${result.density_sources}`);
+/** @import { Finding, Goal, Registration, Result, Score } from "contract" */
+/** @import { Content, Fact } from "report/elements.js" */
+/** @typedef {"adapted" | "scheduled"} Plan  of a result. The reference plan, which is alone in its result, is either. */
+
+/** @type {(result: Result, plan: Plan) => Score} */
+export const scoreOf = (result, plan) => (plan === "scheduled" && result.scheduled) || result;
+
+/** @type {(result: Result, plan: Plan) => string} */
+export const uidOf = (result, plan) =>
+  plan === "scheduled" && result.scheduled ? result.scheduled_plan_uid : result.plan_uid;
+
+/** @param {{ findings: Finding[] }} found */
+export const reviewsOf = ({ findings }) => findings.filter(({ severity }) => severity === "review");
+
+/** @param {Score} score */
+export const unacceptableGoals = ({ goals }) => goals.filter((goal) => !goal.met && !goal.acceptable);
+
+/** @type {(text: Content, isBad: boolean) => HTMLElement} */
+export const marked = (text, isBad) => el("span", { className: isBad ? "missed" : "" }, text);
+
+/** @type {(findings: Finding[], show?: (finding: Finding) => void) => HTMLElement[]} `show` goes to a finding's position */
+export const findingLines = (findings, show) =>
+  findings.map((finding) => {
+    const { code, severity, text, position_mm } = finding;
+    const [line, label] = severity === "review" ? [warning, "Review"] : [note, "Note"];
+    const button =
+      show && position_mm && el("button", { className: "screen", onclick: () => show(finding) }, "Show it");
+    return line(el("b", null, `${label} (${code}): `), `${text} `, button);
+  });
+
+/** @param {Score} score */
+export function goalsMet({ goals }) {
+  const missed = goals.filter((goal) => !goal.met).length;
+  return missed ? `misses ${missed} of ${goals.length} goals` : "meets every goal";
 }
 
-function goalValue(goal) {
-  const [mark, className, more] = goal.met ? ["✓", "", ""] : goal.acceptable ? ["~", "varied", ", acceptable"] : ["✗", "missed", `, by ${goal.shortfall.toPrecision(2)}`];
-  return el("span", { className }, `${mark} ${fixed(goal.value)} ${goal.unit}${more}`);
+/** @param {Result} result */
+export function verdict(result) {
+  const { recommended, scheduled, reason, status } = result;
+  const reviews = reviewsOf(result).length;
+  const missed = unacceptableGoals(scoreOf(result, recommended === "scheduled" ? "scheduled" : "adapted"));
+  const [headline, detail] = scheduled
+    ? [
+        `Recommended: ${recommended === "neither" ? "neither plan" : `the ${recommended} plan`}.`,
+        `${reason} The adapted plan ${goalsMet(result)}; the scheduled plan ${goalsMet(scheduled)}.`,
+      ]
+    : [status === "met" ? "Met." : "Relaxed.", `The reference plan ${goalsMet(result)}.`];
+  const isBad = reviews > 0 || recommended === "neither" || missed.length > 0;
+  return el(
+    "div",
+    { className: isBad ? "verdict bad" : "verdict", id: "verdict" },
+    el("b", null, reviews > 0 && `Review first: ${plural(reviews, "finding")}. `, headline),
+    ` ${detail} ${result.density_sources}`,
+  );
 }
 
-// `columns` maps a heading to the goals of one plan.
-function goalTable(columns, id = "goals") {
-  const lists = Object.values(columns);
-  const rows = lists[0].map((goal, n) => [goal.structure, goal.goal + (goal.mandatory ? " *" : ""), ...lists.map((goals) => goalValue(goals[n]))]);
-  return [table(["Structure", "Goal", ...Object.keys(columns)], rows, { id }), el("p", { className: "quiet" }, "* mandatory. Doses are scaled to the whole course.")];
-}
-const goalsOf = (result) => goalTable(result.scheduled ? { Scheduled: result.scheduled.goals, Adapted: result.goals } : { Plan: result.goals });
-
-// Said of the patient, which holds however they lie on the couch.
-function shiftInWords(shift) {
-  if (!shift) return "Unknown: the image does not say where the isocentre was";
-  const sides = [["to their right", "to their left"], ["to their front", "to their back"], ["towards their feet", "towards their head"]];
-  const moves = shift.flatMap((mm, axis) => (Math.abs(mm) < 0.05 ? [] : `${fixed(Math.abs(mm))} mm ${sides[axis][+(mm > 0)]}`));
-  return moves.length ? `Move the patient ${moves.join(", ")}` : "None";
+/** @param {Goal} goal */
+export function goalValue({ value, unit, met, acceptable, shortfall }) {
+  const amount = `${fixed(value)} ${unit}`;
+  if (met) return el("span", null, `✓ ${amount}`);
+  if (acceptable) return el("span", { className: "varied" }, `~ ${amount}, acceptable`);
+  return marked(`✗ ${amount}, by ${shortfall.toPrecision(2)}`, true);
 }
 
-const volumeFacts = (ratios) => Object.entries(ratios).map(([name, ratio]) => [name, `${fixed(100 * ratio, 0)}%`]);
-
-const registrationFacts = (found) => [["Method", found.method], ["Bone match (1 is best)", fixed(found.bone_correlation, 2)], ["Rotation", `${fixed(found.rotation_deg)}°`],
-  ["Least Jacobian (0 folds)", fixed(found.least_jacobian, 2)], ["Inverse error", `${fixed(found.inconsistency_mm)} mm`]];
-
-function planFacts(result) {
-  const beside = (key, digits) => fixed(result[key], digits) + (result.scheduled ? ` (scheduled ${fixed(result.scheduled[key], digits)})` : "");
-  return [["MU a fraction", beside("monitor_units", 1)], !result.beams[0].control_points.length && ["Segments", result.segments],
-    result.delivery_seconds && ["Delivery", `${fixed(result.delivery_seconds, 0)} s`],
-    ["Second dose check", result.check_difference_percent === null ? "none" : `${fixed(result.check_difference_percent, 2)}% off`]];
+/** @type {(columns: Record<string, Goal[]>, id: string) => Content} each column holds the goals of one plan */
+export function goalTable(columns, id) {
+  const plans = Object.values(columns);
+  const rows = plans[0].map(({ structure, goal, mandatory }, n) => [
+    structure,
+    mandatory ? `${goal} *` : goal,
+    ...plans.map((goals) => goalValue(goals[n])),
+  ]);
+  return [
+    table(["Structure", "Goal", ...Object.keys(columns)], rows, { id }),
+    quiet("* mandatory. Doses are scaled to the whole course."),
+  ];
 }
 
-function depthFact({ depth_changes_mm: mm }) {
-  const signed = (value) => `${value > 0.5 ? "+" : ""}${Math.round(value)}`;
-  return mm.length && ["Change in depth, by beam", `${mm.length > 12 ? `${signed(Math.min(...mm))} to ${signed(Math.max(...mm))}` : mm.map(signed).join(", ")} mm`];
+/** @param {Result} result */
+export const scorecard = ({ goals, scheduled }) =>
+  goalTable(scheduled ? { Scheduled: scheduled.goals, Adapted: goals } : { Plan: goals }, "goals");
+
+/** @type {(ratios: Record<string, number>) => Fact[]} */
+export const volumeFacts = (ratios) => Object.entries(ratios).map(([name, ratio]) => [name, percent(ratio)]);
+
+/** @type {(registration: Registration) => Fact[]} */
+export const registrationFacts = (registration) => [
+  ["Method", registration.method],
+  ["Bone match (1 is best)", fixed(registration.bone_correlation, 2)],
+  ["Rotation", `${fixed(registration.rotation_deg)}°`],
+  ["Least Jacobian (0 folds)", fixed(registration.least_jacobian, 2)],
+  ["Inverse error", `${fixed(registration.inconsistency_mm)} mm`],
+];
+
+/** @type {(result: Result, plan: Plan) => Fact[]} only what is true of this plan */
+export function planFacts(result, plan) {
+  const score = scoreOf(result, plan);
+  const difference = score === result ? result.check_difference_percent : null;
+  return [
+    ["Plan", result.scheduled ? plan : "reference"],
+    ["Goals", marked(goalsMet(score), score.status !== "met")],
+    ["MU a fraction", fixed(score.monitor_units)],
+    !result.beams[0].control_points.length && ["Segments", score.segments],
+    Boolean(score.delivery_seconds) && ["Delivery", `${fixed(score.delivery_seconds, 0)} s`],
+    difference !== null && ["Second dose check", `${fixed(difference, 2)}% off`],
+  ];
 }
 
-const verificationLine = (found) => el("p", { className: found.passed ? "note" : "warning" }, el("b", null, `The ${found.plan} plan: `), found.verdict);
+/** @type {(result: Result) => Fact} */
+export function depthFact({ depth_changes_mm: changes }) {
+  /** @param {number} mm */
+  const signed = (mm) => `${mm > 0.5 ? "+" : ""}${Math.round(mm)}`;
+  const text =
+    changes.length > 12
+      ? `${signed(Math.min(...changes))} to ${signed(Math.max(...changes))}`
+      : changes.map(signed).join(", ");
+  return changes.length > 0 && ["Change in depth, by beam", `${text} mm`];
+}

@@ -1,107 +1,238 @@
 // The report's three planes through the anatomy and the dose.
-"use strict";
 
-const WIDTH = 520, HEIGHT = 420, DIFFERENCE_PERCENT = 20;
+import { colourOf, css, diverging, ISODOSES, sequential } from "report/colours.js";
+import { contextOf, controls, el, fill, labelled, section, select, swatch } from "report/elements.js";
+import { fixed } from "report/text.js";
+import { AXIAL, clamp, drawIsoline, drawLabel, PLANES, planePosition, resample } from "report/volumes.js";
 
-function paint(view, state) {
-  const { plane } = view, { volumes, outlines, result } = DATA, context = view.canvas.getContext("2d");
-  const positions = (count, cell, axis, sign, size) =>
-    Array.from({ length: count }, (_, n) => state.centre[axis] + sign * (n * cell - size / 2) * state.mmPerPixel);
-  const cut = (volume, cell = 1) => resample(volume, plane, positions(WIDTH / cell, cell, plane.right, 1, WIDTH),
-    positions(HEIGHT / cell, cell, plane.down, plane.sign, HEIGHT), state.at[plane.through]);
-  const percent = 100 / result.prescription_gy, difference = state.dose === "difference";
-  const doseVolume = volumes[difference ? "dose" : state.dose];
+/** @import { Result } from "contract" */
+/** @import { Properties } from "report/elements.js" */
+/** @import { Plane, Volume } from "report/volumes.js" */
 
-  const hu = cut(volumes.image), planned = state.blend > 0 && cut(volumes.planning);
-  const wash = doseVolume && (difference || state.wash) && cut(doseVolume), scheduled = difference && cut(volumes.scheduled);
-  const picture = context.createImageData(WIDTH, HEIGHT), pixels = picture.data;
+/**
+ * @typedef {object} Anatomy
+ * @property {Record<string, Volume>} volumes  `image` and `dose`; of a day, also `planning` and `scheduled`
+ * @property {Record<"today" | "planning", Record<string, Volume>>} masks  by structure
+ *
+ * @typedef {ReturnType<typeof initialDisplay>} Display
+ * @typedef {(volume: Volume, cell?: number) => Float32Array} Cut  samples a plane, `cell` pixels apart
+ */
+
+const [WIDTH, HEIGHT] = [520, 420];
+const ISOLINE_CELL = 4;
+const DIFFERENCE_PERCENT = 20; // the ends of the difference's colour map
+
+/** @param {Result} result */
+const initialDisplay = (result) => ({
+  cursor: [...result.isocenter_mm],
+  centre: result.isocenter_mm,
+  prescriptionGy: result.prescription_gy,
+  mmPerPixel: 0.42,
+  dose: "dose",
+  wash: false,
+  today: true,
+  planning: true,
+  blend: 0,
+  window: 500,
+  level: 40,
+});
+
+/** @param {number} percent of the prescription */
+const doseColour = (percent) => sequential(percent / 110);
+/** @param {number} percent of the prescription */
+const differenceColour = (percent) => diverging(0.5 + percent / DIFFERENCE_PERCENT / 2);
+
+/** @type {(volumes: Anatomy["volumes"], display: Display, cut: Cut) => ImageData} */
+function imageWithWash(volumes, display, cut) {
+  const isDifference = display.dose === "difference";
+  const hu = cut(volumes.image);
+  const planningHu = display.blend > 0 && cut(volumes.planning);
+  const gy = isDifference ? cut(volumes.dose) : display.wash && display.dose !== "none" && cut(volumes[display.dose]);
+  const scheduledGy = isDifference && cut(volumes.scheduled);
+  const picture = new ImageData(WIDTH, HEIGHT);
+  const pixels = picture.data;
   for (let n = 0; n < hu.length; n++) {
-    const value = planned ? hu[n] + state.blend * (planned[n] - hu[n]) : hu[n];
-    const grey = Math.max(0, Math.min(255, 255 * ((value - state.level) / state.window + 0.5)));
-    const shown = wash ? (wash[n] - (difference ? scheduled[n] : 0)) * percent : 0;
-    const opacity = difference ? Math.min(0.75, Math.abs(shown) / 12) : shown > 10 ? 0.5 : 0;
-    const tint = opacity > 0.01 && (difference ? SIGNED(0.5 + shown / DIFFERENCE_PERCENT / 2) : HEAT(shown / 110));
+    const value = planningHu ? hu[n] + display.blend * (planningHu[n] - hu[n]) : hu[n];
+    const grey = clamp(255 * ((value - display.level) / display.window + 0.5), 0, 255);
+    const percent = gy ? (100 * (gy[n] - (scheduledGy ? scheduledGy[n] : 0))) / display.prescriptionGy : 0;
+    const opacity = isDifference ? Math.min(0.75, Math.abs(percent) / 12) : percent > 10 ? 0.5 : 0;
+    const tint = opacity > 0.01 && (isDifference ? differenceColour(percent) : doseColour(percent));
     for (let c = 0; c < 3; c++) pixels[4 * n + c] = tint ? grey + opacity * (tint[c] - grey) : grey;
     pixels[4 * n + 3] = 255;
   }
-  context.putImageData(picture, 0, 0);
-
-  const line = (samples, ...style) => strokeLevel(context, samples, WIDTH / 4, 4, ...style);
-  if (doseVolume && !wash) {
-    const samples = cut(doseVolume, 4);
-    for (const [level, colour] of ISODOSES) line(samples, level / percent, colour, 1.1);
-  }
-  for (const which of ["planning", "today"].filter((name) => state[name])) {
-    for (const [name, mask] of Object.entries(outlines[which])) {
-      line(cut(mask, 4), 0.5, colourOf(name), which === "today" ? 2.6 : 1.6, which === "planning");
-    }
-  }
-  Object.assign(context, { font: "bold 17px system-ui", textAlign: "center", fillStyle: "#fff", strokeStyle: "#000", lineWidth: 3 });
-  const cursor = [WIDTH / 2 + (state.at[plane.right] - state.centre[plane.right]) / state.mmPerPixel,
-    6 + HEIGHT / 2 + plane.sign * (state.at[plane.down] - state.centre[plane.down]) / state.mmPerPixel];
-  [[12, HEIGHT / 2], [WIDTH - 12, HEIGHT / 2], [WIDTH / 2, 20], [WIDTH / 2, HEIGHT - 8], cursor].forEach((place, n) => {
-    context.strokeText(`${plane.letters}+`[n], ...place);
-    context.fillText(`${plane.letters}+`[n], ...place);
-  });
-  view.slider.value = state.at[plane.through];
-  view.caption.textContent = `${plane.name}, ${"xyz"[plane.through]} = ${fixed(state.at[plane.through])} mm`;
+  return picture;
 }
 
-async function sliceViewer() {
-  const { volumes, outlines, result } = DATA;
-  await Promise.all([volumes, outlines.today, outlines.planning].flatMap(Object.values).map(inflate));
-  const state = { at: [...result.isocenter_mm], centre: [...result.isocenter_mm], mmPerPixel: 0.42, dose: "dose",
-    wash: false, today: true, planning: true, blend: 0, window: 500, level: 40 };
-  const readout = el("p", { className: "quiet", id: "readout" }), legend = el("div", { className: "controls" });
-
-  const views = PLANES.map((plane) => {
-    const axis = plane.through, step = volumes.image.spacing[axis], first = volumes.image.origin[axis];
-    const last = first + step * (volumes.image.size[axis] - 1);
-    const move = (mm) => { state.at[axis] = Math.max(first, Math.min(last, mm)); redraw(); };
-    const canvas = el("canvas", { width: WIDTH, height: HEIGHT, tabIndex: 0, id: plane.name.toLowerCase(),
-      "aria-label": `${plane.name} slice. Arrow keys scroll.` });
-    canvas.addEventListener("wheel", (event) => { event.preventDefault(); move(state.at[axis] - step * Math.sign(event.deltaY)); });
-    canvas.onkeydown = (event) => {
-      const direction = { ArrowUp: 1, ArrowRight: 1, ArrowDown: -1, ArrowLeft: -1 }[event.key];
-      if (direction) { event.preventDefault(); move(state.at[axis] + direction * step); }
-    };
-    canvas.onclick = (event) => {
-      const mm = (state.mmPerPixel * WIDTH) / canvas.clientWidth;
-      state.at[plane.right] = state.centre[plane.right] + (event.offsetX - canvas.clientWidth / 2) * mm;
-      state.at[plane.down] = state.centre[plane.down] + plane.sign * (event.offsetY - canvas.clientHeight / 2) * mm;
-      redraw();
-    };
-    const slider = el("input", { type: "range", min: first, max: last, step: "any", tabIndex: -1,
-      "aria-label": `${plane.name} position`, oninput: () => move(slider.valueAsNumber) });
-    return { plane, canvas, slider, caption: el("figcaption") };
+/** @type {(context: CanvasRenderingContext2D, plane: Plane, anatomy: Anatomy, display: Display) => void} */
+function paint(context, plane, { volumes, masks }, display) {
+  const { cursor, centre, mmPerPixel } = display;
+  /** @type {(pixels: number, cell: number, axis: number, sign: number) => number[]} */
+  const positions = (pixels, cell, axis, sign) =>
+    Array.from({ length: pixels / cell }, (_, n) => centre[axis] + sign * (n * cell - pixels / 2) * mmPerPixel);
+  /** @type {Cut} */
+  const cut = (volume, cell = 1) =>
+    resample(
+      volume,
+      plane,
+      positions(WIDTH, cell, plane.right, 1),
+      positions(HEIGHT, cell, plane.down, plane.sign),
+      cursor[plane.normal],
+    );
+  /** @param {Volume} volume */
+  const lattice = (volume) => ({
+    samples: cut(volume, ISOLINE_CELL),
+    columns: WIDTH / ISOLINE_CELL,
+    cell: ISOLINE_CELL,
   });
 
-  function redraw() {
-    views.forEach((view) => paint(view, state));
-    const here = (volume) => resample(volume, PLANES[0], [state.at[0]], [state.at[1]], state.at[2])[0];
-    readout.textContent = `At the cross: ${fixed(here(volumes.image), 0)} HU, ${fixed(here(volumes.dose))} Gy`
-      + (volumes.scheduled ? ` adapted, ${fixed(here(volumes.scheduled))} Gy scheduled` : "") + ", over the whole course.";
-    const keys = state.dose === "difference"
-      ? [-1, -0.5, 0.5, 1].map((s) => [css(SIGNED(0.5 + s / 2)), `${s > 0 ? "+" : ""}${s * DIFFERENCE_PERCENT}%`])
-      : [...ISODOSES].map(([level, colour]) => [state.wash ? css(HEAT(level / 110)) : colour, `${level}%`]);
-    const named = Object.keys(outlines.today).map((name) => [colourOf(name), name]);
-    legend.replaceChildren(...[...(state.dose === "none" ? [] : keys), ...named].map(([c, text]) => el("span", null, swatch(c), ` ${text}`)));
+  context.putImageData(imageWithWash(volumes, display, cut), 0, 0);
+  if (display.dose in volumes && !display.wash) {
+    const dose = lattice(volumes[display.dose]);
+    for (const [percent, colour] of ISODOSES) {
+      drawIsoline(context, dose, (percent * display.prescriptionGy) / 100, { colour, width: 1.1 });
+    }
+  }
+  for (const [name, mask] of display.planning ? Object.entries(masks.planning) : []) {
+    drawIsoline(context, lattice(mask), 0.5, { colour: colourOf(name), width: 1.6, dotted: true });
+  }
+  for (const [name, mask] of display.today ? Object.entries(masks.today) : []) {
+    drawIsoline(context, lattice(mask), 0.5, { colour: colourOf(name), width: 2.6 });
+  }
+  Object.assign(context, { font: "bold 17px system-ui", textAlign: "center" });
+  const [left, right, top, bottom] = plane.letters;
+  drawLabel(context, left, 12, HEIGHT / 2);
+  drawLabel(context, right, WIDTH - 12, HEIGHT / 2);
+  drawLabel(context, top, WIDTH / 2, 20);
+  drawLabel(context, bottom, WIDTH / 2, HEIGHT - 8);
+  const offset = cursor.map((mm, axis) => (mm - centre[axis]) / mmPerPixel);
+  drawLabel(context, "+", WIDTH / 2 + offset[plane.right], 6 + HEIGHT / 2 + plane.sign * offset[plane.down]);
+}
+
+/** @type {Record<string, number>} */
+const SCROLL_KEYS = { ArrowUp: 1, ArrowRight: 1, ArrowDown: -1, ArrowLeft: -1 };
+
+/** @type {(plane: Plane, anatomy: Anatomy, display: Display, changed: () => void) => { figure: HTMLElement, redraw(): void }} */
+function planeView(plane, anatomy, display, changed) {
+  const { origin, spacing, size } = anatomy.volumes.image;
+  const axis = plane.normal;
+  const [first, last] = [origin[axis], origin[axis] + spacing[axis] * (size[axis] - 1)];
+  /** @param {number} mm */
+  function moveTo(mm) {
+    display.cursor[axis] = clamp(mm, first, last);
+    changed();
+  }
+  /** @type {(event: Event, slices: number) => void} */
+  function scroll(event, slices) {
+    event.preventDefault();
+    moveTo(display.cursor[axis] + slices * spacing[axis]);
   }
 
-  const bound = (key, control, read) => Object.assign(control, { name: key, oninput() { state[key] = read(control); redraw(); } });
-  const tick = (key, text) => labelled(bound(key, el("input", { type: "checkbox", checked: state[key] }), (c) => c.checked), text);
-  const number = (key, text, properties) => labelled(text, bound(key, el("input", { type: "number", step: 20, ...properties, value: state[key] }),
-    (c) => (Number.isFinite(c.valueAsNumber) ? c.valueAsNumber : state[key])));
-  const doses = volumes.scheduled ? [["dose", "adapted"], ["scheduled", "scheduled"], ["difference", "adapted − scheduled"]] : [["dose", "plan"]];
-  const controls = el("div", { className: "controls screen" },
-    labelled("Dose", bound("dose", select([...doses, ["none", "none"]]), (c) => c.value)),
-    tick("wash", "colour wash"), tick("today", "contours"), result.fraction > 0 && tick("planning", "planning contours (dotted)"),
-    number("window", "Window", { min: 20 }), number("level", "Level"),
-    number("mmPerPixel", "Field", { type: "range", min: 0.2, max: 1, step: 0.02 }),
-    volumes.planning && number("blend", "Today → planning CT", { type: "range", min: 0, max: 1, step: 0.1 }),
-    el("button", { onclick() { state.at = [...result.indices.hottest_mm]; redraw(); } }, "Hot spot"),
-    el("button", { onclick() { state.at = [...result.isocenter_mm]; redraw(); } }, "Isocentre"));
+  const canvas = el("canvas", { width: WIDTH, height: HEIGHT, tabIndex: 0, id: plane.name.toLowerCase() });
+  canvas.ariaLabel = `${plane.name} slice. Arrow keys scroll.`;
+  canvas.onwheel = (event) => scroll(event, -Math.sign(event.deltaY));
+  canvas.onkeydown = (event) => {
+    if (event.key in SCROLL_KEYS) scroll(event, SCROLL_KEYS[event.key]);
+  };
+  canvas.onclick = ({ offsetX, offsetY }) => {
+    const { cursor, centre } = display;
+    const mm = (display.mmPerPixel * WIDTH) / canvas.clientWidth;
+    cursor[plane.right] = centre[plane.right] + (offsetX - canvas.clientWidth / 2) * mm;
+    cursor[plane.down] = centre[plane.down] + plane.sign * (offsetY - canvas.clientHeight / 2) * mm;
+    changed();
+  };
+  const slider = el("input", { type: "range", min: `${first}`, max: `${last}`, step: "any", tabIndex: -1 });
+  slider.ariaLabel = `${plane.name} position`;
+  slider.oninput = () => moveTo(slider.valueAsNumber);
+  const caption = el("figcaption");
+  return {
+    figure: el("figure", null, canvas, slider, caption),
+    redraw() {
+      paint(contextOf(canvas), plane, anatomy, display);
+      slider.valueAsNumber = display.cursor[axis];
+      caption.textContent = `${plane.name}, ${planePosition(plane, display.cursor)}`;
+    },
+  };
+}
+
+/** @type {(display: Display, structures: string[]) => HTMLElement[]} */
+function legendKeys({ dose, wash }, structures) {
+  const differences = [-1, -0.5, 0.5, 1].map((share) => share * DIFFERENCE_PERCENT);
+  const doseKeys =
+    dose === "difference"
+      ? differences.map((percent) => [css(differenceColour(percent)), `${percent > 0 ? "+" : ""}${percent}%`])
+      : [...ISODOSES].map(([percent, colour]) => [wash ? css(doseColour(percent)) : colour, `${percent}%`]);
+  const keys = [...(dose === "none" ? [] : doseKeys), ...structures.map((name) => [colourOf(name), name])];
+  return keys.map(([colour, text]) => el("span", null, swatch(colour), ` ${text}`));
+}
+
+/** @type {(volumes: Anatomy["volumes"], cursor: number[]) => string} */
+function valuesAt({ image, dose, scheduled }, [x, y, z]) {
+  /** @type {(volume: Volume, digits?: number) => string} */
+  const value = (volume, digits) => fixed(resample(volume, AXIAL, [x], [y], z)[0], digits);
+  const beside = scheduled ? ` adapted, ${value(scheduled)} Gy scheduled` : "";
+  return `At the cross: ${value(image, 0)} HU, ${value(dose)} Gy${beside}, over the whole course.`;
+}
+
+/** @type {(result: Result, anatomy: Anatomy) => { element: HTMLElement, goTo(pointMm: number[]): void }} */
+export function sliceViewer(result, anatomy) {
+  const display = initialDisplay(result);
+  const views = PLANES.map((plane) => planeView(plane, anatomy, display, redraw));
+  const readout = el("p", { className: "quiet", id: "readout" });
+  const legend = controls();
+
+  function redraw() {
+    for (const view of views) view.redraw();
+    readout.textContent = valuesAt(anatomy.volumes, display.cursor);
+    fill(legend, legendKeys(display, Object.keys(anatomy.masks.today)));
+  }
+  /** @param {Partial<Display>} changes */
+  function set(changes) {
+    Object.assign(display, changes);
+    redraw();
+  }
+  /** @param {number[]} pointMm */
+  const goTo = (pointMm) => set({ cursor: [...pointMm] });
+
+  /** @type {(name: "wash" | "today" | "planning", text: string) => HTMLElement} */
+  const checkbox = (name, text) =>
+    labelled(
+      el("input", { type: "checkbox", name, checked: display[name], oninput: () => set({ [name]: !display[name] }) }),
+      text,
+    );
+  /** @type {(name: "window" | "level" | "mmPerPixel" | "blend", text: string, range: Properties<"input">) => HTMLElement} */
+  function number(name, text, range) {
+    const input = el("input", { type: "number", name, ...range, value: `${display[name]}` });
+    input.oninput = () => Number.isFinite(input.valueAsNumber) && set({ [name]: input.valueAsNumber });
+    return labelled(text, input);
+  }
+  const doses = result.scheduled
+    ? [
+        ["dose", "adapted"],
+        ["scheduled", "scheduled"],
+        ["difference", "adapted − scheduled"],
+      ]
+    : [["dose", "plan"]];
+  const dose = select([...doses, ["none", "none"]], { name: "dose", oninput: () => set({ dose: dose.value }) });
+  const toolbar = el(
+    "div",
+    { className: "controls screen" },
+    labelled("Dose", dose),
+    checkbox("wash", "colour wash"),
+    checkbox("today", "contours"),
+    result.fraction > 0 && checkbox("planning", "planning contours (dotted)"),
+    number("window", "Window", { min: "20", step: "20" }),
+    number("level", "Level", { step: "20" }),
+    number("mmPerPixel", "Field", { type: "range", min: "0.2", max: "1", step: "0.02" }),
+    anatomy.volumes.planning &&
+      number("blend", "Today → planning CT", { type: "range", min: "0", max: "1", step: "0.1" }),
+    el("button", { onclick: () => goTo(result.indices.hottest_mm) }, "Hot spot"),
+    el("button", { onclick: () => goTo(result.isocenter_mm) }, "Isocentre"),
+  );
   redraw();
-  return section("Dose on the anatomy", controls,
-    el("div", { className: "views" }, views.map((v) => el("figure", null, v.canvas, v.slider, v.caption))), legend, readout);
+  const figures = el(
+    "div",
+    { className: "views" },
+    views.map((view) => view.figure),
+  );
+  return { element: section("Dose on the anatomy", toolbar, figures, legend, readout), goTo };
 }

@@ -1,31 +1,138 @@
-// Calls to the server.
-"use strict";
+// Calls to the server. "contract" is the service's own messages, whose `fraction` is the number of a result.
 
-const CASE = new URLSearchParams(location.search).get("case");
+import { address } from "report/elements.js";
 
-// One line of JSON, and then the files that it lists.
-function bundle(settings, files = []) {
-  const listed = files.map((file) => ({ name: file.webkitRelativePath || file.name, size: file.size }));
-  return new Blob([`${JSON.stringify({ ...settings, files: listed })}\n`, ...files]);
-}
+/** @import { CaseDetails, CasePage, Course, Event, Registration, Result, Verification } from "contract" */
+/** @import { Query } from "report/elements.js" */
+/** @import { PackedVolume } from "report/volumes.js" */
+/** @import { ContourData } from "web/contours.js" */
 
-async function api(path, query, body, signal) {
-  const options = body ? { method: "POST", body, headers: { "X-Reopt": "1" }, signal } : {};
-  const answer = await (await fetch(`${location.origin}/api/${path}?${new URLSearchParams(query)}`, options)).json();
-  if (answer.error) throw new Error(answer.error);
-  return answer;
-}
+/**
+ * @typedef {object} ImageAnswer
+ * @property {Registration} registration
+ * @property {Record<string, PackedVolume>} volumes  `image`, and `planning` matched to it
+ * @property {number[]} slices_mm
+ * @property {string} target
+ * @property {number[]} centre_mm
+ * @property {ContourData} carried
+ * @property {ContourData} body
+ * @property {ContourData} planned
+ * @property {number} revision
+ * @property {ContourData} edits
+ *
+ * @typedef {object} ResultAnswer
+ * @property {Result} result
+ * @property {Record<string, PackedVolume>} doses  by plan
+ * @property {ContourData} drawn  those that differ from the carried ones
+ * @property {ContourData} grown  by margins
+ * @property {boolean} [from_page]
+ *
+ * @typedef {{ role: string, needed: boolean }} ProtocolRole
+ *
+ * @typedef {object} Inspection
+ * @property {{ modality: string, patient_id?: string, slices: number }[]} series
+ * @property {{ structures?: { name: string, role?: string, cc?: number }[] }[]} structure_sets
+ * @property {string[]} obstacles
+ *
+ * @typedef {object} ParetoSet
+ * @property {string[]} organs
+ * @property {string} measure
+ * @property {number[][]} values_gy  by plan, then organ
+ * @property {number[]} shares
+ * @property {Record<string, number>} now_gy
+ *
+ * @typedef {object} Gets
+ * @property {CasePage} cases
+ * @property {CaseDetails} case
+ * @property {Course} course
+ * @property {ImageAnswer} image
+ * @property {{ revision: number, caller: string, contours: ContourData }} edit
+ * @property {ResultAnswer} result
+ * @property {ParetoSet | { organs?: undefined }} pareto
+ *
+ * @typedef {object} Posts
+ * @property {Inspection} inspect
+ * @property {{ roles: ProtocolRole[], summary: string }} protocol
+ * @property {Result} cases
+ * @property {ParetoSet} pareto
+ * @property {ParetoSet} navigate
+ * @property {Result} reference
+ * @property {Registration} image
+ * @property {ContourData} contours
+ * @property {{ revision: number }} edit
+ * @property {ResultAnswer} preview
+ * @property {{ fraction: number }} result
+ * @property {Verification} verify
+ * @property {Event} approve
+ * @property {Event} send
+ * @property {{ delivered: number }} deliver
+ * @property {{ delivered: number }} withdraw
+ */
 
-const fill = (node, ...children) => node.replaceChildren(...children.flat(3).filter(Boolean));
-const errorLine = (error) => el("p", { className: "error", role: "alert" }, error.message);
-const link = (path, query, text, properties) => el("a", { href: `${path}?${new URLSearchParams(query)}`, ...properties }, text);
-
-// Shows what some work gives, or why it failed.
-async function into(node, waiting, work) {
-  fill(node, el("p", { className: "quiet", role: "status" }, waiting));
-  try {
-    fill(node, await work());
-  } catch (error) {
-    fill(node, errorLine(error));
+/** The server answered, and said no. */
+export class Refusal extends Error {
+  /**
+   * @param {string} message
+   * @param {number} status
+   */
+  constructor(message, status) {
+    super(message);
+    this.status = status;
   }
+}
+
+/** @type {(route: string, query: Query, options?: RequestInit) => Promise<Response>} */
+export async function request(route, query, options) {
+  // From the origin, for an address with a password in it is no base for a fetch.
+  const response = await fetch(address(`${location.origin}/api/${route}`, query), options).catch((cause) => {
+    throw new Error("The server does not answer.", { cause });
+  });
+  if (response.ok) return response;
+  const { error } = await response
+    .json()
+    .catch(() => ({ error: `The server answered with status ${response.status}.` }));
+  throw new Refusal(error, response.status);
+}
+
+/**
+ * One line of JSON, and then the files that it lists.
+ * @type {(form: object, files?: File[]) => RequestInit}
+ */
+function posting(form, files = []) {
+  const listed = files.map((file) => ({ name: file.webkitRelativePath || file.name, size: file.size }));
+  const body = new Blob([`${JSON.stringify({ ...form, files: listed })}\n`, ...files]);
+  return { method: "POST", headers: { "X-Reopt": "1" }, body };
+}
+
+/**
+ * @template {keyof Gets} Route
+ * @param {Route} route
+ * @param {Query} query
+ * @returns {Promise<Gets[Route]>}
+ */
+export async function get(route, query) {
+  return (await request(route, query)).json();
+}
+
+/**
+ * @template {keyof Posts} Route
+ * @param {Route} route
+ * @param {Query} query
+ * @param {object} form
+ * @param {{ files?: File[], signal?: AbortSignal }} options
+ * @returns {Promise<Posts[Route]>}
+ */
+export async function post(route, query, form = {}, { files, signal } = {}) {
+  return (await request(route, query, { ...posting(form, files), signal })).json();
+}
+
+/**
+ * Saves the plan's files, if the gate lets them leave.
+ * @type {(query: Query, form: object) => Promise<void>}
+ */
+export async function download(query, form) {
+  const response = await request("download", query, posting(form));
+  const name = response.headers.get("Content-Disposition")?.split('"')[1];
+  const href = URL.createObjectURL(await response.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
 }

@@ -1,166 +1,191 @@
-// A treatment day. The server holds all that matters, and the address says where we are, so a reload loses nothing.
-"use strict";
+// A treatment day as the page knows it: one image, the edits of its contours, and the plans made on them.
+// The server holds all that matters, so a reload loses nothing that is saved.
 
-const REST_MS = 100;  // after a stroke, before the plan is made again
-const QUERY = new URLSearchParams(location.search), IMAGE = QUERY.get("image"), HERE = { case: CASE, image: IMAGE };
-const day = {
-  step: "image", choice: ["adapted", "scheduled"].find((plan) => plan === QUERY.get("plan")),
-  details: null, scene: null, viewer: null, editor: null,
-  revision: 0, saved: null,  // the edits that the server has
-  stored: null,  // the last result on this image
-  preview: null, previewed: null, fresh: false, trouble: "",  // the plan for the edits
-};
-const parts = { header: el("header"), nav: el("nav", { "aria-label": "Steps" }), left: el("section"), body: el("div", { className: "scroll" }), action: el("div"), said: el("div") };
+import { unpackAll } from "report/volumes.js";
+import { get, post } from "web/api.js";
+import { fromContourData } from "web/contours.js";
+import { messageOf } from "web/controls.js";
+import { Edits } from "web/edits.js";
 
-const summary = () => day.details.fractions.findLast((each) => IMAGE && each.registration_id === IMAGE);
-const organsFrom = (flat) => new Map(Object.entries(flat).map(([role, outlines]) => [role, organFrom(outlines, day.scene.slices_mm)]));
-const isCurrent = () => Boolean(summary()) && summary().edit_revision === day.revision && day.editor.edits === day.saved;
+/** @import { CaseDetails } from "contract" */
+/** @import { Plan } from "report/figures.js" */
+/** @import { ImageAnswer, ResultAnswer } from "web/api.js" */
+/** @import { Structures } from "web/contours.js" */
+/** @typedef {Awaited<ReturnType<typeof unpackImage>>} DailyImage */
+/** @typedef {Awaited<ReturnType<typeof unpackResult>>} PlannedResult  with its doses and contours */
 
-async function unpacked(shown) {
-  await Promise.all(Object.values(shown.doses).map(inflate));
-  return { ...shown, grownOrgans: organsFrom(shown.grown), drawnOrgans: organsFrom(shown.drawn) };
+const REST_MS = 100; // after a stroke, before the plan is made again
+const RETRY_MS = 2000; // after a save that was not answered
+
+/** @param {ImageAnswer} answer */
+async function unpackImage({ registration, volumes, slices_mm, target, centre_mm, body, carried, planned }) {
+  return {
+    registration,
+    target,
+    slicesMm: slices_mm,
+    centreMm: centre_mm,
+    roles: Object.keys(carried),
+    volumes: await unpackAll(volumes),
+    carried: fromContourData({ ...body, ...carried }, slices_mm),
+    planned: fromContourData(planned, slices_mm),
+  };
 }
 
-// From the step "plans" on, the image shows the contours of the stored result, whoever drew them.
-function layers() {
-  const { scene, editor, preview, stored } = day, editing = ["image", "match", "contours"].includes(day.step) || !stored, shown = editing ? preview : stored;
-  const own = editing ? [...(preview?.grownOrgans ?? []), ...(editor?.edits ?? [])] : [...stored.drawnOrgans, ...stored.grownOrgans];
-  return { organs: new Map([...scene.organs, ...own]), dotted: scene.plannedOrgans, active: day.step === "contours" && editor.role, prescription: shown?.result.prescription_gy,
-    dose: editing ? day.step === "contours" && preview?.doses.adapted : stored.doses[chosenPlan()] };
+/**
+ * @param {ResultAnswer} answer
+ * @param {number[]} slicesMm
+ */
+async function unpackResult({ result, doses, drawn, grown, from_page }, slicesMm) {
+  return {
+    result,
+    doses: await unpackAll(doses),
+    drawn: fromContourData(drawn, slicesMm),
+    grown: fromContourData(grown, slicesMm),
+    isFromPage: Boolean(from_page),
+  };
 }
 
-let saving = Promise.resolve(), resting, planning;
+export class Day {
+  /** @type {PlannedResult | undefined} the last result on this image */
+  stored;
+  /** @type {PlannedResult | undefined} the plan for the edits, which is not stored */
+  preview;
+  /** @type {Structures | undefined} the edits that `preview` was made for */
+  #previewed;
+  previewFailure = "";
+  /** @type {Plan | undefined} */
+  choice;
+  /** Called when a save or a preview ends. */
+  onChange = () => {};
+  #planning = new AbortController();
+  #retry = 0;
 
-// One save at a time, each from the revision that the last one gave.
-function save() {
-  saving = saving.catch(() => {}).then(async () => {
-    const { edits } = day.editor;
-    if (edits === day.saved) return;
-    const contours = Object.fromEntries([...edits].map(([role, organ]) => [role, flatFrom(organ, day.scene.slices_mm)]));
-    day.revision = (await api("edit", HERE, bundle({ contours, revision: day.revision }))).revision;
-    day.saved = edits;
-  });
-  return saving;
-}
-
-function stopPlanning() {
-  clearTimeout(resting);
-  planning?.abort();
-}
-
-function planAgain(delay = REST_MS) {
-  const { edits } = day.editor;
-  stopPlanning();
-  Object.assign(day, { fresh: edits === day.previewed && edits === day.saved, trouble: "" });
-  const { signal } = (planning = new AbortController()), saved = save();
-  saved.catch(() => {});
-  render();
-  if (day.fresh) return;
-  resting = setTimeout(async () => {
-    try {
-      await saved;
-      const preview = await unpacked(await api("preview", HERE, bundle({ revision: day.revision }), signal));
-      if (!signal.aborted) Object.assign(day, { preview, previewed: edits, fresh: true });
-    } catch (error) {
-      if (!signal.aborted) day.trouble = error.message;
-    }
-    if (!signal.aborted) render();
-  }, delay);
-}
-
-async function acceptContours() {
-  stopPlanning();
-  await save();
-  await refresh();
-  if (!isCurrent() || !(day.stored.from_page || (day.previewed === day.saved && day.preview === day.stored))) {
-    if (!day.revision && day.saved.size) day.saved = null;  // contours that came with the image are not yet among the edits
-    await save();
-    await api("result", HERE, bundle({ revision: day.revision }));
+  /**
+   * @param {{ case: string, image: string }} query
+   * @param {CaseDetails} details
+   * @param {DailyImage} image
+   * @param {Edits} edits
+   */
+  constructor(query, details, image, edits) {
+    this.query = query;
+    this.details = details;
+    this.image = image;
+    this.edits = edits;
   }
-  day.choice = undefined;
-  await goTo("plans");
-}
 
-async function refresh() {
-  day.details = await api("case", { case: CASE });
-  const fraction = summary()?.fraction, known = day.stored?.result.fraction;
-  if (fraction) day.stored = Object.assign(fraction === known ? day.stored : {}, await unpacked(await api("result", { case: CASE, fraction })));
-  return known !== undefined && fraction !== known;
-}
+  /** @param {{ case: string, image: string }} query */
+  static async open(query) {
+    const [details, answer] = await Promise.all([get("case", { case: query.case }), get("image", query)]);
+    const { slices_mm, revision } = answer;
+    const edits = new Edits(query, slices_mm, revision, fromContourData(answer.edits, slices_mm));
+    const day = new Day(query, details, await unpackImage(answer), edits);
+    await day.#loadResult();
+    const { stored } = day;
+    // Contours that came with the image are where editing starts, and their plan is the first one shown.
+    if (stored && revision === 0) edits.saved = edits.current = stored.drawn;
+    if (stored && (revision === 0 || (stored.isFromPage && stored.result.edit_revision === revision))) {
+      day.preview = stored;
+      day.#previewed = edits.saved;
+    }
+    return day;
+  }
 
-function reachable(step) {
-  if (["image", "match", "contours"].includes(step)) return step === "image" || Boolean(day.scene);
-  if (!day.scene || !summary()) return false;
-  const treated = day.details.fractions.some((each) => each.day === summary().day && (each.sent || each.delivered));
-  return step === "record" ? treated || isCurrent() : isCurrent() && (step !== "send" || Boolean(summary().approved));
-}
+  get summary() {
+    return this.details.fractions.findLast((result) => result.registration_id === this.query.image);
+  }
 
-async function goTo(step) {
-  const from = day.step, replaced = (await refresh()) && from !== "contours";
-  const revision = day.details.images.find((each) => each.registration_id === IMAGE)?.edit_revision;
-  await saving.catch(() => {});
-  if (revision > day.revision) throw new Error("Somebody has edited these contours meanwhile. Load the page again to see them.");
-  day.step = replaced ? "contours" : [step, "approve", "contours", "image"].find(reachable);
-  if (day.step === "match" || from === "match") day.viewer?.set(day.step === "match" ? { fieldMm: 380, planned: true } : { fieldMm: 170, planned: false, blend: 0 });
-  if (day.step === "contours") planAgain(0);
-  else render();
-  parts.body.scrollTop = 0;
-  if (replaced) throw new Error(`${summary().caller} has made a newer plan on this image. Look at it from here on.`);
-}
+  /** The summaries of all this day's results. */
+  get results() {
+    return this.details.fractions.filter(({ day }) => day === this.summary?.day);
+  }
 
-// The page is dead to clicks meanwhile, so nothing is done twice.
-async function attempt(waiting, work) {
-  MAIN.inert = true;
-  await into(parts.said, waiting, () => work().then(() => null));
-  MAIN.inert = false;
-}
+  get events() {
+    const numbers = this.results.map((result) => result.fraction);
+    return this.details.events.filter((event) => numbers.includes(event.fraction));
+  }
 
-function render() {
-  const { details, step } = day, names = [...STEPS.keys()], image = details.images.find((each) => each.registration_id === IMAGE);
-  const given = details.events.filter((event) => event.kind === "delivered" && event.stands).length;
-  history.replaceState(null, "", `?${new URLSearchParams({ case: CASE, ...(IMAGE && { image: IMAGE, step }), ...(day.choice && { plan: day.choice }) })}`);
-  fill(parts.header, el("h1", null, personName(details.patient_name)), el("span", null, `Patient ${details.summary.patient_id}`), image && el("b", null, imageName(image)),
-    el("span", { className: "quiet" }, `${CASE} · ${details.summary.protocol} · ${plural(given, "fraction")} given · `, link("/", { case: CASE }, "The course")));
-  fill(parts.nav, names.map((name, n) => el("button", { id: `step-${name}`, disabled: !reachable(name), "aria-current": name === step && "step",
-    onclick: () => attempt("Loading…", () => goTo(name)) }, `${n + 1}. ${STEPS.get(name)[0]}`)));
-  const { body, action } = STEPS.get(step)[1]();
-  fill(parts.body, body);
-  fill(parts.action, action);
-  if (day.editor) day.editor.toolbar.hidden = step !== "contours";
-  day.viewer?.redraw();
-}
+  /** @returns {Plan} the one that is looked at */
+  get plan() {
+    const plan = this.choice ?? this.summary?.approved ?? this.summary?.delivered ?? this.summary?.recommended;
+    return plan === "scheduled" ? "scheduled" : "adapted";
+  }
 
-async function openImage() {
-  const scene = (day.scene = await api("image", HERE));
-  await Promise.all(Object.values(scene.volumes).map(inflate));
-  Object.assign(scene, { organs: organsFrom({ ...scene.body, ...scene.carried }), plannedOrgans: organsFrom(scene.planned) });
-  await refresh();
-  // Contours that came with the image are where editing starts, and their plan is the first one shown.
-  const sentAlong = day.stored && scene.revision === 0;
-  Object.assign(day, { revision: scene.revision, saved: sentAlong ? day.stored.drawnOrgans : organsFrom(scene.edits) });
-  if (sentAlong || (day.stored?.from_page && day.stored.result.edit_revision === scene.revision)) Object.assign(day, { preview: day.stored, previewed: day.saved });
-  day.viewer = planeViewer(scene, layers);
-  day.editor = contourEditor(scene, day.viewer, day.saved, { organOf: (role) => layers().organs.get(role), isEditing: () => day.step === "contours" && !MAIN.inert, began: stopPlanning, changed: planAgain });
-  fill(parts.left, day.editor.toolbar, day.viewer.planes, day.viewer.controls);
-  day.editor.show();
-}
+  get isPreviewCurrent() {
+    return this.edits.isSaved && this.edits.current === this.#previewed;
+  }
 
-MAIN.className = "day";
-document.title = `${CASE}: today`;
-fill(MAIN, parts.header, parts.nav, el("div", { className: "bench" }, parts.left, el("section", null, parts.body, el("footer", null, parts.said, parts.action))));
-addEventListener("beforeunload", (event) => { if (day.editor && day.editor.edits !== day.saved) event.preventDefault(); });
-attempt("Loading…", async () => {
-  if (IMAGE) await openImage();
-  else fill(parts.left, el("p", { className: "quiet" }, "Today's image will be shown here."));
-  await goTo(STEPS.has(QUERY.get("step")) ? QUERY.get("step") : IMAGE ? (summary()?.sent || summary()?.delivered ? "record" : "match") : "image");
-}).then(() => { document.body.dataset.ready = "yes"; });
+  get isResultCurrent() {
+    return this.edits.isSaved && this.summary?.edit_revision === this.edits.revision;
+  }
 
-// An image that comes by DICOM appears without a reload.
-if (!IMAGE) {
-  setInterval(async () => {
-    const details = await api("case", { case: CASE });
-    if (MAIN.inert || details.images.length === day.details?.images.length) return;
-    day.details = details;
-    render();
-  }, 4000);
+  /** Somebody else has saved contours that are not on this page. */
+  get isEditedElsewhere() {
+    const image = this.details.images.find((each) => each.registration_id === this.query.image);
+    return (image?.edit_revision ?? 0) > this.edits.revision;
+  }
+
+  async #loadResult() {
+    if (!this.summary) return;
+    const answer = await get("result", { case: this.query.case, result: this.summary.fraction });
+    const loaded = await unpackResult(answer, this.image.slicesMm);
+    const { stored } = this;
+    const isSame =
+      stored?.result.fraction === loaded.result.fraction && stored.result.plan_uid === loaded.result.plan_uid;
+    this.stored = isSame ? Object.assign(stored, loaded) : loaded;
+  }
+
+  async refresh() {
+    await this.edits.settled();
+    this.details = await get("case", { case: this.query.case });
+    await this.#loadResult();
+  }
+
+  stopPlanning() {
+    this.#planning.abort();
+  }
+
+  /** Saves the edits, and then previews their plan. */
+  async saveAndPlan() {
+    const { edits } = this;
+    this.stopPlanning();
+    clearTimeout(this.#retry);
+    this.#planning = new AbortController();
+    const { signal } = this.#planning;
+    this.previewFailure = "";
+    try {
+      await Promise.all([edits.save(), new Promise((rested) => setTimeout(rested, REST_MS))]);
+      this.onChange();
+      if (signal.aborted || this.isPreviewCurrent) return;
+      const { saved, revision } = edits;
+      const preview = await unpackResult(
+        await post("preview", this.query, { revision }, { signal }),
+        this.image.slicesMm,
+      );
+      signal.throwIfAborted();
+      this.preview = preview;
+      this.#previewed = saved;
+    } catch (error) {
+      if (!signal.aborted && !edits.failure) this.previewFailure = messageOf(error);
+      clearTimeout(this.#retry);
+      if (edits.shouldRetry) this.#retry = setTimeout(() => this.saveAndPlan(), RETRY_MS);
+    }
+    this.onChange();
+  }
+
+  /** Stores the result for the contours on the page, unless the last one is that. */
+  async acceptContours() {
+    const { edits } = this;
+    this.stopPlanning();
+    await edits.save();
+    await this.refresh();
+    const isShown = this.stored?.isFromPage || (this.isPreviewCurrent && this.preview === this.stored);
+    if (!(this.isResultCurrent && isShown) || this.isEditedElsewhere) {
+      // Contours that came with the image are not yet among the server's edits.
+      if (edits.revision === 0 && edits.saved.size) edits.saved = new Map();
+      await edits.save();
+      await post("result", this.query, { revision: edits.revision });
+      await this.refresh();
+    }
+    this.choice = undefined;
+  }
 }

@@ -1,0 +1,38 @@
+// Numbers, names and times as a person reads them.
+
+/** @type {(value: number | null | undefined, digits?: number) => string} */
+export const fixed = (value, digits = 1) => value?.toFixed(digits) ?? "none";
+
+/** @param {number} ratio */
+export const percent = (ratio) => `${fixed(100 * ratio, 0)}%`;
+
+/** @type {(count: number, noun: string) => string} */
+export const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {string} dicomName */
+export const personName = (dicomName) => dicomName.split("^").filter(Boolean).join(", ") || "No name";
+
+/** @param {string} timestamp */
+export const dateAndTime = (timestamp) =>
+  new Date(timestamp).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+
+/** @param {number} number of a result, which the contract calls `fraction` */
+export const resultName = (number) => (number ? `Result ${number}` : "Reference plan");
+
+const DIRECTIONS = [
+  ["to their right", "to their left"],
+  ["to their front", "to their back"],
+  ["towards their feet", "towards their head"],
+];
+
+/**
+ * Said of the patient, which holds however they lie on the couch.
+ * @param {number[] | null} shiftMm
+ */
+export function couchShift(shiftMm) {
+  if (!shiftMm) return "Unknown: the image does not say where the isocentre was";
+  const moves = shiftMm.flatMap((mm, axis) =>
+    Math.abs(mm) < 0.05 ? [] : `${fixed(Math.abs(mm))} mm ${DIRECTIONS[axis][mm > 0 ? 1 : 0]}`,
+  );
+  return moves.length ? `Move the patient ${moves.join(", ")}` : "None";
+}

@@ -1,0 +1,186 @@
+// One case's course: its days, the dose so far, and its history.
+
+import { reviewExportLink } from "report/approval.js";
+import { chart, dvhChart } from "report/charts.js";
+import { controls, el, fill, labelled, link, quiet, section, select, table } from "report/elements.js";
+import { findingLines, goalTable, marked } from "report/figures.js";
+import { dateAndTime, fixed, personName, resultName } from "report/text.js";
+import { get, post } from "web/api.js";
+import { Outcome } from "web/controls.js";
+import { fractionForm, fractionsGiven, historyTable, holdLine } from "web/history.js";
+import { tradeOffSection } from "web/trade-off.js";
+
+/** @import { CaseDetails, FractionSummary as ResultSummary } from "contract" */
+/** @import { Series } from "report/charts.js" */
+/** @import { Content } from "report/elements.js" */
+/** @import { Plan } from "report/figures.js" */
+
+/**
+ * A day has all the results on one image. Its row is about one plan of one of them.
+ * @typedef {{ results: ResultSummary[], shown: ResultSummary, plan: Plan, state: string }} Day
+ */
+
+/**
+ * The plan that was given, or else is approved, or else last left, or else is recommended.
+ * @type {(results: ResultSummary[], details: CaseDetails) => Day}
+ */
+function dayOf(results, { events }) {
+  const last = results[results.length - 1];
+  const own = events.filter((event) => results.some((result) => result.fraction === event.fraction));
+  const given = last.day ? own.findLast(({ kind, stands }) => kind === "delivered" && stands) : undefined;
+  const approval = own.findLast(({ kind, stands }) => kind === "approved" && stands);
+  const departures = own.filter(({ plan_left }) => plan_left);
+  const decisive = (given?.plan !== "neither" && given) || approval || departures.at(-1);
+  const shown = results.find((result) => result.fraction === decisive?.fraction) ?? last;
+  const plan = (decisive?.plan ?? last.recommended) === "scheduled" ? "scheduled" : "adapted";
+  if (given) return { results, shown, plan, state: given.plan === "neither" ? "another plan was given" : "given" };
+  const departure = departures.findLast((event) => event.plan_uid === decisive?.plan_uid);
+  const states = [
+    approval && "approved",
+    departure && ({ sent: "sent", exported: "downloaded" }[/** @type {string} */ (departure.kind)] ?? "perhaps sent"),
+    departures.some((event) => event.plan_uid !== decisive?.plan_uid) && "another plan has left",
+  ];
+  return { results, shown, plan, state: states.filter(Boolean).join(", ") };
+}
+
+/** @type {(caseId: string, day: Day) => Content[]} */
+function dayRow(caseId, { results, shown, plan, state }) {
+  const { day, fraction: number, registration_id: image, recommended, reviews } = shown;
+  const [status, monitorUnits] =
+    day && plan === "scheduled"
+      ? [shown.scheduled_status, shown.scheduled_monitor_units]
+      : [shown.status, shown.monitor_units];
+  /** @param {ResultSummary} result */
+  const report = ({ fraction }) => link("/report", { case: caseId, result: fraction }, resultName(fraction));
+  const others = results.filter((result) => result !== shown);
+  return [
+    image ? link("/day", { case: caseId, image }, `Day ${day}`) : day > 0 && `Day ${day}`,
+    [
+      report(shown),
+      others.length > 0 &&
+        el(
+          "details",
+          null,
+          el("summary", null, `${others.length} more on this image`),
+          others.map((result) => [report(result), " "]),
+        ),
+    ],
+    dateAndTime(shown.created_at),
+    marked(recommended, recommended === "neither"),
+    marked(reviews || "", true),
+    day ? plan : "reference",
+    state,
+    marked(status, status !== "met"),
+    fixed(monitorUnits),
+    reviewExportLink(caseId, number, plan, "DICOM"),
+  ];
+}
+
+/** @param {ResultSummary[]} results  one for each day, after the reference plan */
+function trendSection([reference, ...days]) {
+  const holder = el("div");
+  const x = days.map(({ day }) => day);
+  /** @param {number} index of a goal */
+  function draw(index) {
+    const { goal, unit } = reference.goals[index];
+    const limit = Number.parseFloat(goal.split(/[<>]=?/)[1]);
+    /** @type {Series[]} */
+    const series = [
+      {
+        name: "scheduled",
+        colour: "#e69f00",
+        marker: "dot",
+        x,
+        y: days.map((day) => day.scheduled_goals[index].value),
+      },
+      { name: "adapted", colour: "#0072b2", marker: "dot", x, y: days.map((day) => day.goals[index].value) },
+      { name: "goal", colour: "#000", dash: "2 3", width: 1, x: [0, days.length + 1], y: [limit, limit] },
+    ];
+    fill(holder, chart("Trend", series, "Day", unit));
+  }
+  const choice = select(reference.goals.map(({ structure, goal }, index) => [`${index}`, `${structure} ${goal}`]));
+  choice.oninput = () => draw(choice.selectedIndex);
+  draw(0);
+  return section("Trend", labelled("Goal", choice), holder);
+}
+
+/** @param {string} caseId */
+async function accumulatedDose(caseId) {
+  const course = await get("course", { case: caseId });
+  return [
+    quiet(
+      `${course.fractions_delivered} of ${course.fractions_planned} fractions, summed on the planning anatomy. `,
+      "“So far” is as if all fractions were like those given. “Heading for” gives the rest as planned.",
+    ),
+    findingLines(course.findings),
+    el(
+      "div",
+      { className: "pair" },
+      el(
+        "div",
+        null,
+        goalTable({ "So far": course.goals_so_far, "Heading for": course.goals_projected }, "course-goals"),
+      ),
+      el(
+        "div",
+        null,
+        dvhChart(course.dvhs, course.eqd2_dvhs, [], "EQD2"),
+        quiet("The dose given. Dashed: its equivalent in 2 Gy fractions."),
+      ),
+    ),
+  ];
+}
+
+/** @type {(caseId: string, reload: () => Promise<void>) => Promise<Content>} */
+export async function coursePage(caseId, reload) {
+  const details = await get("case", { case: caseId });
+  const { summary, fractions: results, events } = details;
+  const days = [...Map.groupBy(results, ({ day }) => day).values()].map((own) => dayOf(own, details));
+  const accumulated = new Outcome();
+  accumulated.show("Summing…", async () =>
+    fractionsGiven(details) ? accumulatedDose(caseId) : "No fraction has been recorded yet.",
+  );
+  /** @param {string} date */
+  const recordReference = (date) =>
+    post("deliver", { case: caseId, result: 0 }, { plan: "scheduled", date }).then(reload);
+  const headers = [
+    "Day",
+    "Result",
+    "Made",
+    "Recommended",
+    "To review",
+    "Plan",
+    "State",
+    "Status",
+    "MU",
+    "Not for treatment",
+  ];
+  return [
+    el("h1", null, `${personName(details.patient_name)} · ${caseId}`),
+    quiet(`Patient ${summary.patient_id} · ${summary.protocol} · `, el("a", { href: "/" }, "All cases")),
+    holdLine(details),
+    controls(link("/day", { case: caseId }, "Treat a day", { className: "button primary" })),
+    findingLines(details.findings),
+    el(
+      "section",
+      null,
+      table(
+        headers,
+        days.map((day) => dayRow(caseId, day)),
+        { id: "days" },
+      ),
+    ),
+    section("Accumulated dose", accumulated.element),
+    el(
+      "div",
+      { className: "pair" },
+      section(
+        "History",
+        historyTable(caseId, events, reload),
+        fractionForm("Record a fraction without adaptation", recordReference),
+      ),
+      days.length > 1 && trendSection(days.map(({ shown }) => shown)),
+      tradeOffSection(caseId, results.length > 1),
+    ),
+  ];
+}

@@ -1,0 +1,21 @@
+// The page at "/": the cases, or one case's course.
+
+import { fill, MAIN, markReady, pageData } from "report/elements.js";
+import { casesPage } from "web/cases.js";
+import { Outcome } from "web/controls.js";
+import { coursePage } from "web/course.js";
+
+/** @import { BuiltInProtocols } from "web/new-case.js" */
+
+const caseId = new URLSearchParams(location.search).get("case");
+const page = new Outcome();
+
+/** @returns {Promise<void>} */
+const load = () =>
+  page.show("Loading…", () =>
+    caseId === null ? casesPage(/** @type {BuiltInProtocols} */ (pageData())) : coursePage(caseId, load),
+  );
+
+fill(MAIN, page.element);
+await load();
+markReady();

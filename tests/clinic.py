@@ -1,0 +1,74 @@
+"""A server with callers of every role, a DICOM destination, and a browser."""
+
+import itertools
+from collections.abc import Callable
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from reopt.formats.dicom.synthetic import as_dicom, later
+from reopt_service.client import Client
+from reopt_service.contract.requests import DailyImage
+from reopt_service.serve.spawn import spawn
+from tests.browser import browser_pages, idle
+
+ROLES = {role: role for role in ("read-only", "planning", "approving")} | {"colleague": "approving"}
+TOKENS = {name: f"the token of {name}" for name in ROLES}
+_SEEDS = itertools.count()
+
+
+def rescanned(image):
+    """The same anatomy under fresh noise, so that it is no copy of an earlier image."""
+    noise = np.random.default_rng(next(_SEEDS)).normal(0, 8, image.hu.shape)
+    return replace(image, hu=(image.hu + noise * (image.hu > -900)).round().astype(np.int16))
+
+
+@dataclass
+class Clinic:
+    folder: Path
+    url: str
+    client: Client
+    new_page: Callable
+
+    def register(self, image, origin, case_id="x"):
+        slices, _ = as_dicom(rescanned(image), {}, later(origin))
+        return self.client.register_image(DailyImage(case_id=case_id, files=slices))
+
+    def last_result(self, case_id="x"):
+        return self.client.get_fraction(case_id, self.client.get_case(case_id).fractions[-1].fraction)
+
+    def day_page(self, registered, step, caller="approving", case_id="x"):
+        page = self.new_page(TOKENS[caller], size=(1280, 720))
+        page.goto(
+            f"{self.url}/day?case={case_id}&image={registered.registration.registration_id}&step={step}"
+        )
+        idle(page)
+        return page
+
+
+@contextmanager
+def serving(folder, destination_port, *flags):
+    (folder / "node.toml").write_text(
+        f'destination = {{ ae_title = "RECORD", host = "127.0.0.1", port = {destination_port} }}\nport = 0'
+    )
+    (folder / "callers.toml").write_text(
+        "".join(
+            f'[[callers]]\nname = "{name}"\nrole = "{role}"\ntoken = "{TOKENS[name]}"\n'
+            for name, role in ROLES.items()
+        )
+    )
+    files = [f"--{name}={folder / name}.toml" for name in ("node", "callers")]
+    with spawn(folder / "store", folder / "log", *files, *flags) as server:
+        yield server
+
+
+@contextmanager
+def open_clinic(folder, destination_port, *flags):
+    with (
+        serving(folder, destination_port, *flags) as server,
+        Client(server.address, token=TOKENS["approving"]) as client,
+        browser_pages(server.url) as new_page,
+    ):
+        yield Clinic(folder, server.url, client, new_page)
