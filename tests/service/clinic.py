@@ -7,6 +7,7 @@ match. Monte Carlo's verdict is chosen by the test.
 import io
 import shutil
 import threading
+from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -36,6 +37,7 @@ class Receiver:
     node: NodeSettings = None
     refuses: str = ""  # a modality
     hangs_at: str = ""
+    meanwhile: Callable = lambda: None  # while the dose is stored
     received: list = field(default_factory=list)
     released: threading.Event = field(default_factory=threading.Event)
 
@@ -47,6 +49,8 @@ class Receiver:
         if event.dataset.Modality == self.refuses:
             return 0xA700
         self.received.append(event.dataset)
+        if event.dataset.Modality == "RTDOSE":
+            self.meanwhile()
         if event.dataset.Modality == self.hangs_at:
             self.released.wait(60)
         return 0

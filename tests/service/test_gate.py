@@ -122,6 +122,14 @@ def test_a_refused_dose_leaves_no_plan_at_the_receiver_and_is_an_event(clinic):
     ]
 
 
+def test_an_approval_that_changes_during_a_slow_transfer_stops_the_plan(clinic):
+    clinic.approved()
+    clinic.receiver.meanwhile = lambda: clinic.b.approve_fraction("x", 1, "scheduled", acknowledge=True)
+    with pytest.raises(Undelivered, match=r"B approved the scheduled plan.*RTPLAN is not there"):
+        clinic.a.send_fraction("x", 1)
+    assert not clinic.receiver.plans
+
+
 def test_a_plan_that_gets_no_answer_counts_as_having_left(clinic, monkeypatch):
     clinic.approved()
     clinic.receiver.hangs_at = "RTPLAN"
@@ -183,6 +191,12 @@ def test_a_delivery_has_a_likely_date(clinic, date):
         clinic.a.record_delivery("x", 0, "scheduled", date)
 
 
+def test_a_slip_of_the_year_is_a_finding(clinic):
+    for date in "2025-03-02", "2015-03-03":
+        clinic.a.record_delivery("x", 0, "scheduled", date)
+    assert "Check the year" in clinic.a.get_case("x").findings[0].text
+
+
 def test_a_registrations_id_alone_adapts_to_the_saved_edits(clinic):
     clinic.edit(image := clinic.image())
     carried, result = clinic.patient.today.structures["bladder"], clinic.adapt(image)
@@ -235,6 +249,7 @@ def test_a_required_check_binds_a_command_that_opens_the_store_itself(clinic, ru
     clinic.monte_carlo = "fails"
     status, said = run("export", "x", 1, "--approved", "--out", tmp_path / "out")
     assert (status, list(tmp_path.glob("out/*"))) == (2, []), said
+    assert "only what Monte Carlo confirms" in said
     clinic.a.approve_fraction("x", 1, "adapted", acknowledge=True)
     refused(clinic, 1, "only what Monte Carlo confirms")
 

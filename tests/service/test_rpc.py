@@ -14,12 +14,13 @@ from reopt.errors import InputError
 from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
 from reopt.formats.sources import Source
 from reopt_service.client import Client
-from reopt_service.contract.errors import AlreadyExists, NotFound, OutOfTime, ServiceError
-from reopt_service.contract.requests import Day
+from reopt_service.contract.errors import AlreadyExists, Conflict, NotFound, OutOfTime, ServiceError
+from reopt_service.contract.requests import Day, Transfer
 from reopt_service.contract.results import Result
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.rpc.convert import chunks
+from tests.service.clinic import plan_uid
 from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, same_plan, tagged
 
 SLOW = 'based_on = "prostate-78"\n[beams]\nbeamlet_mm = 2.5'  # HiGHS needs minutes for it
@@ -198,3 +199,25 @@ def test_a_message_past_the_limit_is_refused(server, client):
 def test_no_server_is_a_clear_error():
     with Client(f"127.0.0.1:{free_port()}") as client, pytest.raises(ServiceError, match="No server answers"):
         client.list_cases()
+
+
+def test_the_gate_answers_over_grpc_and_older_clients_get_the_events_that_they_know(server, files, pelvis):
+    with Client(server.address) as client, grpc.insecure_channel(server.address) as channel:
+        client.create_case(new_case("gate", files, protocol_toml=COARSE))
+        result = client.reoptimize(moved_day("gate", pelvis[1]))
+        client.approve_fraction("gate", 1, "scheduled", acknowledge=True)
+        with pytest.raises(Conflict, match="approved the scheduled plan"):
+            client.export_approved_plan("gate", 1, result.plan_uid)
+        exported = client.export_approved_plan("gate", 1, result.scheduled_plan_uid, ["rtplan.dcm"])
+        assert plan_uid(exported.files) == exported.event.plan_uid == result.scheduled_plan_uid
+        client.send_fraction(
+            "gate", 1, "RECORD", result.scheduled_plan_uid, transfer=Transfer(["RTDOSE"], "No.")
+        )
+        client.record_delivery("gate", 1, "neither", reason="the backup plan")
+
+        kinds = [each.kind for each in client.get_case("gate").events]
+        assert kinds == ["approved", "refused", "exported", "failed", "delivered"]
+        known = reopt_pb2_grpc.ReoptServiceStub(channel).GetCase(pb.GetCaseRequest(case_id="gate")).events
+        assert [each.kind for each in known] == ["approved", "delivered"]
+        assert not client.check_store().losses
+        client.delete_case("gate")

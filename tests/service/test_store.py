@@ -23,6 +23,7 @@ from reopt_service.store.store import Store
 from reopt_service.workflow.cache import Cache
 from reopt_service.workflow.trade_off import stored_set
 from reopt_service.workflow.workflow import Workflow
+from tests.service.clinic import plan_uid
 from tests.shapes import eventually, moved_day, new_case, same_plan
 
 WRITER = """
@@ -114,8 +115,11 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     ]
     (given,) = (each for each in workflow.get_case("kept").events if each.kind == "delivered" and each.stands)
     assert (given.fraction, given.plan, given.date) == (1, "adapted", given.created_at[:10])
+    assert not workflow.check_store().losses
     exported = {file.name: file.content for file in workflow.export_fraction("kept", 1)}
     stored, again = json.loads(exported["result.json"]), workflow.rerun_fraction("kept", 1)
+    scheduled = workflow.export_fraction("kept", 1, ["rtplan.dcm"], "scheduled")
+    assert workflow.get_fraction("kept", 1).scheduled_plan_uid == plan_uid(scheduled)
     assert [goal.value for goal in again.scheduled.goals] == pytest.approx(
         [goal["value"] for goal in stored["scheduled"]["goals"]], abs=0.1
     )

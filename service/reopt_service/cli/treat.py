@@ -1,5 +1,6 @@
 """Commands for the steps of a treatment day around `adapt`, and for the course."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
@@ -10,7 +11,8 @@ from reopt_service.cli import options, progress
 from reopt_service.cli.options import CaseId, Delivered, Given, Json, Number, PlanUid, Series, Server, Store
 
 if TYPE_CHECKING:
-    from reopt_service.contract.results import Choice
+    from reopt_service.contract.requests import Service
+    from reopt_service.contract.results import Choice, Event
 
 app = Typer()
 
@@ -154,7 +156,9 @@ def send(
         if settings:
             name = destination_of(settings)
             exported = service.export_approved_plan(case, number, plan_uid, SENT, sending_to=name)
-            transfer = store_at_destination(exported.files, settings)
+            transfer = store_at_destination(
+                exported.files, settings, partial(_refusal, service, case, exported.event)
+            )
             event = service.send_fraction(case, number, name, exported.event.plan_uid, transfer=transfer)
         else:
             event = service.send_fraction(case, number, plan_uid=plan_uid)
@@ -166,6 +170,12 @@ def send(
     show.say(
         f"{show.plan_name(number, event.plan).capitalize()} went to {event.text}: {', '.join(event.arrived)}."
     )
+
+
+def _refusal(service: "Service", case: str, sending: "Event") -> str:
+    """What the gate has against the plan by now."""
+    (now,) = (each for each in service.get_case(case).fractions if each.fraction == sending.fraction)
+    return now.refusal or "Another plan has been approved since." * (now.approved_uid != sending.plan_uid)
 
 
 @app.command()

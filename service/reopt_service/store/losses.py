@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from reopt_service.contract.errors import Damaged
 from reopt_service.contract.results import Loss
-from reopt_service.store.blobs import Blobs
+from reopt_service.store.blobs import ORPHAN_SECONDS, Blobs
 from reopt_service.store.receipts import CASE, Committed, Receipts, mark
 
 
@@ -40,6 +40,7 @@ def compare(
     if not (listed := query()):
         return unlisted_case(receipts, issued) if issued else []
     receipts.write(listed)
+    receipts.cancel_deletion(ORPHAN_SECONDS)  # one that a crash cut short
     lost = {name: _not_listed(receipts, name) for name in sorted(issued) if not listed.covers(name)}
     present = receipts.names(".npz")
     for file, what in listed.files.items():

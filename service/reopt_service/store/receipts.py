@@ -6,6 +6,7 @@ row without a receipt, which is made up for later. It cannot leave a receipt wit
 
 import hashlib
 import json
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,9 +103,10 @@ class Receipts:
         """Before the rows go, so that a folder which a crash leaves behind is not taken for a lost case."""
         self._flag("deleted")
 
-    def cancel_deletion(self) -> None:
+    def cancel_deletion(self, older_than_seconds: float = 0) -> None:
         with suppress(OSError):
-            (self.folder / "deleted").unlink(missing_ok=True)
+            if time.time() - (self.folder / "deleted").stat().st_mtime >= older_than_seconds:
+                (self.folder / "deleted").unlink()
 
     @property
     def holds_a_case(self) -> bool:

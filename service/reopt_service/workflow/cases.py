@@ -25,7 +25,7 @@ from reopt_service.workflow.context import Context, nbytes, require_id
 from reopt_service.workflow.course_state import CourseState
 from reopt_service.workflow.integrity import hold_on, holds, require_no_hold
 from reopt_service.workflow.later_findings import completed
-from reopt_service.workflow.record_checks import counted_twice, never_left
+from reopt_service.workflow.record_checks import counted_twice, far_apart, never_left
 
 MAX_PAGE = 1000
 
@@ -138,7 +138,12 @@ def course_findings(context: Context, case: Row) -> list[Finding]:
 
 
 def _course_findings(ledger: Ledger, hold: str) -> list[Finding]:
-    return [*([review("course", hold)] if hold else []), *counted_twice(ledger), *never_left(ledger)]
+    return [
+        *([review("course", hold)] if hold else []),
+        *counted_twice(ledger),
+        *far_apart(ledger),
+        *never_left(ledger),
+    ]
 
 
 def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> CasePage:

@@ -111,6 +111,7 @@ class CourseState:
         if cause := self.obstacle(result) or next(self._newer(result, approval.created_at), ""):
             return cause
         series, day = result.registration and result.registration.series_uid, _local_date(approval.created_at)
+        new = "".join(f" {each.text}" for each in result.reviews if each.text not in approval.text)
         causes = {
             "Another plan has been approved since.": approval != self.ledger.of_kind("approved")[-1],
             "A fraction has been recorded as given since.": any(
@@ -121,7 +122,7 @@ class CourseState:
                 row.created_at > approval.created_at and each.series_uid != series
                 for row, each in self.registrations
             ),
-            "There is a new finding.": approval.basis != self.basis(result),
+            f"There is a new finding.{new}": approval.basis != self.basis(result),
         }
         return next((f"{cause} Look, and approve again." for cause, holds in causes.items() if holds), "")
 

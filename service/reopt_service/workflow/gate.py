@@ -170,8 +170,10 @@ def _must_verify(context: Context, state: CourseState, request: Request) -> bool
 
 def _verify(context: Context, case_id: str, number: int, plan: Choice) -> None:
     try:
-        verify_fraction(context, case_id, number, plan)
+        found = verify_fraction(context, case_id, number, plan)
     except (OutOfTime, InputError):
         raise
     except Exception as error:
         raise Conflict(f"{ONLY_CONFIRMED} It did not finish: {message_of(error)}") from error
+    if not found.passed:
+        raise Conflict(f"{ONLY_CONFIRMED} {found.verdict}")

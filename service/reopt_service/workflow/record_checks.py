@@ -2,9 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from datetime import date, timedelta
+from itertools import pairwise
 
 from reopt.findings import Finding, review
 from reopt_service.store.ledger import Details, Ledger
+
+LONGEST_PAUSE = timedelta(days=330)  # between two fractions: a slip of the year gives more
 
 
 def counted_twice(ledger: Ledger) -> list[Finding]:
@@ -18,6 +22,12 @@ def counted_twice(ledger: Ledger) -> list[Finding]:
         for day, count in dates.items()
         if count > 1
     ]
+
+
+def far_apart(ledger: Ledger) -> Iterator[Finding]:
+    for before, after in pairwise(row.date for row in ledger.deliveries):
+        if date.fromisoformat(after) - date.fromisoformat(before) > LONGEST_PAUSE:
+            yield review("course", f"One delivery is dated {before}, and the next {after}. Check the year.")
 
 
 def never_left(ledger: Ledger) -> Iterator[Finding]:

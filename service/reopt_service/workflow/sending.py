@@ -15,6 +15,7 @@ from reopt_service.workflow.transfer import destination_of, store_at_destination
 
 # The plan goes last, so that a transfer which breaks off leaves nothing that a machine could give.
 SENT = ("rtstruct.dcm", "reg.dcm", "rtdose.dcm", "rtplan.dcm")
+MAX_TEXT = 10_000
 
 
 def send_fraction(
@@ -49,7 +50,8 @@ def _send(context: Context, request: gate.Request) -> Event:
         gate.record_refusal(context, case, request, cause or str(nowhere))
         raise (Conflict(cause) if cause else nowhere) from None
     exported = gate.let_out(context, request, lambda stored: files_of(stored, SENT))
-    transfer = store_at_destination(exported.files, context.node)
+    request = replace(request, plan_uid=exported.event.plan_uid)
+    transfer = store_at_destination(exported.files, context.node, lambda: gate.preview(context, request))
     with context.store.ledger(case, writing=True) as ledger:
         began = next(row for row in ledger.events if row.number == exported.event_number)
         event = _conclude(context, CourseState(ledger), began, request.destination, transfer)
@@ -64,7 +66,7 @@ def _record_callers_sending(
     """Even if the approval has lapsed meanwhile: the plan has gone."""
     transfer = transfer or Transfer()
     texts = (destination, transfer.failure, transfer.unanswered, *transfer.arrived)
-    if not all(text.isprintable() for text in texts) or sum(map(len, texts[1:])) > 2000:
+    if not all(text.isprintable() for text in texts) or sum(map(len, texts[1:])) > MAX_TEXT:
         raise InputError("A destination, and what is told of a transfer, are short lines of text.")
     case = context.store.case(case_id)
     with context.store.ledger(case, writing=True) as ledger:

@@ -1,7 +1,7 @@
 """Storing DICOM objects at the node file's destination, and knowing which of them arrived."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pydicom
@@ -28,8 +28,13 @@ def destination_of(node: NodeSettings | None) -> str:
     return f"{destination.ae_title} at {destination.host}:{destination.port}"
 
 
-def store_at_destination(files: Sequence[Source], node: NodeSettings | None) -> Transfer:
-    """In their order, up to the first that is not taken."""
+def store_at_destination(
+    files: Sequence[Source], node: NodeSettings | None, refusal: Callable[[], str] = lambda: ""
+) -> Transfer:
+    """In their order, up to the first that is not taken.
+
+    A receiver can be slow, so `refusal` is asked just before the RTPLAN whether it may still go.
+    """
     name = destination_of(node)
     assert node
     assert node.destination
@@ -48,12 +53,14 @@ def store_at_destination(files: Sequence[Source], node: NodeSettings | None) -> 
     if not association.is_established:
         return Transfer(failure=f"The destination {name} does not answer, or refuses us.")
     try:
-        return _store(association, datasets, name)
+        return _store(association, datasets, name, refusal)
     finally:
         association.release()
 
 
-def _store(association: Any, datasets: Sequence[pydicom.Dataset], name: str) -> Transfer:
+def _store(
+    association: Any, datasets: Sequence[pydicom.Dataset], name: str, refusal: Callable[[], str]
+) -> Transfer:
     offered = {context.abstract_syntax for context in association.accepted_contexts}
     for dataset in datasets:
         if dataset.SOPClassUID not in offered and dataset.Modality not in OPTIONAL:
@@ -61,6 +68,8 @@ def _store(association: Any, datasets: Sequence[pydicom.Dataset], name: str) -> 
     arrived: list[str] = []
     for dataset in (each for each in datasets if each.SOPClassUID in offered):
         modality = dataset.Modality
+        if modality == "RTPLAN" and (cause := refusal()):
+            return Transfer(arrived, f"The sending to {name} was stopped. {cause}")
         if not association.is_established:
             return Transfer(arrived, f"The destination {name} broke off before the {modality}.")
         if (status := association.send_c_store(dataset).get("Status")) is None:
