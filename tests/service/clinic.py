@@ -24,7 +24,7 @@ from reopt.library import plots
 from reopt_service.contract.errors import Conflict
 from reopt_service.contract.peers import NodeSettings
 from reopt_service.contract.requests import DailyImage, Day
-from reopt_service.workflow import editing, images, verifying
+from reopt_service.workflow import edits, images, verifying
 from reopt_service.workflow.context import Call
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import COARSE, moved_day, new_case
@@ -118,7 +118,7 @@ class Clinic:
     def edit(self, image, revision=0, by=None):
         bladder = self.patient.today.structures["bladder"].moved(np.array([0, -3.0 - revision % 3, 0]))
         flat = {"bladder": [each.ravel().tolist() for each in bladder.contours()]}
-        return editing.save_edit(by or self.b, "x", image, flat, revision)
+        return edits.save_edit(by or self.b, "x", image, flat, revision)
 
     def adapt(self, image=""):
         """Without an image, to a target that has moved."""

@@ -11,6 +11,7 @@ from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source
 from reopt_service.client import Client
 from reopt_service.serve.spawn import spawn
+from tests.clinic import rescanned
 from tests.shapes import eventually, free_port, new_case, program, tagged, write
 
 
@@ -67,7 +68,7 @@ def day(pelvis, origin):
         ctv.edges_mm,
         tuple(tuple(p * np.array([0.85, 1.2]) for p in plane) for plane in ctv.polygons),
     )
-    slices, rtstruct = as_dicom(pelvis[0], {"ctv": stretched}, later(origin))
+    slices, rtstruct = as_dicom(rescanned(pelvis[0]), {"ctv": stretched}, later(origin))
     return [*slices, rtstruct]
 
 

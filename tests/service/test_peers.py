@@ -22,6 +22,7 @@ from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.serve.spawn import spawn
 from reopt_service.workflow.transfer import store_at_destination
+from tests.clinic import rescanned
 from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, program
 
 
@@ -71,7 +72,7 @@ def test_orthanc_pushes_a_day_and_gets_its_plan_once(orthanc, tmp_path, compiled
     wider = type(ctv)(
         ctv.planes_mm, ctv.edges_mm, tuple(tuple(p * [0.85, 1.2] for p in plane) for plane in ctv.polygons)
     )
-    slices, rtstruct = as_dicom(pelvis[0], {"ctv": wider}, later(origin))
+    slices, rtstruct = as_dicom(rescanned(pelvis[0]), {"ctv": wider}, later(origin))
     with serving(tmp_path, port) as server, Client(server.address) as client:
         client.create_case(new_case("x", files))
         ask(

@@ -15,9 +15,7 @@ from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.days import reoptimize
 from reopt_service.workflow.deliveries import history
-from reopt_service.workflow.edits import Flat as Flat
-from reopt_service.workflow.edits import current_edit as current_edit
-from reopt_service.workflow.edits import save_edit as save_edit
+from reopt_service.workflow.edits import current_edit
 from reopt_service.workflow.images import imaged
 
 FROM_PAGE = "page-"  # starts the request id of a result that is made of the edits
