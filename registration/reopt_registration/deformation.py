@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 import SimpleITK as sitk
 
-from reopt.anatomy.grid import Grid, interpolate
+from reopt.anatomy.grid import Grid, interpolate, trilinear
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
 from reopt.arrays import Floats, Point
 from reopt.formats.volumes import to_itk
+from reopt.kernels import kernel
 
 _NOWHERE = Grid((0, 0, 0), (1, 1, 1), (2, 2, 2))
 
@@ -37,15 +38,12 @@ class Deformation:
         return moved @ self.rigid[:3, :3].T + self.rigid[:3, 3]
 
     def to_today(self, points_mm: Floats) -> Floats:
-        """The inverse, by damped fixed-point iteration on the points that have not settled."""
         wanted = (points_mm - self.rigid[:3, 3]) @ np.linalg.inv(self.rigid[:3, :3]).T
-        points, moving = wanted.copy(), np.arange(len(wanted))
-        for _ in range(60):
-            error = wanted[moving] - points[moving] - self.displacement(points[moving])
-            points[moving] += 0.6 * error
-            if not len(moving := moving[np.abs(error).max(axis=1, initial=0) > 0.02]):
-                break
-        return points
+        spacing_mm = np.array(self.grid.spacing_mm, float)
+        return (
+            _inverted(self._components, self.grid.position(wanted), spacing_mm) * spacing_mm
+            + self.grid.origin_mm
+        )
 
     def least_jacobian(self) -> float:
         """Zero or less means that tissue is folded over itself."""
@@ -77,6 +75,24 @@ class Deformation:
             sitk.sitkFloat32,
         )
         return sitk.GetArrayFromImage(warped)
+
+
+@kernel
+def _inverted(field_mm: Floats, places: Floats, spacing_mm: Floats) -> Floats:
+    """The places, in voxels, that a field takes to these: by damped fixed-point iteration, to 0.02 mm.
+
+    A kernel because each point needs its own number of steps, and a course maps millions.
+    """
+    found, error_mm = places.copy(), np.empty(3)
+    for n in range(len(places)):
+        for _ in range(60):
+            x, y, z = found[n, 0], found[n, 1], found[n, 2]
+            for a in range(3):
+                error_mm[a] = (places[n, a] - found[n, a]) * spacing_mm[a] - trilinear(field_mm[a], x, y, z)
+                found[n, a] += 0.6 * error_mm[a] / spacing_mm[a]
+            if max(abs(error_mm[0]), abs(error_mm[1]), abs(error_mm[2])) <= 0.02:
+                break
+    return found
 
 
 def jacobians(field: Floats, spacing: Point = (1, 1, 1)) -> Floats:

@@ -35,8 +35,8 @@ def mapped_dose(
 ) -> Floats:
     """One day's dose at planning points; NaN where that day's grid does not reach."""
     today_mm, (low, high) = to_today(points_mm), grid.box_mm
-    reached = ((today_mm >= low - grid.spacing_mm) & (today_mm <= high + grid.spacing_mm)).all(axis=1)
-    return np.where(reached, grid.interpolate(dose_gy, today_mm), np.nan)
+    x, y, z = ((today_mm >= low - grid.spacing_mm) & (today_mm <= high + grid.spacing_mm)).T
+    return np.where(x & y & z, grid.interpolate(dose_gy, today_mm), np.nan)
 
 
 @dataclass

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from reopt.anatomy.grid import Grid
 from reopt_registration import affine, search
+from reopt_registration.deformation import Deformation, translation
 from reopt_registration.working_image import CHANNELS, box_sum
 
 RNG = np.random.default_rng(0)
@@ -56,3 +58,12 @@ def test_the_affine_match_reads_descriptors_and_their_gradients_at_its_points():
     assert unlike == pytest.approx((residuals**2).sum(axis=1), rel=1e-4)
     assert products == pytest.approx(gradients @ gradients.transpose(0, 2, 1), abs=1e-5)
     assert pulls == pytest.approx(np.einsum("nac,nc->na", gradients, residuals), abs=1e-5)
+
+
+def test_the_inverse_of_a_deformation_undoes_it():
+    rng, grid = np.random.default_rng(0), Grid((-9, 4, 20), (2, 2.5, 3), (12, 14, 16))
+    field_mm = 40 * ndimage.gaussian_filter(rng.standard_normal((*grid.shape, 3)), (3, 3, 3, 0))
+    deformation = Deformation(translation(np.array([3.0, -2, 1])), grid, field_mm.astype(np.float32))
+    points_mm = rng.uniform(*grid.box_mm, (500, 3))
+    assert np.abs(field_mm).max() > 2
+    assert deformation.to_planning(deformation.to_today(points_mm)) == pytest.approx(points_mm, abs=0.03)
