@@ -94,10 +94,12 @@ function detailsSection() {
 /** @type {(plan: Plan) => Fact} */
 const uidFact = (plan) => ["Plan UID", uidOf(result, plan)];
 
-const viewer = sliceViewer(result, {
+const anatomy = {
   volumes: await unpackAll(volumes),
   masks: { today: await unpackAll(masks.today), planning: await unpackAll(masks.planning) },
-});
+};
+const approved = events.findLast(({ kind }) => kind === "approved")?.plan;
+const viewer = sliceViewer(result, anatomy, result.scheduled && approved === "scheduled" ? "scheduled" : "dose");
 
 /** @param {Finding | undefined} finding */
 function show(finding) {

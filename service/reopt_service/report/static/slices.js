@@ -173,9 +173,9 @@ function valuesAt({ image, dose, scheduled }, [x, y, z]) {
   return `At the cross: ${value(image, 0)} HU, ${value(dose)} Gy${beside}, over the whole course.`;
 }
 
-/** @type {(result: Result, anatomy: Anatomy) => { element: HTMLElement, goTo(pointMm: number[]): void }} */
-export function sliceViewer(result, anatomy) {
-  const display = initialDisplay(result);
+/** @type {(result: Result, anatomy: Anatomy, firstDose: string) => { element: HTMLElement, goTo(pointMm: number[]): void }} */
+export function sliceViewer(result, anatomy, firstDose) {
+  const display = { ...initialDisplay(result), dose: firstDose };
   const views = PLANES.map((plane) => planeView(plane, anatomy, display, redraw));
   const readout = el("p", { className: "quiet", id: "readout" });
   const legend = controls();
@@ -213,6 +213,7 @@ export function sliceViewer(result, anatomy) {
       ]
     : [["dose", "plan"]];
   const dose = select([...doses, ["none", "none"]], { name: "dose", oninput: () => set({ dose: dose.value }) });
+  dose.value = display.dose;
   const toolbar = el(
     "div",
     { className: "controls screen" },

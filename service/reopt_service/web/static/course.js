@@ -16,8 +16,8 @@ import { tradeOffSection } from "web/trade-off.js";
 /** @import { Plan } from "report/figures.js" */
 
 /**
- * A day has all the results on one image. Its row is about one plan of one of them.
- * @typedef {{ results: ResultSummary[], shown: ResultSummary, plan: Plan, state: string }} Day
+ * A day has all the results on one image. Its row is about one plan of one of them, unless another was given.
+ * @typedef {{ results: ResultSummary[], shown: ResultSummary, plan?: Plan, state: string }} Day
  */
 
 /**
@@ -30,10 +30,11 @@ function dayOf(results, { events }) {
   const given = last.day ? own.findLast(({ kind, stands }) => kind === "delivered" && stands) : undefined;
   const approval = own.findLast(({ kind, stands }) => kind === "approved" && stands);
   const departures = own.filter(({ plan_left }) => plan_left);
-  const decisive = (given?.plan !== "neither" && given) || approval || departures.at(-1);
+  const decisive = given ?? approval ?? departures.at(-1);
   const shown = results.find((result) => result.fraction === decisive?.fraction) ?? last;
   const plan = (decisive?.plan ?? last.recommended) === "scheduled" ? "scheduled" : "adapted";
-  if (given) return { results, shown, plan, state: given.plan === "neither" ? "another plan was given" : "given" };
+  if (given?.plan === "neither") return { results, shown, state: "another plan was given" };
+  if (given) return { results, shown, plan, state: "given" };
   const departure = departures.findLast((event) => event.plan_uid === decisive?.plan_uid);
   const states = [
     approval && "approved",
@@ -68,11 +69,11 @@ function dayRow(caseId, { results, shown, plan, state }) {
     dateAndTime(shown.created_at),
     marked(recommended, recommended === "neither"),
     marked(reviews || "", true),
-    day ? plan : "reference",
+    plan && (day ? plan : "reference"),
     state,
-    marked(status, status !== "met"),
-    fixed(monitorUnits),
-    reviewExportLink(caseId, number, plan, "DICOM"),
+    plan && marked(status, status !== "met"),
+    plan && fixed(monitorUnits),
+    plan && reviewExportLink(caseId, number, plan, "DICOM"),
   ];
 }
 

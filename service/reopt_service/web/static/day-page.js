@@ -134,7 +134,7 @@ export class DayPage {
     if (step === "match") this.viewer.set({ fieldMm: 380, planned: true });
     else if (this.step === "match") this.viewer.set({ fieldMm: 170, planned: false, blend: 0 });
     // From here on, somebody else's approval of the other plan must not change what the buttons mean.
-    if (step === "approve" || step === "send") this.day.choice = this.day.plan;
+    if (needsResult(step)) this.day.choice = this.day.plan;
     this.step = step;
     this.#mayGoToFinding = true;
     if (step === "contours") this.saveAndPlan();
@@ -178,26 +178,17 @@ export class DayPage {
     const { failure, hasConflict, shouldRetry } = this.day.edits;
     if (!failure) return null;
     /** @type {(text: string, keepOurs: boolean) => HTMLElement} */
-    const takeSaved = (text, keepOurs) =>
-      el(
-        "button",
-        {
-          onclick: () =>
-            this.layout.attempt("Loading…", async () => {
-              const news = await this.#takeSavedEdits({ keepOurs });
-              this.saveAndPlan();
-              return news;
-            }),
-        },
-        text,
-      );
+    const takeSaved = (text, keepOurs) => {
+      const work = () => this.#takeSavedEdits({ keepOurs }).finally(() => this.saveAndPlan());
+      return el("button", { onclick: () => this.layout.attempt("Loading…", work) }, text);
+    };
     // The server's sentence on a conflict advises a reload, which here would lose the work.
     const cause = hasConflict ? "Somebody else has edited these contours meanwhile." : failure.message;
     return alertLine(
       el("b", null, "Your last changes are not saved, so drawing has stopped. "),
       `${cause} `,
       shouldRetry
-        ? "They are sent again until it does."
+        ? "They are sent again until they are saved."
         : [hasConflict && takeSaved("Merge with theirs", true), " ", takeSaved("Discard mine", false)],
     );
   }

@@ -49,7 +49,7 @@ export function planChoice(page, { recommended }) {
     };
     return el("label", { className: "choice" }, radio, el("b", null, text), plan === recommended && " (recommended)");
   }
-  return controls(option("scheduled", "Scheduled plan"), option("adapted", "Adapted plan"));
+  return controls(option("scheduled", "Scheduled"), option("adapted", "Adapted"));
 }
 
 /** @type {(details: CaseDetails, layout: Layout) => Panel} */

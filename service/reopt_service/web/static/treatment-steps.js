@@ -54,7 +54,6 @@ export function approveStep(page, result) {
     body: [
       events.some((event) => event.kind === "approved" && event.fraction === result.fraction) &&
         approvalBox(result, events),
-      verdict(result),
       planChoice(page, result),
       identity(result, plan),
       monteCarloLine(result, plan),
@@ -64,6 +63,7 @@ export function approveStep(page, result) {
         !isApproved &&
         !obstacle &&
         el("label", { className: "choice" }, acknowledge, "I have looked at each of these, and accept it."),
+      verdict(result),
       quiet(
         "The approval is of this exact plan. It lapses if an image, a contour, a plan or a finding is added or changed.",
       ),
@@ -73,7 +73,7 @@ export function approveStep(page, result) {
       : [
           obstacle
             ? Object.assign(warning(obstacle), { id: "obstacle" })
-            : hasDoubts && quiet("Read to the end of the list above, and accept it there."),
+            : hasDoubts && quiet("Accept the list above first, at its end."),
           button,
         ],
   };
@@ -140,6 +140,7 @@ function recordForm({ day }, result, recorded) {
     .filter(({ plan_uid }) => !left.some((event) => event.plan_uid === plan_uid));
   /** @type {NamedPlan} */
   const another = { fraction: result.fraction, plan: "neither", plan_uid: "" };
+  const isOneResult = left.every((event) => event.fraction === result.fraction);
   const isCertain = left.length === 1 && day.events.includes(left[0]) && ["sent", "exported"].includes(left[0].kind);
   /** @type {NamedPlan | undefined} */
   let given = isCertain ? left[0] : undefined;
@@ -175,7 +176,7 @@ function recordForm({ day }, result, recorded) {
   /** @param {Event} event */
   function howItLeft(event) {
     const how = { sent: "Sent", exported: "Downloaded" }[/** @type {string} */ (event.kind)] ?? "Perhaps sent";
-    const report = event.fraction !== result.fraction && [
+    const report = !isOneResult && [
       " See its ",
       link("/report", { case: result.case_id, result: event.fraction }, "report", { target: "_blank" }),
       " for its couch shift.",
@@ -205,7 +206,7 @@ function recordForm({ day }, result, recorded) {
         : address("/", { case: result.case_id });
   }
   return [
-    left.some((event) => event.fraction === result.fraction) && couchShiftBox(result),
+    left.length > 0 && isOneResult && couchShiftBox(result),
     el(
       "p",
       null,

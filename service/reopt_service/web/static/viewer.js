@@ -209,7 +209,7 @@ export class PlaneView {
     drawLabel(context, left, 8, height / 2 - 12);
     drawLabel(context, right, width - 18, height / 2 - 12);
     drawLabel(context, top, width / 2 + 12, 18);
-    drawLabel(context, bottom, width / 2 + 12, height - 8);
+    drawLabel(context, bottom, width / 2 + 12, height - 26);
     const name = display.blend > 0.5 ? "PLANNING CT" : "Today";
     drawLabel(context, `${name}, ${planePosition(plane, display.cursor)}`, 8, height - 8);
     if (overlay.dose && display.isodoses && plane === AXIAL) drawLabel(context, overlay.dose.name, 8, 18);
