@@ -190,7 +190,7 @@ def test_after_a_conflict_drawing_stops_and_both_peoples_work_is_kept(clinic, re
     planned(first)
     second.click("button[name=bladder]")
     second.press("#axial", "Shift+ArrowUp")
-    expect(second.locator("#unsaved")).to_be_in_viewport(ratio=1)
+    expect(second.locator("#unsaved [role=alert]")).to_be_in_viewport(ratio=1)
     for key in "Shift+ArrowUp", "Control+z":
         second.press("#axial", key)
     expect(second.locator("#planning")).to_contain_text("Not saved")
