@@ -3,9 +3,9 @@
 import numpy as np
 
 from benchmarks.patients import data_folder
-from reopt.dose.fitting import BUILD_UP_MM, fit_beam, residuals
 from reopt.evaluate.gamma import gamma
 from reopt.formats.beam_data import read_beam_data
+from reopt.machine.fitting import BUILD_UP_MM, fit_beam, residuals
 
 
 def water() -> None:

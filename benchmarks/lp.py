@@ -16,12 +16,12 @@ from benchmarks.clock import pace, timed
 from benchmarks.patients import DAYS, NAMES, contours_of_day, patient
 from benchmarks.peers.lp import PEERS
 from reopt import planning
-from reopt.dose.machine import load_machine
+from reopt.fluence.focus import focused
+from reopt.fluence.formulate import formulate
+from reopt.fluence.interior import solve_interior
+from reopt.fluence.problem import Problem, Start
 from reopt.kernels import one_blas_thread
-from reopt.optimize.focus import focused
-from reopt.optimize.formulate import formulate
-from reopt.optimize.interior import solve_interior
-from reopt.optimize.problem import Problem, Start
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 
 HEATS = 1  # days on which every peer runs. After that only the fastest does

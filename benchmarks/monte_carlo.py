@@ -17,11 +17,11 @@ from benchmarks.patients import NAMES, contours_of_day, data_folder, patient, pl
 from reopt.anatomy.grid import Grid
 from reopt.checks.monte_carlo.transport import batches, open_field
 from reopt.checks.second import point_doses
-from reopt.dose.machine import load_machine
 from reopt.dose.medium import Medium
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from reopt.stopwatch import Stopwatch
 

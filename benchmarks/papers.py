@@ -11,16 +11,16 @@ from benchmarks.patients import NAMES, patient
 from reopt import planning
 from reopt.anatomy.cylinder import water_cylinder
 from reopt.anatomy.synthetic import synthetic_pelvis
-from reopt.delivery.exact import sweep
+from reopt.delivery.segments.exact import sweep
 from reopt.dose.beams import as_maps
-from reopt.dose.machine import load_machine
 from reopt.explore import selection
 from reopt.explore.pareto import pareto_set
 from reopt.explore.survey import Survey
 from reopt.explore.variants import as_text, variant
+from reopt.fluence.closest import Solver
+from reopt.fluence.models.catalogue import MODELS
 from reopt.kernels import one_blas_thread
-from reopt.models.catalogue import MODELS
-from reopt.optimize.closest import Solver
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import Protocol, load_protocol, parse_protocol
 from reopt_registration.organ_shifts import organ_shifts
 
@@ -91,7 +91,7 @@ def billups() -> None:
     protocol = parse_protocol(BILLUPS)
     case, _ = planning.plan(image, structures, protocol, MACHINE)
     with one_blas_thread():
-        survey = Survey.of(case, image, 2, [0], Solver())
+        survey = Survey.of(case.whole, image, 2, [0], Solver())
     for count in 20, 11, 7:
         with one_blas_thread():
             seconds, found = timed(lambda count=count: selection.minimum_support(survey, count, 5))
@@ -132,7 +132,7 @@ def hamacher() -> None:
     image, structures = water_cylinder("horseshoe")
     case, _ = planning.plan(image, structures, protocol := parse_protocol(HAMACHER), MACHINE)
     with one_blas_thread():
-        surveys = (Survey.of(case, image, 15, [0], Solver(), (0, y, 0)) for y in (-20, 0, 20))
+        surveys = (Survey.of(case.whole, image, 15, [0], Solver(), (0, y, 0)) for y in (-20, 0, 20))
         seconds, found = timed(lambda: selection.strong_beams(surveys))
     print(f"  stage one, {seconds:.0f} s: {found.steps}")
     protocol = variant(protocol, beams=as_text(found.beams))
@@ -141,7 +141,7 @@ def hamacher() -> None:
 
 
 def trade_offs(case: planning.Case) -> None:
-    seconds, found = timed(lambda: pareto_set(case, Solver()))
+    seconds, found = timed(lambda: pareto_set(case.whole, Solver()))
     dominated = sum((a <= b).all() for a, b in permutations(found.values_gy, 2))
     steps = [
         timed(lambda wish=wish: found.navigate(found.at(found.first), *wish, []))[0]
@@ -166,7 +166,7 @@ def real_patients() -> None:
             print(f"  {real.name}, {model}: {seconds:.1f} s, {described(outcome)}, rectum {rectum:.1f} Gy")
         (case, standard), began = planned(load_protocol())[1], time.perf_counter()
         with one_blas_thread():
-            survey = Survey.of(case, real.image, 5, [0], Solver())
+            survey = Survey.of(case.whole, real.image, 5, [0], Solver())
             angles = as_text(selection.informed(survey, 7).beams)
         _, chosen = planned(variant(load_protocol(), beams=angles))[1]
         print(f"  {angles} from {len(survey.beams)} in {time.perf_counter() - began:.0f} s")

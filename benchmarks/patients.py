@@ -7,11 +7,11 @@ from pathlib import Path
 
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
+from reopt.case import Case, plan
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.sources import Source, read_sources
 from reopt.library.anatomy import read
-from reopt.library.case import Case, plan
-from reopt.library.cast import cast
+from reopt.library.planning_anatomy import assign_roles
 from reopt.protocol.schema import load_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_registration.motion import deform, draw_motion
@@ -61,7 +61,7 @@ class RealPatient:
 @cache
 def patient(name: str) -> RealPatient:
     files = read_sources(data_folder() / name)
-    found = cast(read(files, roles_of(name)), load_protocol())
+    found = assign_roles(read(files, roles_of(name)), load_protocol())
     return RealPatient(name, files, found.image, found.origin, found.structures)
 
 

@@ -8,13 +8,13 @@ from scipy import optimize, sparse
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.synthetic import synthetic_pelvis
+from reopt.delivery.techniques import set_up
 from reopt.dose.beams import Field
-from reopt.dose.machine import load_machine
 from reopt.dose.matrix import ExplicitMatrix
-from reopt.dose.positioning import set_up
-from reopt.optimize.formulate import PRICES, formulate
-from reopt.optimize.problem import GAP, TOLERANCE, MeanLimit, Problem, Solution, VoxelLimit
-from reopt.optimize.variation import Variation
+from reopt.fluence.formulate import PRICES, formulate
+from reopt.fluence.problem import GAP, TOLERANCE, MeanLimit, Problem, Solution, VoxelLimit
+from reopt.fluence.variation import Variation
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 
 KINDS = ("slack", "tight", "impossible")

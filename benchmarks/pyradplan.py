@@ -18,11 +18,11 @@ from benchmarks.clock import pace
 from benchmarks.patients import NAMES, patient
 from reopt import planning
 from reopt.dose.beams import Field
-from reopt.dose.machine import load_machine
 from reopt.evaluate.gamma import gamma
 from reopt.evaluate.scorecard import score
 from reopt.formats.sources import read_sources
 from reopt.formats.volumes import read_volume, to_itk
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import FOLDER, load_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.requests import NewCase

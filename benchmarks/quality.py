@@ -1,23 +1,23 @@
-"""A day's plan beside one from scratch, one whose leaves start without the LP, and the scheduled one.
+"""A day's plan beside one from scratch, and the scheduled one.
 
 usage: python -m benchmarks.quality [PATIENT...]
 """
 
 import sys
 from collections import defaultdict
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
 
 import reopt
 from benchmarks.patients import DAYS, NAMES, contours_of_day, planned
-from reopt.delivery import start
+from reopt.delivery.segments.technique import StepAndShoot
 from reopt.stopwatch import Stopwatch
 
 STARTS = {
-    "as it is": lambda: patch.object(start, "FIT_STEPS", start.FIT_STEPS),
-    "without the LP": lambda: patch.object(start, "FIT_STEPS", 0),
-    "from scratch": lambda: patch.object(start.Reference, "suits", lambda *_: False),
+    "as it is": nullcontext,
+    "from scratch": lambda: patch.object(StepAndShoot, "can_start_from", lambda *_: False),
 }
 
 

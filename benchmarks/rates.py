@@ -8,11 +8,11 @@ from benchmarks.lp import daily_problems
 from benchmarks.patients import NAMES
 from reopt.dose.beams import as_maps
 from reopt.dose.factored import FactoredMatrix, blur, gather
+from reopt.fluence.band import forward_substitute
+from reopt.fluence.interior import solve_interior
+from reopt.fluence.newton import Constraints, Newton
+from reopt.fluence.rows import VoxelRows
 from reopt.kernels import one_blas_thread
-from reopt.optimize.band import forward_substitute
-from reopt.optimize.interior import solve_interior
-from reopt.optimize.newton import Constraints, Newton
-from reopt.optimize.rows import VoxelRows
 
 
 def main() -> None:

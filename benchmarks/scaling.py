@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.patients import patient
 from reopt import planning
-from reopt.dose.machine import load_machine
-from reopt.optimize.closest import Solver
+from reopt.fluence.closest import Solver
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.serve.warm_up import warm_up

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.problems import clinical_problem, faults, hard_optimum, small_problem
+from reopt.fluence.closest import Solver, solve_closest
+from reopt.fluence.interior import solve_interior
 from reopt.kernels import one_blas_thread
-from reopt.optimize.closest import Solver, solve_closest
-from reopt.optimize.interior import solve_interior
 
 SMALL, CLINICAL = 180, 36
 

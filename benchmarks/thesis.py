@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.patients import NAMES, patient
 from benchmarks.problems import hard_optimum
 from reopt import planning
-from reopt.dose.machine import load_machine
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_service.replay.days import with_margin

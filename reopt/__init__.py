@@ -4,20 +4,23 @@
     case = reopt.plan(anatomy, protocol="prostate-78")
     day = reopt.adapt(case, reopt_registration.follow(case, reopt.read_image("today/")))
 
-The method is in `reopt.planning`. Coordinates are DICOM LPS in mm, arrays are (z, y, x), angles are IEC
+Read `case` and `day` first. Coordinates are DICOM LPS in mm, arrays are (z, y, x), angles are IEC
 61217, and dose is Gy for the whole course unless a name says otherwise.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from reopt.errors import InputError, SolverError
 from reopt.findings import Finding
+from reopt.released import MovedModules
 
 if TYPE_CHECKING:
+    from reopt.case import Case, plan
+    from reopt.day import Day, adapt
+    from reopt.day import Day as AdaptedDay
     from reopt.library.anatomy import Anatomy, read, read_image
-    from reopt.library.case import Case, plan
-    from reopt.library.day import AdaptedDay, adapt
     from reopt.library.scored import ScoredPlan
     from reopt.library.verify import verify
 
@@ -25,6 +28,7 @@ __all__ = [
     "AdaptedDay",
     "Anatomy",
     "Case",
+    "Day",
     "Finding",
     "InputError",
     "ScoredPlan",
@@ -37,19 +41,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "anatomy": ("Anatomy", "read", "read_image"),
     "case": ("Case", "plan"),
-    "day": ("AdaptedDay", "adapt"),
-    "scored": ("ScoredPlan",),
-    "verify": ("verify",),
+    "day": ("Day", "adapt"),
+    "library.anatomy": ("Anatomy", "read", "read_image"),
+    "library.scored": ("ScoredPlan",),
+    "library.verify": ("verify",),
 }
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:
     """Loaded on first use, so that a command's help does not wait for numba."""
+    name = "Day" if name == "AdaptedDay" else name
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"reopt.library.{module}"), name)
+            return getattr(import_module(f"reopt.{module}"), name)
     raise AttributeError(f"module 'reopt' has no attribute {name!r}")
 
 

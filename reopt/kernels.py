@@ -1,15 +1,21 @@
 """How the few compiled loops are built and spread over cores."""
 
+import hashlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
 from reopt.heartbeat import compiling
@@ -30,10 +36,48 @@ def kernel(function: Function) -> Function:
     compile_: Any = numba.njit
     fastmath = {"contract", "reassoc", "arcp", "nsz"}
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
-    try:
-        return cast(Function, compile_(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable: compile in each process instead
-        return cast(Function, compile_(**options)(function))
+    compiled = compile_(**options)(function)
+    with suppress(RuntimeError):  # no folder is writable: compile in each process instead
+        compiled._cache = _Cache(function, repr(options | {"fastmath": sorted(fastmath)}))
+    return cast(Function, compiled)
+
+
+class _Cache(FunctionCache):
+    """numba looks only at the kernel's own file, yet compiles in whatever the kernel takes from others."""
+
+    def __init__(self, function: Callable[..., Any], options: str) -> None:
+        super().__init__(function)
+        self.function, self.options = function, options
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        used = repr([self.options, *_dependencies(self.function, set())])
+        return (*super()._index_key(signature, codegen), hashlib.sha256(used.encode()).hexdigest())
+
+
+def _dependencies(value: Any, seen: set[Any]) -> Iterator[object]:
+    """The constants, and the code of the kernels, intrinsics and helpers, that a function names."""
+    function = getattr(value, "py_func", None) or getattr(value, "_defn", value)
+    if isinstance(value, np.ndarray):
+        yield value.tolist()
+    elif isinstance(value, int | float | str | tuple | np.generic):
+        yield value
+    elif isinstance(function, FunctionType) and function not in seen:
+        seen.add(function)
+        yield _file_hash(function.__code__.co_filename)
+        for name in _names(function.__code__):
+            yield from _dependencies(function.__globals__.get(name), seen)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+@cache
+def _file_hash(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 class _Compilations(event.Listener):

@@ -6,8 +6,8 @@ from hypothesis import settings
 
 from reopt import planning
 from reopt.anatomy.synthetic import synthetic_pelvis
-from reopt.dose.machine import load_machine
 from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from reopt_service.serve.spawn import spawn
 from reopt_service.serve.warm_up import warm_up

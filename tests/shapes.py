@@ -13,10 +13,14 @@ import pydicom
 import pytest
 
 from reopt.anatomy.structure import Structure
+from reopt.delivery.technique import Apertures
+from reopt.delivery.techniques import set_up, technique_of
+from reopt.dose.beams import room_mm
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import load_machine
 from reopt.dose.setup import Setup
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine
+from reopt.protocol.schema import parse_protocol
 from reopt_service.contract.requests import Day, NewCase
 
 QUICK = 'based_on = "prostate-78"\nvoxel_mm = 4\n[beams]\ngantry_deg = [0, 75, 135, 225, 285]\n'
@@ -50,8 +54,23 @@ def sphere(radius, step=1.0):
 
 def one_beam(machine, medium, beam, target_mm, motion_mm):
     return Setup(
-        machine, medium, (beam,), FactoredMatrix.build([beam], machine.beam, medium, target_mm, motion_mm)
+        machine,
+        medium,
+        (beam,),
+        FactoredMatrix.build([beam], machine.beam, medium, target_mm, room_mm(motion_mm)),
     )
+
+
+def random_apertures(pelvis, text, machine):
+    setup, patient = set_up(*pelvis, protocol := parse_protocol(text), machine)
+    technique = technique_of(protocol)(setup, setup.aimed_at(patient.target_mm, 10).fields, protocol, 50.0)
+    weights, points = (len(technique.views), len(technique.views) + 1) if protocol.beams.arcs else (3, 3)
+    rng = np.random.default_rng(0)
+    apertures = [
+        Apertures(rng.uniform(0.1, 1, weights), np.sort(rng.uniform(-45, 45, (points, len(field.open), 2))))
+        for field in technique.fields
+    ]
+    return technique, apertures, patient
 
 
 def miscalibrated(factor):

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -10,7 +12,7 @@ from threadpoolctl import threadpool_info
 from reopt.anatomy.distance import distance_mm
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import points_below
-from reopt.dose.lanes import add_to_planes, dot, load, read_planes
+from reopt.dose.simd import add_to_planes, load4, read_planes, times, total
 from reopt.kernels import one_blas_thread
 
 
@@ -29,11 +31,13 @@ def test_blas_has_one_thread_for_a_caller_on_any_thread_and_is_restored():
     assert counts() == before
 
 
-def test_lanes_compute_what_numpy_does():
+def test_vector_instructions_compute_what_numpy_does():
     @numba.njit
     def run(factors, weights, planes, spread):
         add_to_planes(factors, 1, weights, spread, 3, 0, np.float32(2))
-        return read_planes(factors, 1, weights, planes, 3, 0), dot(load(weights, 0), load(weights, 1))
+        return read_planes(factors, 1, weights, planes, 3, 0), total(
+            times(load4(weights, 0), load4(weights, 4))
+        )
 
     rng, spread = np.random.default_rng(0), np.zeros((2, 3, 4), np.float32)
     weights, planes = rng.random((2, 4), np.float32), rng.random((2, 3, 4), np.float32)
@@ -53,3 +57,23 @@ def test_distances_are_those_of_scipy_within_their_reach():
     mask = np.random.default_rng(0).random((12, 20, 16)) > 0.995
     box, found = distance_mm(Grid((0, 0, 0), (1, 2, 3), mask.shape), np.flatnonzero(mask), 9)
     assert found == pytest.approx(ndimage.distance_transform_edt(~mask, (3, 2, 1)).clip(0, 9)[box], abs=1e-4)
+
+
+def test_a_cached_kernel_is_compiled_again_when_what_it_imports_changes(tmp_path):
+    def run(operation, size):
+        (tmp_path / "imported.py").write_text(
+            "from numba import extending, int64\n"
+            f"SIZE = {size}\n"
+            "@extending.intrinsic\n"
+            "def combine(_, a, b):\n"
+            f"    return int64(int64, int64), lambda _, builder, __, values: builder.{operation}(*values)\n"
+        )
+        script = "import own; print(own.of(5), len(own.of.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split()
+
+    (tmp_path / "own.py").write_text(
+        "from imported import SIZE, combine\nfrom reopt.kernels import kernel\n"
+        "@kernel\ndef of(n):\n    return combine(n, SIZE)\n"
+    )
+    runs = [run("add", 2), run("add", 2), run("mul", 2), run("mul", 3)]
+    assert runs == [["7", "0"], ["7", "1"], ["10", "0"], ["15", "0"]]

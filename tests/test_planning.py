@@ -3,8 +3,8 @@ import pytest
 
 from reopt import planning
 from reopt.anatomy.margins import Margin, grow
-from reopt.dose.machine import load_machine
 from reopt.errors import InputError
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol, parse_protocol
 from tests.shapes import QUICK
 

@@ -11,18 +11,11 @@ from reopt.anatomy.distance import distance_mm
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.resample import gaussian
 from reopt.anatomy.tissue import Tissue
-from reopt.dose.beams import as_vector
-from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import load_machine
-from reopt.dose.positioning import set_up
 from reopt.evaluate.dvh import Dvh
+from reopt.fluence import step
+from reopt.fluence.band import forward_substitute, solve_band
 from reopt.formats.dicom.origin import item
 from reopt.formats.dicom.packed import _decimals, packed, unpacked
-from reopt.optimize import step
-from reopt.optimize.band import forward_substitute, solve_band
-from reopt.optimize.focus import focused
-from reopt.protocol.schema import parse_protocol
-from tests.shapes import QUICK
 
 GRID = Grid((-3, 2, 10), (2, 2.5, 3), (9, 12, 14))
 
@@ -108,25 +101,3 @@ def test_a_packed_sequence_is_read_as_pydicom_reads_it_unless_it_breaks_off():
     assert [list(each.LeafJawPositions) for each in dataset[keyword]] == [[-1.5, 20]] * 2
     with pytest.raises(ValueError, match="breaks off"):
         unpacked(item(**{keyword: [device[:-2]]}), keyword)
-
-
-def test_distant_slices_and_the_focus_keep_the_dose_of_a_full_tracing(pelvis):
-    protocol = parse_protocol(
-        QUICK.replace("voxel_mm = 4", "voxel_mm = 2.5\ndaily_limits.target_shift_mm = 3")
-    )
-    setup, patient = set_up(*pelvis, protocol, load_machine())
-    matrix, body = setup.aimed_at(patient.target_mm, 5), np.flatnonzero(setup.medium.body)
-    full = FactoredMatrix.build(setup.beams, matrix.model, setup.medium, patient.target_mm, 3, body)
-    fluence = as_vector(matrix.fields, [np.ones(field.open.shape) for field in matrix.fields])
-    dose, expected = matrix.dose(fluence), full.opened(matrix.fields).dose(fluence)
-    assert len(matrix.live) < 0.95 * len(body)
-    assert np.abs(dose - expected).max() < 0.005 * expected.max()
-    assert np.array_equal(dose[expected > 0.05 * expected.max()], expected[expected > 0.05 * expected.max()])
-
-    focus = focused(setup, patient, protocol)
-    near = focus.setup.matrix.opened(matrix.fields).dose(fluence)
-    assert len(focus.setup.matrix.live) < len(matrix.live)
-    for name in "ptv", "rectum", "bladder", "femur_left":
-        assert focus.patient.tissues[name].doses(near) == pytest.approx(
-            patient.tissues[name].doses(dose), 1e-4
-        )

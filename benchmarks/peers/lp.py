@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from reopt.arrays import Floats
-from reopt.optimize.highs import add_doses, model_of, solve_highs
-from reopt.optimize.problem import TOLERANCE, Problem, Start
-from reopt.optimize.rows import DenseRows, VoxelRows
+from reopt.fluence.highs import add_doses, model_of, solve_highs
+from reopt.fluence.problem import TOLERANCE, Problem, Start
+from reopt.fluence.rows import DenseRows, VoxelRows
 
 # An interior point starts afresh in each round, so it gains from few rounds with few rows each.
 ADD_PER_ROUND = 400

@@ -7,7 +7,9 @@ import numpy as np
 
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats
+from reopt.case import Case
 from reopt.checks.contours import Match
+from reopt.daily.anatomy import DailyAnatomy, as_todays, imaged_at
 from reopt.errors import InputError
 from reopt.findings import reported, review
 from reopt.formats.dicom.ct import Scan
@@ -15,8 +17,6 @@ from reopt.formats.dicom.registration import connection
 from reopt.formats.intake import missing_slices
 from reopt.heartbeat import watched
 from reopt.library.anatomy import Anatomy
-from reopt.library.case import Case
-from reopt.library.day import DailyAnatomy, as_todays, imaged_at
 from reopt.protocol.patient import targets_of
 from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
@@ -42,7 +42,7 @@ def follow(
     if not isinstance(image, Scan | Anatomy):
         raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
     scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)
-    planned, frames = case.cast, (scan.origin.frame_uid, case.cast.origin.frame_uid)
+    planned, frames = case.anatomy, (scan.origin.frame_uid, case.anatomy.origin.frame_uid)
     target, *others = case.protocol.drawn_targets(planned.structures)
     given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
     with watched(watch) as watch, watch.stage("register"):

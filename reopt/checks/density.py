@@ -9,7 +9,7 @@ from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structure, Structures
 from reopt.arrays import Floats
 from reopt.delivery.plan import Plan
-from reopt.dose.beams import shadow
+from reopt.dose.beams import Beam, shadow
 from reopt.dose.setup import Setup
 from reopt.findings import Finding, note, review
 from reopt.protocol.schema import Protocol
@@ -23,48 +23,21 @@ def metal(plan: Plan, setup: Setup, target_mm: Floats, planned: Setup | None) ->
     """What was there at planning, and is kept out of, is a note."""
     if not len(metal_mm := setup.medium.metal_mm):
         return
-    centre_mm, through, whole, entering = target_mm.mean(axis=0), 0.0, 0.0, []
-    for still in plan.by_view(setup):
-        field, mu = still.fluence(setup.machine.mlc)
+    centre_mm, through, whole = target_mm.mean(axis=0), 0.0, 0.0
+    for segments in plan.by_view(setup):
+        field, mu = segments.fluence(setup.machine.mlc)
         mu = mu * np.diff(field.y_edges_mm)[:, None]
-        through, whole = (
-            through + mu[shadow(still.beam, field, metal_mm, centre_mm, 1.25)].sum(),
-            whole + mu.sum(),
-        )
-        (u, v, _), (metal_u, metal_v, distance) = (
-            still.beam.project(each) for each in (target_mm[::20], metal_mm)
-        )
-        ahead = distance < still.beam.project(centre_mm[None])[2][0]
-        entering.append(
-            bool(
-                (
-                    ahead
-                    & (metal_u > u.min())
-                    & (metal_u < u.max())
-                    & (metal_v > v.min())
-                    & (metal_v < v.max())
-                ).any()
-            )
-        )
-    angles = [
-        view.gantry_deg
-        for view in ([v for arc in setup.arcs.arcs for v in arc.views] if setup.arcs else setup.beams)
-    ]
-    if setup.arcs:
-        ends = np.flatnonzero(np.diff(np.r_[False, entering, False])).reshape(-1, 2)
-        where = (
-            "the arc from "
-            + " and from ".join(f"{angles[first]:.0f} to {angles[end - 1]:.0f}" for first, end in ends)
-            + " degrees"
-        )
-    else:
-        where = "gantry " + ", ".join(
-            f"{angle:g}" for angle, enters in zip(angles, entering, strict=True) if enters
-        )
+        through += mu[shadow(segments.beam, field, metal_mm, centre_mm, 1.25)].sum()
+        whole += mu.sum()
+    angles = []
+    for views in setup.views:
+        entering = [_lies_before(view, metal_mm, target_mm[::20], centre_mm) for view in views]
+        for first, end in np.flatnonzero(np.diff(np.r_[False, entering, False])).reshape(-1, 2):
+            angles.append(" to ".join(dict.fromkeys(f"{views[k].gantry_deg:.0f}" for k in (first, end - 1))))
     text = (
         f"The patient holds {len(metal_mm) * setup.medium.grid.voxel_cc:.0f} cc of metal, which lies "
         "before the target at "
-        f"{where if any(entering) else 'no angle of the plan'}. "
+        f"{'gantry ' + ', '.join(angles) if angles else 'no angle of the plan'}. "
         f"{through / whole:.1%} of the fluence enters through it. "
         f"Where CT numbers are saturated, its density is taken as {setup.machine.saturated_density:g}."
     )
@@ -74,6 +47,12 @@ def metal(plan: Plan, setup: Setup, target_mm: Floats, planned: Setup | None) ->
         if known
         else review("density", f"{text} Check the metal, and the streaks around it.")
     )
+
+
+def _lies_before(beam: Beam, metal_mm: Floats, target_mm: Floats, centre_mm: Floats) -> bool:
+    (u, v, _), (metal_u, metal_v, distance) = beam.project(target_mm), beam.project(metal_mm)
+    within = (metal_u > u.min()) & (metal_u < u.max()) & (metal_v > v.min()) & (metal_v < v.max())
+    return bool((within & (distance < beam.project(centre_mm[None])[2][0])).any())
 
 
 def assigned(image: Image, protocol: Protocol) -> Iterator[Finding]:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from reopt.delivery.limits import real_violations
 from reopt.delivery.plan import Plan
-from reopt.dose.machine import Machine
 from reopt.findings import Finding, note, review
+from reopt.machine.machine import Machine
 from reopt.protocol.schema import Protocol
 
 MU_SURPRISE = 0.3  # a day's MU, relative to the reference plan's

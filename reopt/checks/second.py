@@ -3,29 +3,29 @@
 import numpy as np
 
 from reopt.arrays import Floats
+from reopt.delivery.beams import Segments
 from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
-from reopt.delivery.segments import Segments, Sweep
-from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import SolverError
 from reopt.kernels import on_all_cores
+from reopt.machine.machine import Machine
 
-POINTS, ARC_POINTS = 160, 48
-STEP_DEG, STILL_MM = 2.0, 4.0
+POINTS, FEWEST_POINTS = 160, 48  # moving leaves make each point dearer
+STEP_DEG, STEP_MM = 2.0, 4.0
 TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 19 points in 20
 
 
 def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats) -> Floats:
     """Gy in one fraction: each point's own ray, and the pencil beam integrated over each opening."""
-    leak = machine.mlc.transmission
+    transmission = machine.mlc.transmission
 
     def of_view(segments: Segments) -> Floats:
         u, v, distance = segments.beam.project(points_mm)
         x, y = segments.openings_mm(machine.mlc)
         segment, pair = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
         rectangles = np.vstack([np.hstack([x[segment, pair], y[segment, pair]]), segments.jaws_mm])
-        mu = np.r_[(1 - leak) * segments.mu[segment], leak * segments.mu]
+        mu = np.r_[(1 - transmission) * segments.mu[segment], transmission * segments.mu]
         x1, x2 = rectangles.T[:2, :, None]
         sides, side = np.unique(rectangles[:, 2:].ravel(), return_inverse=True)  # few, and many share them
         depth, gy = medium.depths_mm(segments.beam, points_mm), np.zeros(len(points_mm))
@@ -35,12 +35,13 @@ def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats)
             gy += term.weight(depth) * (mu @ lateral)
         return gy * machine.beam.output(u, v, distance)
 
-    views = [each for beam in plan.beams for each in _stills(beam) if len(each.mu)]
+    views = [
+        each
+        for beam in plan.beams
+        for each in beam.at_views(beam.own_views(STEP_DEG), STEP_MM)
+        if len(each.mu)
+    ]
     return sum(on_all_cores(of_view, views), np.zeros(len(points_mm)))
-
-
-def _stills(beam: Segments | Sweep) -> list[Segments]:
-    return beam.stills(beam.own_views(STEP_DEG), STILL_MM) if isinstance(beam, Sweep) else [beam]
 
 
 def check_plan(
@@ -57,7 +58,7 @@ def check_plan(
     peak, rng = float(dose_gy.max()), np.random.default_rng(0)
     treated = np.flatnonzero(dose_gy > 0.2 * peak)
     high = treated[dose_gy[treated] > 0.8 * peak]
-    count = ARC_POINTS if any(isinstance(beam, Sweep) for beam in plan.beams) else POINTS
+    count = FEWEST_POINTS if any(beam.is_dynamic for beam in plan.beams) else POINTS
     voxels = np.r_[rng.choice(treated, count // 2), rng.choice(high, count // 2)]
     second = point_doses(plan, machine, medium, medium.grid.centres_mm(voxels))
     difference = 100 * np.abs(fractions * second - dose_gy[voxels]) / peak

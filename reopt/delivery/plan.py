@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reopt.arrays import Floats, Point
-from reopt.delivery.segments import Segments, Sweep
-from reopt.dose.beams import Field, as_vector
+from reopt.delivery.beams import PlanBeam, Segments
+from reopt.dose.beams import Field
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import Motion
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import Scorecard, score
+from reopt.machine.machine import Motion
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
 
 @dataclass(frozen=True)
 class Plan:
-    beams: tuple[Segments | Sweep, ...]  # one for each beam or arc; a beam that is not needed has no segments
+    beams: tuple[PlanBeam, ...]  # one for each beam or arc; a beam that is not needed has no segments
 
     @property
     def monitor_units(self) -> float:
@@ -32,10 +32,7 @@ class Plan:
     def seconds(self, motion: Motion) -> float:
         """From the first MU to the last, with the gantry taking the beams in the order of their angles."""
         used = [each for each in self.beams if len(each.mu)]
-        ends = [
-            each.gantry_deg[[0, -1]] if isinstance(each, Sweep) else [each.beam.gantry_deg] * 2
-            for each in used
-        ]
+        ends = [each.gantry_deg[[0, -1]] for each in used]
         start, stop = (np.array(ends).T + 180) % 360  # from the bottom, which the gantry does not pass
         between_deg = np.abs(start[1:] - stop[:-1]).sum() if np.any(start != stop) else np.ptp(start)
         return sum(each.seconds(motion) for each in used) + float(between_deg) / motion.gantry_deg_per_s[1]
@@ -50,25 +47,17 @@ class Plan:
         )
 
     def by_view(self, setup: Setup) -> list[Segments]:
-        views = [arc.views for arc in setup.arcs.arcs] if setup.arcs else [(beam,) for beam in setup.beams]
-        return [
-            still
-            for each, own in zip(self.beams, views, strict=True)
-            for still in (each.stills(own) if isinstance(each, Sweep) else [each])
-        ]
+        pairs = zip(self.beams, setup.views, strict=True)
+        return [segments for beam, views in pairs for segments in beam.at_views(views)]
 
     def course_dose(self, setup: Setup, fractions: int) -> Floats:
         """Gy on every voxel."""
-        stills, mlc = self.by_view(setup), setup.machine.mlc
-        fields, maps = zip(*(each.fluence(mlc) for each in stills), strict=True)
-        matrix = setup.arcs.matrix if setup.arcs else setup.matrix
-        if isinstance(matrix, FactoredMatrix) and not matrix.resolves(
+        fields, maps = zip(*(each.fluence(setup.machine.mlc) for each in self.by_view(setup)), strict=True)
+        if isinstance(matrix := setup.view_matrix, FactoredMatrix) and not matrix.resolves(
             [_lit(*each) for each in zip(fields, maps, strict=True)]
         ):
             raise InputError("The plan's fields reach further from the target than the dose matrix does.")
-        if setup.arcs:
-            return setup.arcs.dose(fields, [fractions * each for each in maps])
-        return matrix.opened(fields).dose(fractions * as_vector(fields, maps))
+        return setup.dose(fields, [fractions * each for each in maps])
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,24 @@
 """The dose of arcs, as that of a fixed view every two degrees.
 
 A view of a whole pelvis takes 18 MB, and an arc has 180. But its dose is smooth away from the target and the
-skin, so only a lattice of voxels is traced there, and the rest is interpolated within each slice.
+skin, so only a lattice of voxels is traced there.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import ndimage
 
 from reopt.anatomy.distance import distance_mm
 from reopt.arrays import Floats, Integers, Mask
-from reopt.dose.beams import Beam, Field, as_vector
+from reopt.dose.beams import Beam, check_clearance, room_mm
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import PencilBeam
+from reopt.dose.lattice import Lattice
 from reopt.dose.medium import Medium
-from reopt.kernels import kernel
+from reopt.dose.setup import Setup
 
 CONTROL_DEG, VIEWS_EACH, SECTOR_DEG = 4.0, 2, 24.0  # at most; and the views between two control points
 # Up to this far above or below the target, the lattice is this fine.
@@ -56,84 +57,65 @@ class Arc:
         return tuple(replace(self.beam, gantry_deg=round(angle, 6) % 360) for angle in angles.tolist())
 
 
-@dataclass(frozen=True)
-class ArcMatrix:
+@dataclass(frozen=True, kw_only=True)
+class ArcSetup(Setup):
+    """Its `beams` are the arcs' sectors, which only the LP sees. Its lattice is that of the views."""
+
     arcs: tuple[Arc, ...]
-    matrix: FactoredMatrix  # the views of all arcs. A voxel that was not traced has the row of one nearby
-    untraced: Mask
-    strides: Integers  # of the lattice, by slice
-    body: Mask
+    arc_matrix: FactoredMatrix  # of the views of all arcs
 
     @classmethod
-    def build(
-        cls, arcs: Sequence[Arc], model: PencilBeam, medium: Medium, target_voxels: Integers, motion_mm: float
-    ) -> "ArcMatrix":
-        grid, target_mm = medium.grid, medium.grid.centres_mm(target_voxels)
-        z, body = grid.axes_mm[2], medium.body
-        beyond_mm = np.abs(z - z.clip(target_mm[:, 2].min(), target_mm[:, 2].max())) * all(
-            arc.beam.couch_deg == 0 for arc in arcs
-        )
-        spacing_mm = np.select([beyond_mm < reach for reach, _ in LATTICE_MM], [mm for _, mm in LATTICE_MM])
-        strides = np.maximum(np.rint(spacing_mm / grid.spacing_mm[0]), 1).astype(int)
-        traced, lit = np.zeros(grid.shape, bool), beyond_mm < LATTICE_MM[0][0]
-        traced[lit] = body[lit] & ~ndimage.minimum_filter(body[lit], (1, 5, 5))  # where the dose builds up
-        box, away_mm = distance_mm(grid, target_voxels, motion_mm + 5)
-        traced[box] |= body[box] & (away_mm < motion_mm + 5)
-        nearest = _lattice(body, strides, traced)
-
-        voxels = np.flatnonzero(traced).astype(np.int32)
+    def of(cls, sectors: Setup, arcs: Sequence[Arc], target_voxels: Integers, motion_mm: float) -> "ArcSetup":
+        medium, target_mm = sectors.medium, sectors.medium.grid.centres_mm(target_voxels)
         views = [view for arc in arcs for view in arc.views]
+        check_clearance(views, sectors.machine)
+        lattice = _lattice(arcs, medium, target_voxels, motion_mm + 5)
+        few_mm = target_mm[:: 1 + len(target_mm) // 1500]
         matrix = FactoredMatrix.build(
-            views, model, medium, target_mm[:: 1 + len(target_mm) // 1500], motion_mm, voxels, RAYS_EVERY
+            views, sectors.machine.beam, medium, few_mm, room_mm(motion_mm), lattice, RAYS_EVERY
         )
-        assert matrix.slots is not None
         return cls(
-            tuple(arcs), replace(matrix, slots=matrix.slots[nearest.ravel()]), body & ~traced, strides, body
+            sectors.machine,
+            medium,
+            sectors.beams,
+            sectors.matrix,
+            lattice,
+            arcs=tuple(arcs),
+            arc_matrix=matrix,
         )
 
-    def within(self, first: int, end: int) -> "ArcMatrix":
-        """Some of the slices."""
-        size, part = self.body[0].size, slice(first, end)
-        matrix = self.matrix.within(range(first * size, end * size))
-        return ArcMatrix(self.arcs, matrix, self.untraced[part], self.strides[part], self.body[part])
+    @property
+    def views(self) -> Sequence[Sequence[Beam]]:
+        return [arc.views for arc in self.arcs]
 
-    def dose(self, fields: Sequence[Field], maps: Sequence[Floats]) -> Floats:
-        """On every voxel, of a fluence map for each view."""
-        dose = self.matrix.opened(fields).dose(as_vector(fields, maps))
-        _interpolate(dose.reshape(self.body.shape), self.untraced, self.strides, self.body)
-        return dose
+    @property
+    def view_matrix(self) -> FactoredMatrix:
+        return self.arc_matrix
 
+    @property
+    def parts(self) -> list[range]:
+        counts = (len(arc.sectors) for arc in self.arcs)
+        return [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
-@kernel
-def _lattice(body: Mask, strides: Integers, traced: Mask) -> Integers:
-    """Add to `traced` the lattice's corners around all other body voxels. Gives each its nearest.
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self.arc_matrix.nbytes
 
-    A kernel, as is its twin, because the stride changes from slice to slice.
-    """
-    (_, ny, nx), nearest = body.shape, np.arange(body.size).astype(np.int32).reshape(body.shape)
-    for k, j, i in zip(*np.nonzero(body & ~traced)):  # noqa: B905
-        stride = strides[k]
-        j0, i0 = j - j % stride, i - i % stride
-        j1, i1 = min(j0 + stride, ny - 1), min(i0 + stride, nx - 1)
-        traced[k, j0, i0] = traced[k, j0, i1] = traced[k, j1, i0] = traced[k, j1, i1] = True
-        nearest[k, j, i] = (k * ny + (j1 if j1 - j < j - j0 else j0)) * nx + (i1 if i1 - i < i - i0 else i0)
-    return nearest
+    def within(self, first: int, end: int, wanted: Mask) -> "ArcSetup":
+        slab, size = super().within(first, end, wanted), wanted[0].size
+        assert isinstance(slab, ArcSetup)
+        return replace(slab, arc_matrix=self.arc_matrix.within(range(first * size, end * size)))
 
 
-@kernel
-def _interpolate(dose: Floats, untraced: Mask, strides: Integers, body: Mask) -> None:
-    _, ny, nx = body.shape
-    for k, stride in enumerate(strides):
-        plane = dose[k]
-        for j0 in range(0, ny, stride):
-            j1 = min(j0 + stride, ny - 1)
-            for i0 in range(0, nx, stride):
-                i1 = min(i0 + stride, nx - 1)
-                for j in range(j0, min(j0 + stride, ny)):
-                    down = (j - j0) / max(j1 - j0, 1)
-                    left = plane[j0, i0] + down * (plane[j1, i0] - plane[j0, i0])
-                    step = (plane[j0, i1] + down * (plane[j1, i1] - plane[j0, i1]) - left) / max(i1 - i0, 1)
-                    for i in range(i0, min(i0 + stride, nx)):
-                        if untraced[k, j, i]:
-                            plane[j, i] = left + (i - i0) * step
-        plane *= body[k]
+def _lattice(arcs: Sequence[Arc], medium: Medium, target_voxels: Integers, near_mm: float) -> Lattice:
+    """Every voxel is traced near the target, and under the skin beside it, where the dose builds up."""
+    grid, body = medium.grid, medium.body
+    z, target_z = grid.axes_mm[2], grid.centres_mm(target_voxels)[:, 2]
+    coplanar = all(arc.beam.couch_deg == 0 for arc in arcs)
+    beyond_mm = np.abs(z - z.clip(target_z.min(), target_z.max())) * coplanar
+    spacing_mm = np.select([beyond_mm < reach for reach, _ in LATTICE_MM], [mm for _, mm in LATTICE_MM])
+    exact, lit = np.zeros(grid.shape, bool), beyond_mm < LATTICE_MM[0][0]
+    exact[lit] = body[lit] & ~ndimage.minimum_filter(body[lit], (1, 5, 5))
+    box, away_mm = distance_mm(grid, target_voxels, near_mm)
+    exact[box] |= body[box] & (away_mm < near_mm)
+    return Lattice.of(body, np.maximum(np.rint(spacing_mm / grid.spacing_mm[0]), 1).astype(int), exact)

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from reopt.anatomy.image import Position
 from reopt.arrays import Floats, Mask, Point
-from reopt.dose.machine import Machine
 from reopt.errors import InputError
+from reopt.machine.machine import Machine
 
 # Rows: the patient's left, posterior and superior in the couch's IEC axes (right, to the gantry, up).
 _ON_THE_COUCH = {
@@ -72,6 +72,11 @@ class Field:
 def averaging(fine_mm: Floats, coarse_mm: Floats) -> Floats:
     """The matrix that averages values between fine edges over the cells between coarse ones."""
     return np.diff(fine_mm.clip(coarse_mm[:-1, None], coarse_mm[1:, None])) / np.diff(coarse_mm)[:, None]
+
+
+def room_mm(motion_mm: float) -> float:
+    """How far around the planned target's shadow a field may open, if the target moves this much."""
+    return motion_mm + PENUMBRA_MM + 15
 
 
 def check_clearance(beams: Sequence[Beam], machine: Machine) -> None:

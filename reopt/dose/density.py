@@ -10,7 +10,7 @@ from reopt.anatomy.image import Assigned, Image
 from reopt.anatomy.resample import average
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Mask
-from reopt.dose.machine import Machine
+from reopt.machine.machine import Machine
 
 SATURATED_HU = (3060, 3100)  # twelve bits end here, whatever the metal
 METAL, LEAST_METAL_CC = 2.2, 0.5  # denser than any bone, and larger than a marker

@@ -16,10 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reopt.arrays import Floats, Integers, Mask
-from reopt.dose.beams import PENUMBRA_MM, Beam, Field, as_maps, as_vector
-from reopt.dose.distant import stand_ins
-from reopt.dose.lanes import LANES, add_to_planes, dot, load, read_planes
-from reopt.dose.machine import PencilBeam, Term
+from reopt.dose.beams import Beam, Field, as_maps, as_vector
+from reopt.dose.lattice import Lattice
 from reopt.dose.medium import Medium
 from reopt.dose.raytrace import (
     DEPTH_STEP_MM,
@@ -30,7 +28,9 @@ from reopt.dose.raytrace import (
     View,
     trace_view,
 )
+from reopt.dose.simd import LANES, add_to_planes, load4, read_planes, times, total
 from reopt.kernels import kernel, on_all_cores
+from reopt.machine.machine import PencilBeam, Term
 
 Factors = NDArray[np.uint16]
 
@@ -49,7 +49,7 @@ class FactoredMatrix:
     model: PencilBeam
     views: tuple[View, ...]
     depth_weights: Floats  # (depth step, lane)
-    slots: Integers | None  # for each voxel its row of the views; None where the two are the same
+    voxel_rows: Integers | None  # for each voxel its row of the views; None where the two are the same
     live: Integers  # the rows that get a dose. The others read zero, as does the last, which is air's
     fields: tuple[Field, ...] = ()
     scale: float = 1.0
@@ -61,20 +61,16 @@ class FactoredMatrix:
         model: PencilBeam,
         medium: Medium,
         target_mm: Floats,
-        motion_mm: float,
-        voxels: Integers | None = None,
+        room_mm: float,
+        lattice: Lattice | None = None,
         every: int = RAYS_EVERY,
     ) -> "FactoredMatrix":
-        """Rows are the voxels of the medium's grid. The target may later move by `motion_mm`.
+        """Rows are the voxels of the medium's grid. Fields may open `room_mm` around the target's shadow.
 
-        Only `voxels` get a dose: by default, those of the body.
+        Without a lattice, every voxel of the body is traced.
         """
-        room_mm = motion_mm + PENUMBRA_MM + 15
-        if voxels is None:
-            voxels, slots = stand_ins(beams, medium, target_mm, room_mm)
-        else:
-            slots = np.full(medium.grid.size, -1, np.int32)
-            slots[voxels] = np.arange(len(voxels))
+        lattice = lattice or Lattice(medium.body, np.ones(len(medium.body), int), medium.body)
+        voxels, voxel_rows = lattice.rows()
         views = on_all_cores(
             lambda beam: trace_view(beam, model, medium, target_mm, room_mm, voxels, every), beams
         )
@@ -82,12 +78,12 @@ class FactoredMatrix:
         weights = np.zeros((DEPTH_STEPS, LANES))
         for lane, term in enumerate(model.terms):
             weights[:, lane] = term.weight(depths) * model.gy_per_mu / OUTPUT_ONE
-        return cls(model, tuple(views), weights.astype(np.float32), slots, np.arange(len(voxels)))
+        return cls(model, tuple(views), weights.astype(np.float32), voxel_rows, np.arange(len(voxels)))
 
     @property
     def nbytes(self) -> int:
         return sum(view.factors.nbytes for view in self.views) + (
-            0 if self.slots is None else self.slots.nbytes
+            0 if self.voxel_rows is None else self.voxel_rows.nbytes
         )
 
     def resolves(self, fields: Sequence[Field | None]) -> bool:
@@ -115,14 +111,17 @@ class FactoredMatrix:
     def restrict(self, voxels: Integers) -> "FactoredMatrix":
         rows = self.rows_of(voxels)
         views = tuple(on_all_cores(lambda view: view.take(rows), self.views))
-        return replace(self, views=views, slots=None, live=np.arange(len(rows)))
+        return replace(self, views=views, voxel_rows=None, live=np.arange(len(rows)))
 
     def within(self, voxels: range, wanted: Mask | None = None) -> "FactoredMatrix":
         """A run of voxels, numbered from zero, of which only some may be wanted. No factors are copied."""
-        assert self.slots is not None
-        slots, live = self.slots[voxels.start : voxels.stop], np.zeros(len(self.views[0].factors), bool)
-        live[slots if wanted is None else slots[wanted.ravel()]] = True
-        return replace(self, slots=slots, live=np.flatnonzero(live[:-1]))
+        assert self.voxel_rows is not None
+        voxel_rows, live = (
+            self.voxel_rows[voxels.start : voxels.stop],
+            np.zeros(len(self.views[0].factors), bool),
+        )
+        live[voxel_rows if wanted is None else voxel_rows[wanted.ravel()]] = True
+        return replace(self, voxel_rows=voxel_rows, live=np.flatnonzero(live[:-1]))
 
     def dose(self, fluence: Floats) -> Floats:
         maps, profiles = as_maps(self.fields, fluence.astype(np.float32)), self._profiles
@@ -144,11 +143,11 @@ class FactoredMatrix:
             by_row = np.zeros(len(self.views[0].factors), np.float32)
             planes = on_all_cores(lambda beam: blur(maps[beam], *profiles[beam]), beams)
             on_all_cores(add, range(0, len(self.live), _BLOCK))
-        if (slots := self.slots) is None:
+        if (voxel_rows := self.voxel_rows) is None:
             return by_row
-        dose = np.empty(len(slots), np.float32)
-        parts = [slice(start, start + 10 * _BLOCK) for start in range(0, len(slots), 10 * _BLOCK)]
-        on_all_cores(lambda part: _by_voxel(by_row, slots[part], dose[part]), parts)
+        dose = np.empty(len(voxel_rows), np.float32)
+        parts = [slice(start, start + 10 * _BLOCK) for start in range(0, len(voxel_rows), 10 * _BLOCK)]
+        on_all_cores(lambda part: _by_voxel(by_row, voxel_rows[part], dose[part]), parts)
         return dose
 
     def mean_row(self, voxels: Integers, weights: Floats | None = None) -> Floats:
@@ -168,7 +167,7 @@ class FactoredMatrix:
         return dense
 
     def rows_of(self, voxels: Integers) -> Integers:
-        return (voxels if self.slots is None else self.slots[voxels]).astype(np.int64, copy=False)
+        return (voxels if self.voxel_rows is None else self.voxel_rows[voxels]).astype(np.int64, copy=False)
 
     @cached_property
     def _profiles(self) -> list[tuple[Floats, Floats]]:
@@ -233,11 +232,11 @@ def gather(factors: Factors, rows: Integers, depth_weights: Floats, planes: Floa
 
 
 @kernel
-def _by_voxel(by_row: Floats, slots: Integers, dose: Floats) -> None:
-    """`by_row[slots]`. A kernel because numpy would first widen millions of indices."""
+def _by_voxel(by_row: Floats, voxel_rows: Integers, dose: Floats) -> None:
+    """`by_row[voxel_rows]`. A kernel because numpy would first widen millions of indices."""
     last = np.uint64(len(by_row) - 1)
-    for n in range(len(slots)):
-        dose[n] = by_row[min(np.uint64(slots[n]), last)]
+    for n in range(len(voxel_rows)):
+        dose[n] = by_row[min(np.uint64(voxel_rows[n]), last)]
 
 
 @kernel
@@ -292,4 +291,4 @@ def _rows(
                 across[k, c] = weight * (y[c, j, k] + b * (y[c, j + 1, k] - y[c, j, k]))
         out = dense[n, end - len(down) : end]
         for k in range(len(out)):
-            out[k] = dot(load(across, down[k]), load(along, right[k]))
+            out[k] = total(times(load4(across, LANES * down[k]), load4(along, LANES * right[k])))

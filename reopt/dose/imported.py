@@ -9,11 +9,11 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers
 from reopt.dose.beams import Beam, Field
-from reopt.dose.machine import UNCALIBRATED, Collimator, Machine, load_machine
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import Medium
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
+from reopt.machine.machine import UNCALIBRATED, Collimator, Machine, load_machine
 
 REACH_MM = 250
 

@@ -13,9 +13,9 @@ from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
 from reopt.dose.beams import Beam
 from reopt.dose.density import METAL, as_scanned, metal_mm, widened, with_assigned
-from reopt.dose.machine import Machine
 from reopt.errors import InputError
 from reopt.kernels import kernel, on_all_cores
+from reopt.machine.machine import Machine
 
 MAX_DOSE_VOXELS = 60_000_000
 _DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1).T - 1.0

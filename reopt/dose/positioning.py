@@ -10,59 +10,14 @@ from reopt.anatomy.image import Assigned, Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
 from reopt.dose import teaching
-from reopt.dose.arcs import Arc, ArcMatrix
-from reopt.dose.beams import Beam, check_clearance
+from reopt.dose.beams import Beam, check_clearance, room_mm
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import Machine
+from reopt.dose.lattice import Lattice
 from reopt.dose.medium import Medium, make_medium
 from reopt.dose.setup import Setup
-from reopt.kernels import one_blas_thread
-from reopt.protocol.patient import Patient, centre_of, derive
+from reopt.machine.machine import Machine
+from reopt.protocol.patient import Patient, centre_of
 from reopt.protocol.schema import Protocol
-from reopt.stopwatch import Stopwatch
-
-
-def set_up(
-    image: Image,
-    structures: Structures,
-    protocol: Protocol,
-    machine: Machine,
-    isocenter_mm: Point | None = None,
-    watch: Stopwatch | None = None,
-) -> tuple[Setup, Patient]:
-    """The isocentre is by default the protocol's, or else the centre of the first target."""
-    watch = watch or Stopwatch()
-    if protocol.single_slice or protocol.dose_model != "pencil-beam":
-        machine = teaching.uncalibrated(machine, protocol.dose_model, protocol.single_slice)
-    with one_blas_thread(), watch.stage("anatomy"):
-        centre_mm = _centre(structures, protocol)
-        isocenter_mm = isocenter_mm or protocol.beams.isocenter_mm or centre_mm
-        medium = medium_of(image, structures, protocol, machine)
-        medium = medium.plane(isocenter_mm[2]) if protocol.single_slice else medium
-        patient = derive(structures, protocol, medium.grid, medium.body)
-    with one_blas_thread(), watch.stage("matrix"):
-
-        def beam(*angles: float) -> Beam:
-            gantry, collimator, couch = (angle % 360 for angle in angles)
-            return Beam(gantry, collimator, couch, isocenter_mm, image.position, machine.beam.sad_mm)
-
-        arcs = [
-            Arc(beam(arc.start_deg, arc.collimator_deg, arc.couch_deg), arc.span_deg)
-            for arc in protocol.beams.arcs
-        ]
-        check_clearance([view for arc in arcs for view in arc.views], machine)
-        beams = [sector for arc in arcs for sector in arc.sectors] or [
-            beam(*angles) for angles in protocol.beams.angles
-        ]
-        setup, motion_mm = (
-            trace(machine, medium, beams, patient, protocol),
-            protocol.daily_limits.target_shift_mm,
-        )
-        if arcs:
-            setup = replace(
-                setup, arcs=ArcMatrix.build(arcs, machine.beam, medium, patient.target_voxels, motion_mm)
-            )
-        return setup, patient
 
 
 def medium_of(
@@ -82,17 +37,18 @@ def trace(
     machine: Machine, medium: Medium, beams: Sequence[Beam], patient: Patient, protocol: Protocol
 ) -> Setup:
     check_clearance(beams, machine)
-    motion_mm = protocol.daily_limits.target_shift_mm
-    matrix = FactoredMatrix.build(beams, machine.beam, medium, patient.target_mm, motion_mm)
+    room = room_mm(protocol.daily_limits.target_shift_mm)
+    lattice = Lattice.out_of_field(beams, medium, patient.target_mm, room)
+    matrix = FactoredMatrix.build(beams, machine.beam, medium, patient.target_mm, room, lattice)
     if protocol.dose_model == "geometric":
         matrix = teaching.geometric(matrix)
     elif protocol.dose_model == "nizin":
         matrix = teaching.nizin(matrix, machine, protocol.beams.beamlet_mm)
-    return Setup(machine, medium, tuple(beams), matrix)
+    return Setup(machine, medium, tuple(beams), matrix, lattice)
 
 
-def _centre(structures: Structures, protocol: Protocol) -> Point:
-    """A single slice moves from there to where it cuts the protocol's structures most fully."""
+def default_isocenter(structures: Structures, protocol: Protocol) -> Point:
+    """The centre of the first target. A single slice moves to where it cuts the structures most fully."""
     centre_mm = centre_of(structures, protocol)
     if protocol.single_slice:
         planes = structures[protocol.main_target(structures)].planes_mm

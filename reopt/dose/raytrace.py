@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from reopt.anatomy.grid import corners, mix, trilinear
 from reopt.arrays import Floats, Integers
 from reopt.dose.beams import Beam
-from reopt.dose.machine import PencilBeam
 from reopt.dose.medium import Medium
 from reopt.kernels import kernel
+from reopt.machine.machine import PencilBeam
 
 # The four factors of a voxel are 16-bit fixed point, which keeps a whole pelvis near 100 MB.
 NODE_BITS = 6  # positions, in 1/64 of the distance between table nodes

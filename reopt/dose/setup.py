@@ -1,39 +1,45 @@
 """A patient on the couch: the medium, the beams aimed into it, and their dose matrix."""
 
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from reopt.arrays import Floats, Point
-from reopt.dose.arcs import ArcMatrix
-from reopt.dose.beams import Beam, open_field
+from reopt.arrays import Floats, Mask, Point
+from reopt.dose.beams import Beam, Field, as_vector, open_field
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import UNCALIBRATED, Machine
+from reopt.dose.lattice import Lattice
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import Medium
 from reopt.errors import InputError
+from reopt.machine.machine import UNCALIBRATED, Machine
 
 
 @dataclass(frozen=True)
 class Setup:
+    """For fixed beams. A *view* is a gantry angle at which a plan's dose is computed: each beam has one."""
+
     machine: Machine
     medium: Medium
-    beams: tuple[Beam, ...]
+    beams: tuple[Beam, ...]  # the LP's
     matrix: FactoredMatrix | ExplicitMatrix
-    arcs: ArcMatrix | None = None  # then `beams` are their sectors, which only the LP sees
+    lattice: Lattice | None = None  # None where every voxel has a row of its own
 
     @property
-    def nbytes(self) -> int:
-        return (
-            self.matrix.nbytes
-            + (self.arcs.matrix.nbytes if self.arcs else 0)
-            + 3 * self.medium.density.nbytes
-        )
+    def views(self) -> Sequence[Sequence[Beam]]:
+        """For each beam of a plan."""
+        return [(beam,) for beam in self.beams]
+
+    @property
+    def view_matrix(self) -> FactoredMatrix | ExplicitMatrix:
+        return self.matrix
 
     @property
     def parts(self) -> list[range]:
         """For each beam of a plan, the places in `beams` that stand for it."""
-        counts = [len(arc.sectors) for arc in self.arcs.arcs] if self.arcs else [1] * len(self.beams)
-        return [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+        return [range(n, n + 1) for n in range(len(self.beams))]
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes + 3 * self.medium.density.nbytes
 
     @property
     def isocenter_mm(self) -> Point:
@@ -43,12 +49,17 @@ class Setup:
     def is_calibrated(self) -> bool:
         return self.machine.name != UNCALIBRATED
 
+    def dose(self, fields: Sequence[Field], maps: Sequence[Floats]) -> Floats:
+        """On every voxel, of a fluence map for each view."""
+        dose = self.view_matrix.opened(fields).dose(as_vector(fields, maps))
+        return self.lattice.interpolate(dose) if self.lattice else dose
+
     def aimed_at(self, target_mm: Floats, beamlet_mm: float) -> FactoredMatrix | ExplicitMatrix:
         """The matrix with those beamlets open that see a target, which need not be the planned one."""
         if isinstance(self.matrix, ExplicitMatrix):
             return self.matrix
-        ends = [view for arc in self.arcs.arcs for view in (arc.views[0], arc.views[-1])] if self.arcs else []
-        self.medium.check_paths([*self.beams, *ends], target_mm, self.machine)
+        ends = [views[end] for views in self.views for end in (0, -1)]
+        self.medium.check_paths(list(dict.fromkeys([*self.beams, *ends])), target_mm, self.machine)
         fields = [open_field(beam, target_mm, self.machine, beamlet_mm) for beam in self.beams]
         if not self.matrix.resolves(fields):
             raise InputError(
@@ -56,3 +67,14 @@ class Setup:
                 "Look for a stray contour, or plan the case again."
             )
         return self.matrix.opened(fields)
+
+    def within(self, first: int, end: int, wanted: Mask) -> "Setup":
+        """Some of the slices, in which the LP needs the dose of the `wanted` voxels alone."""
+        assert isinstance(self.matrix, FactoredMatrix)
+        size = wanted[0].size
+        return replace(
+            self,
+            medium=self.medium.slab(first, end),
+            matrix=self.matrix.within(range(first * size, end * size), wanted),
+            lattice=self.lattice and self.lattice.within(first, end),
+        )

@@ -9,9 +9,9 @@ import numpy as np
 
 from reopt.arrays import Floats
 from reopt.dose.factored import FactoredMatrix
-from reopt.dose.machine import UNCALIBRATED, Machine
 from reopt.dose.raytrace import DEPTH_STEP_MM, DEPTH_STEPS, OUTPUT_ONE
 from reopt.errors import InputError
+from reopt.machine.machine import UNCALIBRATED, Machine
 
 SLICE_FIELD_MM = 300.0  # the height of the one leaf pair, and twice its travel
 _DEPTHS_MM = DEPTH_STEP_MM * np.arange(DEPTH_STEPS)

@@ -13,13 +13,15 @@ import numpy as np
 from scipy import optimize
 
 from reopt.arrays import Floats
+from reopt.case import Case
 from reopt.errors import InputError
+from reopt.fluence.closest import Solver
+from reopt.fluence.focus import focused
+from reopt.fluence.formulate import PRICES
+from reopt.fluence.models.deviations import weights_of, worst_deviation
+from reopt.fluence.models.task import Task
 from reopt.kernels import one_blas_thread
-from reopt.models.deviations import weights_of, worst_deviation
-from reopt.models.task import Task
-from reopt.optimize.closest import Solver
-from reopt.optimize.formulate import PRICES, formulate
-from reopt.planning import Case
+from reopt.optimization import fluence_task
 from reopt.protocol.schema import Protocol
 
 EMPHASES = (3.0, 10.0, 0.1)  # on a criterion in its own plans; the others keep the protocol's weight
@@ -87,10 +89,7 @@ class ParetoSet:
 def pareto_set(case: Case, solver: Solver) -> ParetoSet:
     protocol, patient = case.protocol, case.patient
     with one_blas_thread():
-        formulation = formulate(
-            protocol, patient, case.setup.aimed_at(patient.target_mm, protocol.beams.beamlet_mm)
-        )
-        task = Task(formulation, patient, protocol, case.warm_start.start, solver)
+        task = fluence_task(protocol, focused(case.setup, patient, protocol), case.warm_start, solver)
         measure = DEVIATIONS if protocol.objective.model == "worst-deviation" else MEANS
         own = weights_of(task) if measure == DEVIATIONS else _sparing(protocol)
         if len(own) < 2:
@@ -135,7 +134,7 @@ def _means(task: Task, weights: Mapping[str, float]) -> tuple[Floats, Floats]:
     rows = np.array([task.goals.matrix.mean_row(*task.patient.tissues[name].shares) for name in weights])
     formulation = task.formulation
     cost = formulation.scale * (
-        list(weights.values()) @ rows + formulation.costs.spill_row(task.goals.matrix)
+        list(weights.values()) @ rows + formulation.objective.fall_off_row(task.goals.matrix)
     )
     dearer = task.goals.dearer(
         max(formulation.scale * max(weights.values()) / 6, 1) * PRICES[1] / formulation.prices[1]
@@ -147,7 +146,9 @@ def _means(task: Task, weights: Mapping[str, float]) -> tuple[Floats, Floats]:
 def _deviations(task: Task, weights: Mapping[str, float]) -> tuple[Floats, Floats]:
     solution = worst_deviation(replace(task, protocol=_weighed(task.protocol, DEVIATIONS, weights)))
     pairs = task.formulation.limits(solution.dose)
-    pooled = task.goals.with_limits([replace(limit, pool=demand.goal.structure) for demand, limit in pairs])
+    pooled = task.goals.with_limits(
+        [replace(limit, pool=constraint.goal.structure) for constraint, limit in pairs]
+    )
     pools, slacks = (
         [k.pool for k in pooled.limits] + [k.pool for k in pooled.means],
         pooled.shortfalls(solution.fluence, solution.dose),

@@ -12,9 +12,9 @@ from reopt.dose.beams import Beam, Field
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.errors import InputError
 from reopt.explore.survey import Survey, strengths
-from reopt.models.deviations import relax
-from reopt.models.linear import min_max_organ
-from reopt.optimize.problem import Solution, Start
+from reopt.fluence.models.deviations import relax
+from reopt.fluence.models.linear import min_max_organ
+from reopt.fluence.problem import Solution, Start
 
 NUDGES_DEG = (20, 10, 5)
 UNUSED = 1e-3  # of the strongest beam. A vertex gives an unused beam exactly 0; an interior point, nearly

@@ -8,17 +8,17 @@ import numpy as np
 
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats, Point
+from reopt.case import Case
 from reopt.dose.beams import Beam, check_clearance, open_field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import DoseMatrix
 from reopt.dose.positioning import medium_of, trace
 from reopt.errors import InputError
-from reopt.models.task import Task
-from reopt.optimize.closest import Solver
-from reopt.optimize.focus import focused
-from reopt.optimize.formulate import formulate
-from reopt.optimize.problem import Solution
-from reopt.planning import Case
+from reopt.fluence.closest import Solver
+from reopt.fluence.focus import focused
+from reopt.fluence.formulate import formulate
+from reopt.fluence.models.task import Task
+from reopt.fluence.problem import Solution
 from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import Protocol
 
@@ -59,8 +59,14 @@ class Survey:
             mlc = machine.mlc.model_copy(update={"leaves": ((2 * int(leaves[-1] / BEAMLET_MM), BEAMLET_MM),)})
             machine = machine.model_copy(update={"mlc": mlc})
             protocol = protocol.changed({"beams": {"beamlet_mm": BEAMLET_MM}}, "The survey")
-            medium = medium_of(image, case.structures, protocol, machine, max(VOXEL_MM, protocol.voxel_mm))
-        patient, beams = derive(case.structures, protocol, medium.grid, medium.body), list[Beam]()
+            medium = medium_of(
+                image,
+                case.anatomy.structures,
+                protocol,
+                machine,
+                max(VOXEL_MM, protocol.voxel_mm),
+            )
+        patient, beams = derive(case.anatomy.structures, protocol, medium.grid, medium.body), list[Beam]()
         first = replace(case.setup.beams[0], isocenter_mm=isocenter_mm or case.setup.isocenter_mm)
         for couch, gantry in product(
             dict.fromkeys(couch_deg), np.arange(0.0, 360, step_deg).round(2).tolist()

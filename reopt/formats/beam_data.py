@@ -10,8 +10,8 @@ import numpy as np
 
 from reopt.arrays import Floats
 from reopt.datafile import decode
-from reopt.dose.fitting import BeamData, Curve
 from reopt.errors import InputError
+from reopt.machine.fitting import BeamData, Curve
 
 FLAT_RADIUS_MM = 200  # beyond it the primary collimator shades the corners, which no field here reaches
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from reopt import datafile
 from reopt.delivery.plan import Plan
-from reopt.dose import machine as machines
-from reopt.dose.machine import Machine, load_machine, parse_machine
 from reopt.errors import InputError
 from reopt.findings import Finding, review
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.rtplan_in import ForeignBeam, ForeignPlan
+from reopt.machine import machine as machines
+from reopt.machine.machine import Machine, load_machine, parse_machine
 from reopt.protocol.schema import Protocol
 
 

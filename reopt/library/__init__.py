@@ -1,1 +1,1 @@
-"""The front door: from files or arrays to checked plans. The service calls these same functions."""
+"""Patients as users bring them, and plans as users get them."""

@@ -21,7 +21,7 @@ from reopt.formats.sources import Source, unpacked
 from reopt.formats.volumes import read_volume, volume_stem
 from reopt.formats.workspace import read_workspace, workspaces_among
 from reopt.library.anatomy import anatomy_in
-from reopt.library.cast import cast
+from reopt.library.planning_anatomy import assign_roles
 from reopt.protocol.schema import Protocol, parse_protocol
 
 Entry = dict[str, Any]
@@ -116,7 +116,7 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        findings = cast(anatomy_in(catalog, {}), protocol).findings
+        findings = assign_roles(anatomy_in(catalog, {}), protocol).findings
         found |= {"findings": [vars(each) for each in findings], "warnings": [each.text for each in findings]}
     except InputError as error:
         found["obstacles"] = str(error).splitlines()

@@ -16,7 +16,6 @@ from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
 from reopt.checks.second import check_plan, point_doses
 from reopt.delivery.plan import Delivered, Plan
-from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.dose.setup import Setup
 from reopt.errors import InputError, SolverError
@@ -29,6 +28,7 @@ from reopt.formats.dicom.registration import SpatialRegistration
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
 from reopt.formats.sources import Source
+from reopt.machine.machine import Machine
 from reopt.protocol.schema import Protocol
 
 if TYPE_CHECKING:
@@ -38,8 +38,8 @@ Kind = Literal["reference", "adapted", "scheduled"]
 
 
 @dataclass(frozen=True)
-class Sitting:
-    """What the plans of one day share. Their UIDs follow from the structure set's."""
+class DicomContext:
+    """What the DICOM objects of one day's plans share. Their UIDs follow from the structure set's."""
 
     protocol: Protocol
     origin: Origin
@@ -100,10 +100,12 @@ class ScoredPlan:
     """It prints as its scorecard. Doses are for the whole course, and MU for one fraction."""
 
     kind: Kind
-    sitting: Sitting
+    context: DicomContext
     setup: Setup
     delivered: Delivered
     own_segments: bool = True  # or a clinic's, which need not keep our limits
+
+    sitting = property(lambda self: self.context)  # its released name
 
     @property
     def status(self) -> Literal["met", "relaxed"]:
@@ -149,9 +151,9 @@ class ScoredPlan:
     @cached_property
     def checked(self) -> tuple[Bundle, float | None]:
         if not self.setup.is_calibrated:
-            return self.sitting.bundle(), None
+            return self.context.bundle(), None
         setup, delivered = self.setup, self.delivered
-        return self.sitting.checked(
+        return self.context.checked(
             self.kind, delivered.plan, setup.machine, setup.medium, delivered.dose_gy, self.own_segments
         )
 
@@ -161,7 +163,7 @@ class ScoredPlan:
             raise InputError(
                 "This plan has no MU, for its dose model is not calibrated. So it has no RTPLAN."
             )
-        fractions = 1 if self.kind == "reference" else self.sitting.protocol.fractions
+        fractions = 1 if self.kind == "reference" else self.context.protocol.fractions
         writers = self.checked[0].writers(self.grid, self.dose_gy / np.float32(fractions))
         return save([Source(name, write()) for name, write in writers.items()], Path(folder))
 
@@ -178,10 +180,10 @@ class ScoredPlan:
         from reopt.library import plots
 
         x, y, z = self.isocenter_mm
-        sitting, percent = self.sitting, 100 * self.dose_gy / self.sitting.protocol.dose_gy
+        context, percent = self.context, 100 * self.dose_gy / self.context.protocol.dose_gy
         return plots.axial(
-            sitting.image,
-            sitting.structures,
+            context.image,
+            context.structures,
             self.grid,
             percent,
             (x, y, z if z_mm is None else z_mm),
@@ -191,7 +193,7 @@ class ScoredPlan:
     def __repr__(self) -> str:
         amount = "no MU" if self.monitor_units is None else f"{self.monitor_units:.0f} MU"
         head = (
-            f"The {self.kind} plan for {self.sitting.protocol.name}: "
+            f"The {self.kind} plan for {self.context.protocol.name}: "
             f"{self.status}, {self.segments} segments, {amount}"
         )
         return "\n".join([head, *(f"  {score}" for score in self.goals)])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.checks.monte_carlo.verdict import Verification, verified
-from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog
@@ -13,6 +12,7 @@ from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.sources import Source
 from reopt.heartbeat import watched
 from reopt.library.scored import ScoredPlan
+from reopt.machine.machine import Machine
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
@@ -22,7 +22,7 @@ def verify(plan: ScoredPlan, *, watch: Stopwatch | None = None) -> Verification:
     if not isinstance(plan, ScoredPlan):
         raise InputError(f"Give a plan, like `day.adapted` or `case.reference`, not a {type(plan).__name__}.")
     with watched(watch) as watch, watch.stage("Monte Carlo"):
-        setup, sitting = plan.setup, plan.sitting
+        setup, sitting = plan.setup, plan.context
         return verify_exported(
             plan.checked[0].rtplan,
             setup.machine,

@@ -38,9 +38,9 @@ def unchanged(case, pelvis):
 
 
 def scan(case, hu, **dates):
-    origin = later(case.cast.origin).model_copy(update={"dates": PLANNED_ON | dates})
+    origin = later(case.anatomy.origin).model_copy(update={"dates": PLANNED_ON | dates})
     noise = np.random.default_rng(0).integers(-3, 4, hu.shape) * (hu > -900) * (hu != 0)
-    return Scan(replace(case.cast.image, hu=(hu + noise).astype(np.int16)), origin)
+    return Scan(replace(case.anatomy.image, hu=(hu + noise).astype(np.int16)), origin)
 
 
 def between(structure, low_mm, high_mm):
@@ -143,7 +143,7 @@ def test_a_drawn_ptv_follows_an_edited_ctv_or_the_day_is_refused(pelvis, origin)
     )
     case = planned(image, structures | {"ptv": ptv}, origin, {"ptv": "PTV"})
     day = reopt.adapt(case, follow(case, scan(case, image.hu)), {"ctv": taller})
-    grown = day.adapted.sitting.structures["ptv"]
+    grown = day.adapted.context.structures["ptv"]
     assert np.subtract(grown.box_mm, ptv.box_mm) == pytest.approx(np.array([[0, 0, 0], [0, 0, 5]]), abs=1.5)
 
     both = {"ctv": taller, "ptv": ptv.moved(np.array([0, 0, -2.5]))}
@@ -154,7 +154,7 @@ def test_a_drawn_ptv_follows_an_edited_ctv_or_the_day_is_refused(pelvis, origin)
     )
     case = planned(image, structures | {"ptv": lopsided}, origin, {"ptv": "PTV"})
     with pytest.raises(reopt.InputError, match="'ctv' was edited and 'ptv' was not"):
-        reopt.adapt(case, contours={**case.cast.structures, "ctv": taller})
+        reopt.adapt(case, contours={**case.anatomy.structures, "ctv": taller})
 
 
 def test_a_body_that_is_sent_is_used_or_spoken_of(case, pelvis, unchanged):

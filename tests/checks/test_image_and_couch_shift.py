@@ -37,14 +37,14 @@ def moved(image, shift_mm):
 
 @pytest.fixture(scope="module")
 def shared_frame(case):
-    return follow(case, Scan(scanned(case.cast.image), later(case.cast.origin)))
+    return follow(case, Scan(scanned(case.anatomy.image), later(case.anatomy.origin)))
 
 
 @pytest.fixture(scope="module")
 def own_frame(case):
     """The slices, and what following them finds."""
-    origin = later(case.cast.origin, own_frame=True)
-    slices, _ = as_dicom(moved(scanned(case.cast.image), FRAME_MM), {}, origin)
+    origin = later(case.anatomy.origin, own_frame=True)
+    slices, _ = as_dicom(moved(scanned(case.anatomy.image), FRAME_MM), {}, origin)
     return slices, follow(case, reopt.read_image(slices))
 
 
@@ -54,7 +54,7 @@ def mark(case, today, shift_mm):
 
 def test_the_planning_ct_is_for_review_under_its_own_uids_and_under_new_ones(case, files):
     assert "is the planning CT" in reviews(follow(case, reopt.read_image(files)))
-    assert "is the planning CT" in reviews(follow(case, Scan(case.cast.image, later(case.cast.origin))))
+    assert "is the planning CT" in reviews(follow(case, Scan(case.anatomy.image, later(case.anatomy.origin))))
 
 
 def test_a_copy_is_known_though_it_is_moved_cropped_thinned_or_brighter(pelvis):
@@ -68,7 +68,7 @@ def test_a_copy_is_known_though_it_is_moved_cropped_thinned_or_brighter(pelvis):
 
 
 def test_an_image_that_was_given_is_for_review_by_its_uid_or_its_pixels(case, shared_frame):
-    for key in shared_frame.origin.series_uid, scanned(case.cast.image).digest:
+    for key in shared_frame.origin.series_uid, scanned(case.anatomy.image).digest:
         day = reopt.adapt(case, shared_frame, history=History(1, images={key: "2024-03-04"}))
         assert "treated already, on 2024-03-04" in reviews(day)
 
@@ -76,7 +76,7 @@ def test_an_image_that_was_given_is_for_review_by_its_uid_or_its_pixels(case, sh
 def test_a_shift_that_rests_on_a_shared_frame_is_a_note_until_an_isocentre_is_marked(
     case, shared_frame, tmp_path
 ):
-    other_day = History(1, images={scanned(case.cast.image, seed=1).digest: "2024-03-04"})
+    other_day = History(1, images={scanned(case.anatomy.image, seed=1).digest: "2024-03-04"})
     day = reopt.adapt(case, shared_frame, history=other_day)
     assert not reviews(day)
     assert any("shared frame" in each.text for each in day.findings)

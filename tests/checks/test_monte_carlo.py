@@ -23,14 +23,14 @@ def plan(origin):
 
 def given(plan, change=lambda beams: beams):
     """The machine gives the changed beams, while we state the dose of the unchanged ones."""
-    setup, protocol = plan.setup, plan.sitting.protocol
+    setup, protocol = plan.setup, plan.context.protocol
     return verified(
         Plan(tuple(change(list(plan.delivered.plan.beams)))),
         setup.machine,
         setup.medium,
         plan.dose_gy,
         protocol.fractions,
-        plan.sitting.structures,
+        plan.context.structures,
         protocol.target_doses_gy,
     )
 

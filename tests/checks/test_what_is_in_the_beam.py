@@ -8,7 +8,7 @@ import pytest
 import reopt
 from reopt.anatomy.structure import Structure
 from reopt.delivery.plan import deliver
-from reopt.dose.positioning import set_up
+from reopt.delivery.techniques import set_up
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.protocol.schema import parse_protocol
 from reopt_registration import follow
@@ -27,8 +27,8 @@ def filled(pelvis, role, hu):
 
 def ctv_gy(case, image):
     """Of the case's reference plan, given to another image."""
-    setup, patient = set_up(image, case.cast.structures, case.protocol, case.machine)
-    return deliver(case.prepared.reference, setup, patient, case.protocol).scorecard.dvhs["ctv"].mean_gy
+    setup, patient = set_up(image, case.anatomy.structures, case.protocol, case.machine)
+    return deliver(case.reference_plan, setup, patient, case.protocol).scorecard.dvhs["ctv"].mean_gy
 
 
 def said(found):
@@ -62,12 +62,10 @@ def test_an_assigned_density_is_as_good_as_the_same_change_of_the_ct(plain, pelv
     assert "'Implant'" in said(typed)
     before, scanned = ctv_gy(plain, pelvis[0]), ctv_gy(plain, filled(pelvis, "femur_left", hu))
     assert before - scanned > 0.2
-    assert before - ctv_gy(plain, typed.cast.image) == pytest.approx(before - scanned, rel=0.1)
+    assert before - ctv_gy(plain, typed.anatomy.image) == pytest.approx(before - scanned, rel=0.1)
 
-    by_protocol = replace(
-        plain.prepared, protocol=plain.protocol.changed({"densities": {"femur_left": density}}, "")
-    )
-    assigned = ctv_gy(replace(plain, prepared=by_protocol), pelvis[0])
+    by_protocol = replace(plain, protocol=plain.protocol.changed({"densities": {"femur_left": density}}, ""))
+    assigned = ctv_gy(by_protocol, pelvis[0])
     assert before - assigned == pytest.approx(before - scanned, rel=0.1)
 
 
@@ -81,7 +79,7 @@ def test_the_couch_stays_with_the_room_and_a_bolus_with_the_patient(plain, pelvi
     drawn = with_structure(with_structure(files, "Top", "SUPPORT", couch, 0.6), "Flab", "BOLUS", bolus)
     case = reopt.plan(reopt.read(drawn), parse_protocol(COARSE))
     assert "from below" not in said(case)
-    for each in case.cast.image.assigned:
+    for each in case.anatomy.image.assigned:
         assert ctv_gy(plain, replace(image, assigned=(each,))) < ctv_gy(plain, image) - 0.3
 
     grid = replace(image.grid, origin_mm=tuple(np.add(image.grid.origin_mm, [6, -3, 0])))

@@ -11,18 +11,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reopt
-from reopt.checks.second import check_plan, point_doses
-from reopt.delivery.apertures import Apertures
-from reopt.delivery.limits import legal_arc, legalize, violations
+from reopt.checks.second import check_plan
+from reopt.delivery.arcs.legal import legal_arc
+from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan, deliver
-from reopt.dose.arcs import Arc, ArcMatrix
+from reopt.delivery.segments.legal import legal_segments
+from reopt.delivery.technique import Apertures
+from reopt.dose.arcs import Arc, ArcSetup
 from reopt.dose.beams import Beam, Field
-from reopt.dose.machine import load_machine, parse_machine
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine, parse_machine
 from reopt.protocol.schema import parse_protocol
 from reopt_service.client import Client
 from tests.shapes import SHORT_ARC, moved_day, new_case, program, same_plan, write
@@ -79,30 +81,17 @@ def test_any_leaves_become_an_arc_that_keeps_every_limit_and_reads_back(seed, ma
     )
     for name in "mu", "leaves_mm", "jaws_mm", "gantry_deg":
         assert np.allclose(getattr(back, name), getattr(made, name), atol=1e-4)
-    assert violations(legalize(arc.beam, FIELD, Apertures(np.full(5, 9.0), tips[:5]), mlc), machine) == []
+    assert (
+        violations(legal_segments(arc.beam, FIELD, Apertures(np.full(5, 9.0), tips[:5]), mlc), machine) == []
+    )
 
 
 def test_an_arc_meets_the_goals_and_halving_its_step_changes_nothing(case):
-    setup, patient, plan = case.prepared.setup, case.prepared.patient, case.prepared.reference
-    finer = ArcMatrix.build(
-        [replace(arc, views_each=4) for arc in setup.arcs.arcs],
-        setup.machine.beam,
-        setup.medium,
-        patient.target_voxels,
-        25,
-    )
-    again = deliver(plan, replace(setup, arcs=finer), patient, case.protocol)
+    setup, patient, plan = case.setup, case.patient, case.reference_plan
+    finer = ArcSetup.of(setup, [replace(arc, views_each=4) for arc in setup.arcs], patient.target_voxels, 25)
+    again = deliver(plan, finer, patient, case.protocol)
     assert case.reference.status == "met"
     assert again.scorecard.goals[0].value == pytest.approx(case.reference.goals[0].value, abs=0.3)
-
-
-def test_the_dose_between_traced_voxels_is_that_of_their_own_rays(case):
-    setup, dose = case.prepared.setup, case.reference.dose_gy.ravel()
-    voxels = np.random.default_rng(0).choice(np.flatnonzero(setup.arcs.untraced), 150)
-    own = 39 * point_doses(
-        case.prepared.reference, setup.machine, setup.medium, setup.medium.grid.centres_mm(voxels)
-    )
-    assert dose[voxels] == pytest.approx(own, abs=0.02 * 78)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +103,7 @@ def test_the_dose_between_traced_voxels_is_that_of_their_own_rays(case):
     ids=["mirrored", "reversed"],
 )
 def test_a_mirrored_or_reversed_arc_is_caught(case, spoil):
-    setup, (arc,) = case.prepared.setup, case.prepared.reference.beams
+    setup, (arc,) = case.setup, case.reference_plan.beams
     with pytest.raises(reopt.SolverError, match="second calculation"):
         check_plan(Plan((spoil(arc),)), setup.machine, setup.medium, case.reference.dose_gy.ravel() / 39)
 
@@ -154,7 +143,7 @@ def test_an_arc_goes_through_a_server_and_its_store(server, files, pelvis, tmp_p
 
 
 def test_a_clinics_arc_that_turns_back_becomes_the_scheduled_plan(case, files, pelvis, origin):
-    (arc,) = case.prepared.reference.beams
+    (arc,) = case.reference_plan.beams
     there_and_back = [
         np.concatenate([each, each[-2::-1]]) for each in (arc.leaves_mm, arc.jaws_mm, arc.gantry_deg)
     ]

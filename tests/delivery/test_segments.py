@@ -6,18 +6,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reopt.checks.second import check_plan
-from reopt.delivery.apertures import Apertures, fit_apertures
-from reopt.delivery.exact import sweep
-from reopt.delivery.limits import legalize, violations
+from reopt.delivery.limits import violations
 from reopt.delivery.plan import Plan
+from reopt.delivery.segments.exact import sweep
+from reopt.delivery.segments.fit import fit_apertures
+from reopt.delivery.segments.legal import legal_segments
+from reopt.delivery.technique import Apertures
 from reopt.dose.beams import Beam, Field
-from reopt.dose.machine import load_machine
 from reopt.errors import SolverError
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtplan_out import PlanHeader, write_rtplan
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine
 from tests.shapes import one_beam
 
 MACHINES = [load_machine(name) for name in ("generic-6mv", "generic-6mv-160")]
@@ -43,7 +45,7 @@ def some_segments(seed, machine):
     rng = np.random.default_rng(seed)
     field = some_field(rng, machine, rng.integers(5, 70))
     fluence = rng.uniform(20, 200) * rng.random(field.open.shape) ** rng.uniform(0.2, 3)
-    return legalize(BEAM, field, fit_apertures(field, fluence, 6), machine.mlc)
+    return legal_segments(BEAM, field, fit_apertures(field, fluence, 6), machine.mlc)
 
 
 def exported(plan, machine):
@@ -103,7 +105,7 @@ def test_an_exported_opening_at_plus_x_plus_y_lands_there_at_every_collimator_an
     for collimator, (u, v) in {0: (x, y), 90: (y, -x), 180: (-x, -y), 270: (-y, x)}.items():
         beam = Beam(gantry, collimator, 0, (0, 0, 0))
         plan = exported(
-            Plan((legalize(beam, field, Apertures(np.array([100.0]), tips), machine.mlc),)), machine
+            Plan((legal_segments(beam, field, Apertures(np.array([100.0]), tips), machine.mlc),)), machine
         )
         dose = plan.course_dose(one_beam(machine, medium, beam, np.zeros((1, 3)), 40), 1)
         places = np.array([a * 27.5 * u + b * 10 * v for a, b in ((1, 1), (-1, 1), (1, -1), (-1, -1))])

@@ -11,12 +11,12 @@ from reopt.anatomy.structure import Structure
 from reopt.delivery.plan import Plan
 from reopt.delivery.segments import Segments
 from reopt.dose.beams import Beam
-from reopt.dose.fitting import fit_beam, residuals
-from reopt.dose.machine import load_machine
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats.beam_data import read_beam_data
+from reopt.machine.fitting import fit_beam, residuals
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import parse_protocol
 from tests.shapes import one_beam, square
 

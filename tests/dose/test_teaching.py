@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from reopt.dose.machine import load_machine
-from reopt.dose.positioning import set_up
+from reopt.delivery.techniques import set_up
 from reopt.errors import InputError
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from tests.models.plain import cylinder
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from reopt import planning
-from reopt.dose.machine import load_machine
 from reopt.errors import InputError
 from reopt.explore import selection
 from reopt.explore.survey import Survey
-from reopt.models.linear import min_max_organ
-from reopt.optimize.closest import Solver
+from reopt.fluence.closest import Solver
+from reopt.fluence.models.linear import min_max_organ
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import parse_protocol
 from tests.models.plain import cylinder
 
@@ -25,7 +25,7 @@ objective = { sparing = { organ = 1 } }
 
 @pytest.fixture(scope="module")
 def case():
-    return planning.plan(*cylinder("square"), parse_protocol(PROTOCOL), load_machine())[0]
+    return planning.plan(*cylinder("square"), parse_protocol(PROTOCOL), load_machine())[0].whole
 
 
 def survey_of(case, step_deg, solver="interior", isocenter_mm=None):
@@ -70,7 +70,7 @@ def test_stage_one_keeps_the_strong_beams_of_the_best_isocentre(case):
 
 
 def test_candidates_that_collide_or_leave_the_scan_are_left_out(planned, pelvis):
-    survey = Survey.of(planned[0], pelvis[0], 30, [0, 10, 90], Solver())
+    survey = Survey.of(planned[0].whole, pelvis[0], 30, [0, 10, 90], Solver())
     assert {beam.couch_deg for beam in survey.beams} >= {0, 10}
     assert not any(beam.couch_deg == 90 and beam.gantry_deg in (90, 270) for beam in survey.beams)
     with pytest.raises(InputError, match="usable"):

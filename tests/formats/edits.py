@@ -11,13 +11,13 @@ from reopt.formats.dicom.origin import decimals, item
 from reopt.formats.dicom.packed import set_packed
 from reopt.formats.sources import Source
 from reopt.library import anatomy
-from reopt.library.cast import cast
+from reopt.library.planning_anatomy import assign_roles
 from reopt.protocol.schema import load_protocol
 from tests.shapes import edited
 
 
 def read(files, **options):
-    return cast(anatomy.read(files, **options), load_protocol())
+    return assign_roles(anatomy.read(files, **options), load_protocol())
 
 
 def each_slice(change, **writing):

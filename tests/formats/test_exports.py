@@ -11,7 +11,6 @@ import pytest
 
 from reopt.anatomy.grid import Grid
 from reopt.datafile import to_toml
-from reopt.dose.machine import load_machine
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import item
@@ -21,6 +20,7 @@ from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.dicom.synthetic import as_dicom
 from reopt.formats.histograms import histograms
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import edited, moved_day, new_case, program, sphere, write
 

@@ -15,7 +15,6 @@ from pydicom.tag import Tag
 
 from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import Structure
-from reopt.dose.machine import load_machine
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats import drawing, sources
@@ -24,6 +23,7 @@ from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source, read_sources
 from reopt.formats.volumes import to_itk
 from reopt.library.inspection import inspect_files
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from tests.formats.edits import each_contour, each_slice, read, structure_set, zipped
 from tests.shapes import edited, program, square, tagged, write

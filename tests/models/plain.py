@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg, optimize
 
 from reopt.anatomy.cylinder import water_cylinder
-from reopt.dose.machine import load_machine
-from reopt.dose.positioning import set_up
-from reopt.models.catalogue import MODELS
-from reopt.models.task import Task
-from reopt.optimize.closest import Solver
-from reopt.optimize.formulate import formulate
+from reopt.delivery.techniques import set_up
+from reopt.fluence.closest import Solver
+from reopt.fluence.formulate import formulate
+from reopt.fluence.models.catalogue import MODELS
+from reopt.fluence.models.task import Task
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import parse_protocol
 
 cylinder = cache(water_cylinder)

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, sparse, special
 
 from reopt import planning
-from reopt.dose.machine import load_machine
 from reopt.errors import InputError
-from reopt.models.deviations import relax, worst_deviation
+from reopt.fluence.models.deviations import relax, worst_deviation
+from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from tests.models.plain import Plain
 

@@ -1,22 +1,44 @@
-"""A program written against the first release, and the proto that it offered."""
+"""Programs written against the releases, and the proto that they offered."""
 
 import subprocess
 from importlib import import_module
 from pathlib import Path
 
 import pytest
-
 from reopt.dose.machine import load_machine
+
+import reopt
 from reopt.protocol.schema import parse_protocol
-from tests.shapes import QUICK
+from tests.shapes import COARSE, QUICK
 
 ROOT = Path(__file__).parents[2]
 NAMES = {
-    "reopt": "InputError SolverError",
+    "reopt": "AdaptedDay Anatomy Case Finding InputError ScoredPlan SolverError "
+    "adapt plan read read_image verify",
     "reopt.planning": "Adaptation Case Outcome Today adapt meet plan",
-    "reopt_registration": "Day Registration register simulate_day",
+    "reopt_registration": "Day Registration follow register simulate_day",
     "reopt_service.client": "Client DailyImage Day NewCase Source",
     "reopt_service.cli": "main",
+}
+TYPES = {
+    "reopt.checks.contours": "Match",
+    "reopt.checks.course": "History",
+    "reopt.checks.monte_carlo.verdict": "Verification",
+    "reopt.delivery.plan": "Delivered Plan",
+    "reopt.delivery.segments": "Segments Sweep",
+    "reopt.dose.machine": "Machine load_machine parse_machine",
+    "reopt.dose.setup": "Setup",
+    "reopt.formats.dicom.ct": "Scan",
+    "reopt.library.anatomy": "Anatomy Files",
+    "reopt.library.case": "Case Named plan",
+    "reopt.library.cast": "Cast",
+    "reopt.library.contours": "Outlines",
+    "reopt.library.day": "AdaptedDay DailyAnatomy NoAdaptedPlan adapt",
+    "reopt.library.scored": "ScoredPlan",
+    "reopt.optimize.closest": "Closest Solver",
+    "reopt.optimize.fluence": "WarmStart",
+    "reopt.protocol.patient": "Patient",
+    "reopt.stopwatch": "Stopwatch",
 }
 
 
@@ -59,6 +81,28 @@ def test_the_released_functions_run_with_their_released_arguments_and_fields(pel
     )
     assert made.adapted.delivered.dose_gy.shape == (today.setup.medium.grid.size,)
     assert sum(beam.mu.sum() for beam in case.reference.beams) == pytest.approx(case.reference.monitor_units)
+
+
+@pytest.mark.parametrize("module", TYPES)
+def test_the_types_of_released_arguments_and_results_import_from_where_they_were(module):
+    assert all(hasattr(import_module(module), name) for name in TYPES[module].split())
+
+
+def test_the_released_library_keeps_its_fields(files, pelvis):
+    from reopt.library.case import Case
+    from reopt.library.day import AdaptedDay
+    from reopt.optimize.closest import Solver
+
+    from reopt.planning import meet
+
+    case = reopt.plan(reopt.read(files), parse_protocol(COARSE), solver=Solver("interior"))
+    day = reopt.adapt(case, contours=case.cast.structures)
+    assert (type(case), type(day), reopt.AdaptedDay) == (Case, AdaptedDay, AdaptedDay)
+    assert day.adapted.sitting.protocol == case.prepared.protocol == case.protocol
+    assert day.outcome.delivered is day.adapted.delivered
+    assert meet(case.prepared, case.cast.structures).scheduled.dose_gy == pytest.approx(
+        case.prepared.reference_gy
+    )
 
 
 def test_the_proto_breaks_no_released_client():

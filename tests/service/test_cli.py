@@ -6,7 +6,7 @@ import sys
 import distributed
 import pytest
 
-from reopt.dose.machine import load_machine
+from reopt.machine.machine import load_machine
 from reopt_service.client import Client
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import COARSE, QUICK, eventually, free_port, new_case, reopt, write

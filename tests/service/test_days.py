@@ -11,7 +11,6 @@ from pydicom import uid
 from reopt.anatomy.region import Region
 from reopt.anatomy.tissue import sample
 from reopt.checks.second import point_doses
-from reopt.dose.machine import load_machine
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog
@@ -20,6 +19,7 @@ from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
 from reopt.formats.sources import Source
+from reopt.machine.machine import load_machine
 from reopt_registration import simulate_day
 from reopt_registration.deformation import translation
 from reopt_registration.motion import Motion

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 from reopt.anatomy.structure import Structure
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_service.store.archive import unpack
-from reopt_service.store.records import FractionRecord
+from reopt_service.store.records import ResultRecord
 from tests.browser import approve, idle, planned, press, stroke, to_slice
 from tests.clinic import TOKENS, open_clinic, rescanned
 from tests.shapes import free_port, new_case, program, write
@@ -45,7 +45,7 @@ def editing(clinic, registered, role="approving"):
 def last_drawn(clinic):
     fraction = clinic.client.get_case("x").fractions[-1].fraction
     return unpack(
-        FractionRecord, clinic.client.export_fraction("x", fraction, ["fraction.npz"])[0].content
+        ResultRecord, clinic.client.export_fraction("x", fraction, ["fraction.npz"])[0].content
     ).drawn
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pyradmc
 
 from reopt.arrays import Floats
+from reopt.delivery.beams import DynamicBeam
 from reopt.delivery.plan import Plan
-from reopt.delivery.segments import Sweep
-from reopt.dose.machine import Machine
+from reopt.machine.machine import Machine
 
 # The spectra of Ali and Rogers (2012). A machine takes the one nearest to its energy.
 SPECTRA = {
@@ -39,11 +39,7 @@ class Head(pyradmc.Source):
         )
         rectangles, weights, moments, axes = [], [], [], list[Floats]()
         for beam in plan.beams:
-            mu, leaves, jaws, angles = (
-                _moments(beam)
-                if isinstance(beam, Sweep)
-                else (beam.mu, beam.leaves_mm, beam.jaws_mm, np.full(len(beam.mu), beam.beam.gantry_deg))
-            )
+            mu, leaves, jaws, angles = _moments(beam.control_points(), MOMENTS if beam.is_dynamic else 1)
             x = (leaves + np.array([-0.5, 0.5]) * mlc.dosimetric_gap_mm).clip(
                 jaws[:, None, :1], jaws[:, None, 1:2]
             )
@@ -113,10 +109,10 @@ class Head(pyradmc.Source):
         }
 
 
-def _moments(sweep: Sweep) -> tuple[Floats, Floats, Floats, Floats]:
-    later = (np.arange(MOMENTS) + 0.5) / MOMENTS
+def _moments(beam: DynamicBeam, count: int) -> tuple[Floats, Floats, Floats, Floats]:
+    later = (np.arange(count) + 0.5) / count
     leaves, jaws, angles = (
         np.stack([(1 - t) * each[:-1] + t * each[1:] for t in later], axis=1).reshape(-1, *each.shape[1:])
-        for each in (sweep.leaves_mm, sweep.jaws_mm, sweep.gantry_deg)
+        for each in (beam.leaves_mm, beam.jaws_mm, beam.gantry_deg)
     )
-    return np.repeat(sweep.mu / MOMENTS, MOMENTS), leaves, jaws, angles
+    return np.repeat(beam.mu / count, count), leaves, jaws, angles

@@ -18,11 +18,11 @@ from reopt.anatomy.grid import Grid
 from reopt.arrays import Floats
 from reopt.checks.monte_carlo import head
 from reopt.checks.monte_carlo.head import Head
+from reopt.delivery.beams import Segments
 from reopt.delivery.plan import Plan
-from reopt.delivery.segments import Segments
 from reopt.dose.beams import Beam
-from reopt.dose.machine import Machine
 from reopt.kernels import on_all_cores
+from reopt.machine.machine import Machine
 
 HISTORIES, AT_ONCE = 400_000, 2  # in a batch; and batches, whatever the cores, so that a run repeats
 ELECTRON_CUT_MEV = 0.5  # below it an electron goes less than 2 mm

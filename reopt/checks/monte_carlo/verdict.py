@@ -18,12 +18,12 @@ from reopt.anatomy.structure import Structures
 from reopt.anatomy.tissue import Tissue, sample
 from reopt.arrays import Floats, Mask, thinned
 from reopt.delivery.plan import Plan
-from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.errors import InputError
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.gamma import gamma
 from reopt.findings import Finding, review
+from reopt.machine.machine import Machine
 
 # It passes as TG-218 asks (Miften et al. 2018), if each target's mean also agrees.
 GAMMA_PERCENT, GAMMA_MM, LOWEST, PASS_PERCENT, MEAN_PERCENT = 3.0, 2.0, 0.1, 95.0, 3.0

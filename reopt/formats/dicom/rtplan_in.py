@@ -12,14 +12,14 @@ from pydicom.datadict import keyword_for_tag
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Position
 from reopt.arrays import Floats
+from reopt.delivery.beams import DynamicBeam, PlanBeam, Segments
 from reopt.delivery.plan import Plan
-from reopt.delivery.segments import Segments, Sweep
 from reopt.dose.beams import Beam
-from reopt.dose.machine import Machine
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.origin import as_decimals, decimals
 from reopt.formats.dicom.packed import unpacked
+from reopt.machine.machine import Machine
 
 WIDE_OPEN_MM = np.array([-200.0, 200.0])  # jaws that a plan leaves out
 _TILTS = {
@@ -82,7 +82,7 @@ class ForeignPlan:
 
     def on(self, machine: Machine) -> Plan:
         """The plan as we model it, if this machine's model describes it."""
-        beams: list[Segments | Sweep] = []
+        beams: list[PlanBeam] = []
         for beam in self.beams:
             causes = {
                 "has no multileaf collimator": not len(beam.boundaries_mm),
@@ -106,7 +106,9 @@ class ForeignPlan:
             jaws_mm = beam.jaws_mm.clip(-machine.mlc.travel_mm, machine.mlc.travel_mm)
             parts = beam.geometry, beam.mu * beam.shares, beam.leaves_mm, jaws_mm
             beams.append(
-                Segments(*parts) if beam.technique == "step-and-shoot" else Sweep(*parts, beam.gantry_deg)
+                Segments(*parts)
+                if beam.technique == "step-and-shoot"
+                else DynamicBeam(*parts, beam.gantry_deg)
             )
         return Plan(tuple(beams))
 

@@ -7,12 +7,12 @@ import numpy as np
 from pydicom import uid
 
 from reopt.arrays import Floats
+from reopt.delivery.beams import DynamicBeam, PlanBeam
 from reopt.delivery.plan import Plan
-from reopt.delivery.segments import Segments, Sweep
-from reopt.dose.machine import Machine
 from reopt.dose.medium import Medium
 from reopt.formats.dicom.origin import NOTICE, Origin, derived_uid, item, new_object, reference, to_bytes
 from reopt.formats.dicom.packed import Value, packed, set_packed
+from reopt.machine.machine import Machine
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,11 @@ def write_rtplan(
     return to_bytes(dataset)
 
 
-def _beam(
-    number: int, beam: Segments | Sweep, machine: Machine, ratios: Floats, medium: Medium | None
-) -> bytes:
-    boundaries, moving = machine.mlc.boundaries_mm.astype(float), isinstance(beam, Sweep)
-    points = _control_points(beam if isinstance(beam, Sweep) else _as_sweep(beam), machine, ratios, medium)
+def _beam(number: int, beam: PlanBeam, machine: Machine, ratios: Floats, medium: Medium | None) -> bytes:
+    boundaries = machine.mlc.boundaries_mm.astype(float)
+    points = _control_points(beam.control_points(), machine, ratios, medium)
     name = f"G{beam.beam.gantry_deg:g}" + (
-        f"-{beam.gantry_deg[-1] % 360:g}" if isinstance(beam, Sweep) and beam.is_arc else ""
+        f"-{beam.gantry_deg[-1] % 360:g}" if np.ptp(beam.gantry_deg) else ""
     )
     mode = (
         packed(FluenceMode="STANDARD")
@@ -108,7 +106,7 @@ def _beam(
     return packed(
         BeamNumber=number,
         BeamName=name,
-        BeamType="DYNAMIC" if moving else "STATIC",  # by whether anything moves while the meterset rises
+        BeamType="DYNAMIC" if beam.is_dynamic else "STATIC",
         RadiationType="PHOTON",
         TreatmentMachineName=machine.name,
         TreatmentDeliveryType="TREATMENT",
@@ -139,38 +137,31 @@ def _jaws_of(machine: Machine) -> dict[str, slice]:
     return ({"ASYMX": slice(2)} if machine.mlc.x_jaws else {}) | {"ASYMY": slice(2, 4)}
 
 
-def _as_sweep(segments: Segments) -> Sweep:
-    """Two control points for each segment: the beam is on between them, and off while the leaves move."""
-    mu = np.column_stack([segments.mu, 0 * segments.mu]).ravel()[:-1]
-    angles = np.full(len(mu) + 1, segments.beam.gantry_deg)
-    return Sweep(
-        segments.beam, mu, segments.leaves_mm.repeat(2, axis=0), segments.jaws_mm.repeat(2, axis=0), angles
-    )
-
-
-def _control_points(sweep: Sweep, machine: Machine, ratios: Floats, medium: Medium | None) -> list[bytes]:
+def _control_points(
+    path: DynamicBeam, machine: Machine, ratios: Floats, medium: Medium | None
+) -> list[bytes]:
     """Jaws, leaves and a turning gantry are stated at all control points, and the rest at the first."""
-    given, turns = np.r_[0, sweep.mu.cumsum()] / sweep.mu.sum(), np.r_[np.sign(np.diff(sweep.gantry_deg)), 0]
+    given, turns = np.r_[0, path.mu.cumsum()] / path.mu.sum(), np.r_[np.sign(np.diff(path.gantry_deg)), 0]
     first: dict[str, Value] = {
         "NominalBeamEnergy": float(machine.energy_mv),
         "DoseRateSet": float(machine.motion.mu_per_min),
-        "BeamLimitingDeviceAngle": float(sweep.beam.collimator_deg),
+        "BeamLimitingDeviceAngle": float(path.beam.collimator_deg),
         "BeamLimitingDeviceRotationDirection": "NONE",
-        "PatientSupportAngle": float(sweep.beam.couch_deg),
+        "PatientSupportAngle": float(path.beam.couch_deg),
         "PatientSupportRotationDirection": "NONE",
         "TableTopEccentricAngle": 0,
         "TableTopEccentricRotationDirection": "NONE",
         "TableTopVerticalPosition": None,
         "TableTopLongitudinalPosition": None,
         "TableTopLateralPosition": None,
-        "IsocenterPosition": np.array(sweep.beam.isocenter_mm, float),
+        "IsocenterPosition": np.array(path.beam.isocenter_mm, float),
     }
     points = []
-    for n, (share, leaves, jaws) in enumerate(zip(given, sweep.leaves_mm, sweep.jaws_mm, strict=True)):
+    for n, (share, leaves, jaws) in enumerate(zip(given, path.leaves_mm, path.jaws_mm, strict=True)):
         positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items()} | {"MLCX": leaves.T}
         more = {} if n else first
-        if sweep.is_arc or not n:
-            beam = replace(sweep.beam, gantry_deg=round(float(sweep.gantry_deg[n]), 6) % 360)
+        if turns.any() or not n:
+            beam = replace(path.beam, gantry_deg=round(float(path.gantry_deg[n]), 6) % 360)
             more["GantryAngle"] = beam.gantry_deg
             more["GantryRotationDirection"] = ("NONE", "CW", "CC")[int(turns[n])]
             if medium:

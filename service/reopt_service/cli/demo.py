@@ -20,7 +20,7 @@ from reopt_service.contract.requests import DailyImage, Day, NewCase
 from reopt_service.contract.results import Result
 from reopt_service.serve.spawn import spawn
 from reopt_service.store.archive import unpack
-from reopt_service.store.records import FractionRecord
+from reopt_service.store.records import ResultRecord
 
 MOTION = Motion(
     (3, -2, 2),
@@ -59,13 +59,13 @@ def run_demo(out: Path, on_stage: Callable[[str], None]) -> Result:
             on_stage("writing the plan and its report")
             save(client, result, out)
             record = unpack(
-                FractionRecord, client.export_fraction("demo", result.fraction, ["fraction.npz"])[0].content
+                ResultRecord, client.export_fraction("demo", result.fraction, ["fraction.npz"])[0].content
             )
     _picture(result, record, day.image).savefig(out / "demo.png", dpi=110)
     return result
 
 
-def _picture(result: Result, record: FractionRecord, image: Image) -> Figure:
+def _picture(result: Result, record: ResultRecord, image: Image) -> Figure:
     assert result.scheduled and record.scheduled_dose
     figure = Figure((14, 7.2), layout="constrained")
     figure.suptitle("A simulated day of the synthetic pelvis. Research software, not a medical device.")

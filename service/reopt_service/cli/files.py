@@ -89,9 +89,9 @@ def fit(
 ) -> None:
     """Fit a machine's beam to measurements in water, and report the residuals."""
     from reopt import datafile
-    from reopt.dose.fitting import fit_beam, fit_nizin, residuals
-    from reopt.dose.machine import Machine, load_machine
     from reopt.formats.beam_data import read_beam_data
+    from reopt.machine.fitting import fit_beam, fit_nizin, residuals
+    from reopt.machine.machine import Machine, load_machine
     from reopt_service.cli import options, show
 
     if out.exists():

@@ -142,7 +142,7 @@ def folder(path: Path) -> Path:
 def protocol_and_machine(protocol: str, machine: str | None, changes: dict[str, Any]) -> tuple[str, str]:
     """Both as text."""
     from reopt.datafile import to_toml
-    from reopt.library.case import loaded
+    from reopt.library.prescription import loaded
 
     found, own = loaded(protocol, machine or None)
     return to_toml(found.changed(changes, "The protocol, with these options,")), to_toml(own) if own else ""

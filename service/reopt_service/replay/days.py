@@ -9,14 +9,15 @@ from reopt import datafile
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
+from reopt.case import Case, make_case
+from reopt.daily.anatomy import DailyAnatomy
+from reopt.day import adapt
 from reopt.errors import InputError, SolverError
 from reopt.evaluate.accumulate import mapped_dose, sample_points
 from reopt.evaluate.scorecard import score
+from reopt.fluence.closest import Solver
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.synthetic import later
-from reopt.library.case import Case, plan_cast
-from reopt.library.day import DailyAnatomy, adapt
-from reopt.optimize.closest import Solver
 from reopt.protocol.patient import derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
@@ -25,11 +26,11 @@ from reopt_registration.organ_shifts import organ_shifts
 from reopt_registration.simulate import as_cone_beam
 from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
-from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.store.records import CaseRecord, ResultRecord
 from reopt_service.workflow import describe
 
 PLANS = ("scheduled", "adapted")
-Treat = Callable[[str, Scan | None, Structures], tuple[Result, FractionRecord]]  # by margin
+Treat = Callable[[str, Scan | None, Structures], tuple[Result, ResultRecord]]  # by margin
 
 
 @dataclass(frozen=True)
@@ -87,14 +88,14 @@ def plan_variant(case: bytes, margin: str) -> bytes:
         return case
     record = unpack(CaseRecord, case)
     protocol = with_margin(record.protocol, margin)
-    return pack(CaseRecord.of(plan_cast(record.cast, protocol, record.machine, Solver(), Stopwatch())))
+    return pack(CaseRecord.of(make_case(record.anatomy, protocol, record.machine, Solver(), Stopwatch())))
 
 
 def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> bytes:
     """Through the same steps as ReOptimize, without a store."""
     registered: list[tuple[DailyAnatomy, float]] = []
 
-    def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+    def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, ResultRecord]:
         case, solver = _loaded(variants[margin]), Solver()
         if scan and not registered:
             watch = Stopwatch()
@@ -102,7 +103,7 @@ def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> b
         (today, earlier), watch = registered[0] if scan else (None, 0.0), Stopwatch()
         adapted = adapt(case, today, None if scan else drawn, solver=solver, watch=watch)
         result = describe.timed(describe.day("replay", adapted, None, solver), watch, earlier)
-        return result, FractionRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
+        return result, ResultRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
 
     protocols = {margin: _loaded(content).protocol for margin, content in variants.items()}
     return evaluate_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
@@ -111,7 +112,7 @@ def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> b
 def evaluate_day(
     case: Case, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
 ) -> bytes:
-    record, scan, deformation = case.cast, None, None
+    record, scan, deformation = case.anatomy, None, None
     if scenario.name == "course":
         scan, simulated = _simulated(case, scenario, int(day))
         truth, deformation = simulated.structures, simulated.deformation
@@ -170,22 +171,23 @@ def evaluate_day(
 
 def _simulated(case: Case, scenario: Scenario, day: int) -> tuple[Scan, Day]:
     """The first target moves against the bones. A cone-beam CT marks the isocentre, as a real one does."""
-    image, structures = case.cast.image, case.cast.structures
-    target, origin = case.protocol.drawn_targets(structures)[0], later(case.cast.origin, scenario.cone_beam)
+    image, structures = case.anatomy.image, case.anatomy.structures
+    target, origin = (
+        case.protocol.drawn_targets(structures)[0],
+        later(case.anatomy.origin, scenario.cone_beam),
+    )
     simulated = simulate_day(image, structures, scenario.seed, day, target=target)
     if not scenario.cone_beam:
         return Scan(simulated.image, origin), simulated
     centre_mm = structures[target].centroid_mm
     simulated = as_cone_beam(simulated, centre_mm, 1000 * scenario.seed + day)
-    isocenter_mm = as_point(case.prepared.setup.isocenter_mm - centre_mm)
+    isocenter_mm = as_point(case.setup.isocenter_mm - centre_mm)
     return Scan(simulated.image, origin, isocenters_mm=(isocenter_mm,)), simulated
 
 
 def structure_points(case: Case) -> dict[str, tuple[Floats, Floats]]:
     return {
-        role: sample_points(case.prepared.patient.tissues[role])
-        for role in case.cast.structures
-        if role != "body"
+        role: sample_points(case.patient.tissues[role]) for role in case.anatomy.structures if role != "body"
     }
 
 

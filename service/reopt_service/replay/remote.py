@@ -8,16 +8,16 @@ import numpy as np
 
 from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import Structures
+from reopt.case import Case
 from reopt.datafile import to_toml
 from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.synthetic import as_dicom, isocenter_mark, later, synthetic_origin
-from reopt.library.case import Case
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.requests import DailyImage, Day, NewCase, Service
 from reopt_service.contract.results import Result
 from reopt_service.replay.days import Scenario, evaluate_day
 from reopt_service.store.archive import unpack
-from reopt_service.store.records import FractionRecord
+from reopt_service.store.records import ResultRecord
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def remote_replay(
     service: Service, case: Case, protocols: Mapping[str, Protocol]
 ) -> Iterator[Callable[[None, Scenario, str], bytes]]:
     """The copies belong to a made-up patient, so that no real image can ever be matched to one."""
-    record, origin = case.cast, synthetic_origin("REPLAY")
+    record, origin = case.anatomy, synthetic_origin("REPLAY")
     copies: dict[str, str] = {}
 
     def copy_at(margin: str) -> str:
@@ -42,7 +42,7 @@ def remote_replay(
         return copies[margin]
 
     def replay_day(_: None, scenario: Scenario, day: str) -> bytes:
-        def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, FractionRecord]:
+        def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, ResultRecord]:
             case_id = copy_at(margin)
             if scan:
                 today = later(origin, scenario.cone_beam)
@@ -56,7 +56,7 @@ def remote_replay(
                 )
             result = service.reoptimize(request)
             return result, unpack(
-                FractionRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
+                ResultRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
             )
 
         return evaluate_day(case, protocols, scenario, day, treat)

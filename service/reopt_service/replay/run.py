@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from reopt.case import Case
 from reopt.errors import InputError
 from reopt.evaluate.accumulate import Accumulation
 from reopt.evaluate.dvh import Dvh
-from reopt.library.case import Case
 from reopt.protocol.schema import Goal
 from reopt_registration.organ_shifts import organ_shifts
 from reopt_service.contract.requests import Service
@@ -138,10 +138,10 @@ def replay(
 
 
 def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
-    protocol, points, grid = loaded.protocol, structure_points(loaded), loaded.prepared.setup.medium.grid
+    protocol, points, grid = loaded.protocol, structure_points(loaded), loaded.setup.medium.grid
     cc = {name: each for name, (_, each) in points.items()}
     ratios = {name: protocol.alpha_beta_of(name) for name in points}
-    fraction_gy = loaded.prepared.reference_gy / protocol.fractions
+    fraction_gy = loaded.reference_gy / protocol.fractions
     planned_gy = {name: grid.interpolate(fraction_gy, places) for name, (places, _) in points.items()}
     sums = {plan: Accumulation(cc, ratios, planned_gy) for plan in PLANS if any(day.doses_gy for day in days)}
     for day in days:
@@ -149,5 +149,11 @@ def _arm(case_id: str, loaded: Case, margin: str, days: list[Replayed]) -> Arm:
             sums[plan].add(doses)
     physical, eqd2 = ({plan: total.dvhs(flag) for plan, total in sums.items()} for flag in (False, True))
     return Arm(
-        case_id, margin, days, physical, eqd2, protocol.drawn_targets(loaded.cast.structures), protocol.goals
+        case_id,
+        margin,
+        days,
+        physical,
+        eqd2,
+        protocol.drawn_targets(loaded.anatomy.structures),
+        protocol.goals,
     )

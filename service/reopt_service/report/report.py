@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from reopt_service.contract.results import Event, Result
 from reopt_service.report import volumes
 from reopt_service.report.page import STATIC, page
-from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
+from reopt_service.store.records import CaseRecord, RegistrationRecord, ResultRecord
 
 AROUND_TARGET_MM = 60
 MAX_BYTES = 3_000_000  # small enough to mail
@@ -14,7 +14,7 @@ VOXELS = (1_000_000, 600_000, 350_000, 150_000)  # of each image: the first with
 
 def render(
     result: Result,
-    record: FractionRecord,
+    record: ResultRecord,
     case: CaseRecord,
     imaged: RegistrationRecord | None,
     events: Sequence[Event] = (),

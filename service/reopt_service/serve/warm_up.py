@@ -3,10 +3,10 @@
 from functools import cache
 
 from reopt.anatomy.synthetic import synthetic_pelvis
+from reopt.case import plan
+from reopt.day import adapt
 from reopt.formats.dicom.synthetic import as_dicom, synthetic_origin
 from reopt.library.anatomy import read
-from reopt.library.case import plan
-from reopt.library.day import adapt
 from reopt.protocol.schema import parse_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_registration import follow

@@ -5,21 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from reopt import planning
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Integers, Point
+from reopt.case import Case
 from reopt.delivery.plan import Plan
 from reopt.dose.imported import Imported
-from reopt.dose.machine import Machine
 from reopt.findings import Finding, reported, stored
+from reopt.fluence.warm_start import WarmStart
 from reopt.formats.dicom.origin import Origin
 from reopt.kernels import together
-from reopt.library.case import Case
-from reopt.library.cast import Cast
+from reopt.library.planning_anatomy import PlanningAnatomy
 from reopt.library.scored import ScoredPlan
-from reopt.optimize.fluence import WarmStart
+from reopt.machine.machine import Machine
 from reopt.protocol.schema import Protocol
 from reopt_registration.deformation import Deformation
 
@@ -41,31 +40,31 @@ class CaseRecord:
 
     @classmethod
     def of(cls, case: Case) -> "CaseRecord":
-        cast, prepared = case.cast, case.prepared
+        anatomy = case.anatomy
         return cls(
             case.protocol,
             case.machine,
-            cast.image,
-            cast.origin,
-            cast.roles,
-            cast.structures,
-            prepared.reference,
+            anatomy.image,
+            anatomy.origin,
+            anatomy.roles,
+            anatomy.structures,
+            case.reference_plan,
             case.reference_uid,
-            prepared.warm_start,
-            imported=cast.imported,
-            **reported(cast.findings),
+            case.warm_start,
+            imported=anatomy.imported,
+            **reported(anatomy.findings),
         )
 
     @property
-    def cast(self) -> Cast:
+    def anatomy(self) -> PlanningAnatomy:
         findings = tuple(stored(self.findings, self.warnings))
-        return Cast(self.image, self.origin, self.roles, self.structures, findings, self.imported)
+        return PlanningAnatomy(self.image, self.origin, self.roles, self.structures, findings, self.imported)
 
     def rebuilt(self) -> Case:
         """Our own matrix is not stored: tracing it takes about as long as reading it would."""
-        setup, _ = self.cast.set_up(self.protocol, self.machine, self.warm_start.isocenter_mm)
-        prepared = planning.Case(self.protocol, setup, self.structures, self.reference, self.warm_start)
-        return Case(self.cast, self.machine, prepared, self.reference_uid)
+        anatomy, protocol, machine = self.anatomy, self.protocol, self.machine
+        setup, _ = anatomy.set_up(protocol, machine, self.warm_start.isocenter_mm)
+        return Case(anatomy, protocol, machine, setup, self.reference, self.reference_uid, self.warm_start)
 
 
 @dataclass(frozen=True)
@@ -106,8 +105,8 @@ class Dose:
 
 
 @dataclass(frozen=True)
-class FractionRecord:
-    """The reference plan is fraction 0. Its protocol and machine are the case's, which never change."""
+class ResultRecord:
+    """The reference plan is result 0. Its protocol and machine are the case's, which never change."""
 
     origin: Origin
     registration_id: str
@@ -129,7 +128,7 @@ class FractionRecord:
         solver: str,
         registration_id: str = "",
         scheduled: ScoredPlan | None = None,
-    ) -> "FractionRecord":
+    ) -> "ResultRecord":
         bundle = plan.checked[0]
         own, other = together(lambda: Dose.of(plan), lambda: Dose.of(scheduled) if scheduled else None)
         return cls(

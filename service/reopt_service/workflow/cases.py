@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from reopt import datafile
-from reopt.dose.machine import parse_machine
+from reopt.case import Case, plan
 from reopt.errors import InputError
 from reopt.findings import Finding, review
+from reopt.fluence.closest import Solver
 from reopt.library.anatomy import read
-from reopt.library.case import Case, plan
-from reopt.optimize.closest import Solver
+from reopt.machine.machine import parse_machine
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, Protocol, load_protocol, parse_protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.errors import Damaged
@@ -18,7 +18,7 @@ from reopt_service.contract.requests import NewCase
 from reopt_service.contract.results import CaseDetails, CasePage, CaseSummary, Result
 from reopt_service.store.archive import pack
 from reopt_service.store.ledger import Ledger, Row, now
-from reopt_service.store.records import CaseRecord, FractionRecord
+from reopt_service.store.records import CaseRecord, ResultRecord
 from reopt_service.store.store import Entry
 from reopt_service.workflow import describe, gate
 from reopt_service.workflow.context import Context, nbytes, require_id
@@ -85,15 +85,15 @@ def keep_case(
             status=result.status,
             created_at=now(),
         ),
-        roles=case.cast.roles,
+        roles=case.anatomy.roles,
         frame_of_reference_uid=result.frame_of_reference_uid,
-        series_uid=case.cast.origin.series_uid,
+        series_uid=case.anatomy.origin.series_uid,
         protocol_toml=datafile.to_toml(case.protocol),
         machine_toml=datafile.to_toml(case.machine),
         fractions=[],
     )
     entry = context.result_entry(
-        result, FractionRecord.of(case.reference, case.cast.structures, solver), request_id, mark
+        result, ResultRecord.of(case.reference, case.anatomy.structures, solver), request_id, mark
     )
     key = context.store.add_case(
         result.case_id,
@@ -161,7 +161,7 @@ def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> Ca
 
 def load_case(context: Context, case_id: str) -> int:
     loaded = context.loaded(context.store.case(case_id))
-    _ = loaded.prepared.reference_gy  # kept, so that no day waits for it
+    _ = loaded.reference_gy  # kept, so that no day waits for it
     return nbytes(loaded)
 
 

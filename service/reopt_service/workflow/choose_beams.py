@@ -7,8 +7,8 @@ from reopt.arrays import Point
 from reopt.explore import selection
 from reopt.explore.survey import Survey
 from reopt.explore.variants import as_text, variant
+from reopt.fluence.closest import Solver, SolverName
 from reopt.kernels import one_blas_thread
-from reopt.optimize.closest import Solver, SolverName
 from reopt_service.contract.results import Result
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.replan import replan, replanned
@@ -35,9 +35,7 @@ def choose_beams(
     loaded, solver = context.loaded(row), Solver(wish.solver, call.checkpoint)
 
     def survey(isocenter_mm: Point | None = None) -> Survey:
-        return Survey.of(
-            loaded.prepared, loaded.cast.image, wish.step_deg, wish.couch_deg, solver, isocenter_mm
-        )
+        return Survey.of(loaded, loaded.anatomy.image, wish.step_deg, wish.couch_deg, solver, isocenter_mm)
 
     call.on_stage("choose beams")
     with one_blas_thread():

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from reopt.case import Case
 from reopt.errors import InputError
+from reopt.fluence.closest import Solver, SolverName
 from reopt.formats.dicom.origin import derived_uid
-from reopt.library.case import Case
-from reopt.optimize.closest import Solver, SolverName
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.errors import AlreadyExists
 from reopt_service.contract.peers import NodeSettings
@@ -15,7 +15,7 @@ from reopt_service.contract.requests import DailyImage, Day, NewCase, fingerprin
 from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.ledger import Row
-from reopt_service.store.records import CaseRecord, FractionRecord, RegistrationRecord
+from reopt_service.store.records import CaseRecord, RegistrationRecord, ResultRecord
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.cache import Cache
 from reopt_service.workflow.later_findings import completed
@@ -63,13 +63,13 @@ class Context:
         # By key, not by id: another replica may have deleted the case and given its id to another patient.
         return self.cache.get(case.key, lambda: self.record(case).rebuilt(), self.call.checkpoint)
 
-    def result(self, case: Row, number: int) -> tuple[Result, FractionRecord]:
+    def result(self, case: Row, number: int) -> tuple[Result, ResultRecord]:
         row = self.store.entry(case, "fraction", str(number))
-        record = unpack(FractionRecord, self.store.read(case, row))
+        record = unpack(ResultRecord, self.store.read(case, row))
         with self.store.ledger(case) as ledger:
             return with_scheduled_uid(completed(row, ledger), record), record
 
-    def result_entry(self, result: Result, record: FractionRecord, request_id: str, mark: str) -> Entry:
+    def result_entry(self, result: Result, record: ResultRecord, request_id: str, mark: str) -> Entry:
         def answer(name: str) -> str:
             return (
                 with_scheduled_uid(result, record)
@@ -95,13 +95,13 @@ class Context:
             raise
 
 
-def with_scheduled_uid(result: Result, record: FractionRecord) -> Result:
+def with_scheduled_uid(result: Result, record: ResultRecord) -> Result:
     uid = derived_uid(record.structure_set_uid, "scheduled") if result.scheduled and record.rtplan else ""
     return result.model_copy(update={"scheduled_plan_uid": uid})
 
 
 def nbytes(case: Case) -> int:
-    return case.prepared.setup.nbytes + case.cast.image.hu.nbytes
+    return case.setup.nbytes + case.anatomy.image.hu.nbytes
 
 
 def require_id(kind: str, text: str) -> None:

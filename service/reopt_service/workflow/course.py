@@ -6,15 +6,15 @@ from typing import Any, cast
 import numpy as np
 
 from reopt.arrays import Floats
+from reopt.case import Case
 from reopt.checks.shape import is_same
 from reopt.evaluate.course import CourseDose, Report
 from reopt.evaluate.dvh import Dvh
 from reopt.findings import Finding, note, reported, review
-from reopt.planning import Case
 from reopt_registration.by_contours import match_contours
 from reopt_service.contract.results import Course, Result, Score
 from reopt_service.store.ledger import Row
-from reopt_service.store.records import FractionRecord, RegistrationRecord
+from reopt_service.store.records import RegistrationRecord, ResultRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.cases import course_findings
 from reopt_service.workflow.context import Context
@@ -25,7 +25,7 @@ def get_course(context: Context, case_id: str) -> Course:
     row = context.store.case(case_id)
     with context.store.ledger(row) as ledger:
         given = ledger.deliveries
-    case = context.loaded(row).prepared
+    case = context.loaded(row)
     protocol, tissues = case.protocol, case.patient.tissues
     course, by_contours = (
         CourseDose(protocol, tissues, case.reference_gy, _report(context.result(row, 0)[0])),
@@ -89,10 +89,10 @@ def _assumptions(given: Sequence[Row], by_contours: int, incomplete: Sequence[st
 
 
 def _to_today(
-    case: Case, record: FractionRecord, image: RegistrationRecord | None
+    case: Case, record: ResultRecord, image: RegistrationRecord | None
 ) -> Callable[[Floats], Floats]:
     """By the registration, if there was one, and from its contours on to those that a person drew."""
-    carried = image.structures if image else case.structures
+    carried = image.structures if image else case.anatomy.structures
     first = image.deformation.to_today if image else lambda points: points
     if all(is_same(each, carried.get(role, each)) for role, each in record.drawn.items() if role != "body"):
         return first

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
+from reopt.daily.contours import Canvas
+from reopt.day import NoAdaptedPlan, adapt
 from reopt.errors import InputError
 from reopt.findings import Finding, reported, review
-from reopt.library.contours import Canvas
-from reopt.library.day import NoAdaptedPlan, adapt
-from reopt.optimize.closest import SolverName
+from reopt.fluence.closest import SolverName
 from reopt_service.contract.errors import NoPlan
 from reopt_service.contract.requests import Day, fingerprint
 from reopt_service.contract.results import Result
-from reopt_service.store.records import FractionRecord
+from reopt_service.store.records import ResultRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.deliveries import history
@@ -37,7 +37,7 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
         if request.image:
             image = registered(context, request.image, case, watch)
             entries.append(image.entry(context.call.caller))
-        seen, solver = image.record if image else case.cast, context.call.solver(request.solver)
+        seen, solver = image.record if image else case.anatomy, context.call.solver(request.solver)
         seen.origin.require_patient("The request", request.patient_id or None)
         Canvas(seen.image, seen.origin, bool(image)).require_frame(
             request.frame_of_reference_uid or seen.origin.frame_uid
@@ -63,7 +63,7 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
                 "warnings": list(findings["warnings"]),
             }
         )
-        record = FractionRecord.of(
+        record = ResultRecord.of(
             day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
         )
         return context.store.add_entries(

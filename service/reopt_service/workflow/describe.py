@@ -5,15 +5,16 @@ from typing import Any, cast
 
 import numpy as np
 
+from reopt.daily.inputs import PLANNING_DENSITIES
+from reopt.day import Day
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard, indices
 from reopt.findings import Finding, reported
+from reopt.fluence.closest import Solver
+from reopt.fluence.problem import TOLERANCE
 from reopt.formats.dicom.origin import VERSION
-from reopt.library.day import PLANNING_DENSITIES, AdaptedDay
 from reopt.library.scored import ScoredPlan
-from reopt.optimize.closest import Solver
-from reopt.optimize.problem import TOLERANCE
-from reopt.planning import Outcome
+from reopt.optimization import Outcome
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract import results
@@ -27,7 +28,7 @@ def result(
     case_id: str, plan: ScoredPlan, outcome: Outcome, findings: Sequence[Finding], solver: Solver
 ) -> results.Result:
     """Without its number and its times."""
-    (bundle, difference), protocol = plan.checked, plan.sitting.protocol
+    (bundle, difference), protocol = plan.checked, plan.context.protocol
     return results.Result(
         **dict(score(plan)),
         **cast(dict[str, Any], reported(findings)),
@@ -57,7 +58,7 @@ def result(
 
 
 def day(
-    case_id: str, found: AdaptedDay, registration: results.Registration | None, solver: Solver
+    case_id: str, found: Day, registration: results.Registration | None, solver: Solver
 ) -> results.Result:
     changes = {
         "scheduled": score(found.scheduled),
@@ -127,7 +128,7 @@ def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
 def score(plan: ScoredPlan) -> results.Score:
     return results.Score(
         status=plan.status,
-        goals=goals(plan.delivered.scorecard, plan.sitting.protocol),
+        goals=goals(plan.delivered.scorecard, plan.context.protocol),
         segments=plan.segments,
         monitor_units=plan.monitor_units,
         delivery_seconds=plan.delivery_seconds,

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reopt.arrays import Floats
-from reopt.delivery.segments import Segments, Sweep
+from reopt.delivery.beams import DynamicBeam, Segments
 from reopt.dose.beams import Field, as_maps, averaging
 from reopt.dose.setup import Setup
-from reopt.planning import Outcome
+from reopt.optimization import Outcome
 from reopt_service.contract import results
 
 
@@ -17,26 +17,25 @@ def beams(outcome: Outcome) -> list[results.Beam]:
     setup, fields, described = outcome.setup, outcome.optimum.problem.matrix.fields, []
     optimal = as_maps(fields, outcome.optimum.solution.fluence * outcome.mu_per_unit)
     for beam, part in zip(outcome.delivered.plan.beams, setup.parts, strict=True):
-        stills = beam.stills([setup.beams[n] for n in part]) if isinstance(beam, Sweep) else [beam]
+        by_view = beam.at_views([setup.beams[n] for n in part])
         maps = [
-            ((fields[n], optimal[n]), still.fluence(setup.machine.mlc))
-            for n, still in zip(part, stills, strict=True)
+            ((fields[n], optimal[n]), view.fluence(setup.machine.mlc))
+            for n, view in zip(part, by_view, strict=True)
         ]
         sectors = [
-            results.Sector(gantry_deg=still.beam.gantry_deg, fluence=_fluence([each], setup))
-            for still, each in zip(stills, maps, strict=True)
-            if setup.arcs
+            results.Sector(gantry_deg=view.beam.gantry_deg, fluence=_fluence([each], setup))
+            for view, each in zip(by_view, maps, strict=True)
+            if len(part) > 1
         ]
-        moves = isinstance(beam, Sweep)
         described.append(
             results.Beam(
                 gantry_deg=beam.beam.gantry_deg,
                 collimator_deg=beam.beam.collimator_deg,
                 couch_deg=beam.beam.couch_deg,
                 leaf_boundaries_mm=listed(setup.machine.mlc.boundaries_mm),
-                technique="arc" if setup.arcs else "sliding window" if moves else "step-and-shoot",
+                technique=beam.technique,
                 segments=_segments(beam, setup) if isinstance(beam, Segments) else [],
-                control_points=_control_points(beam) if isinstance(beam, Sweep) else [],
+                control_points=_control_points(beam) if isinstance(beam, DynamicBeam) else [],
                 fluence=_fluence(maps, setup),
                 sectors=sectors,
             )
@@ -57,7 +56,7 @@ def _segments(beam: Segments, setup: Setup) -> list[results.Segment]:
     ]
 
 
-def _control_points(beam: Sweep) -> list[results.ControlPoint]:
+def _control_points(beam: DynamicBeam) -> list[results.ControlPoint]:
     angles, given = listed(beam.gantry_deg % 360), listed(np.r_[0, beam.mu.cumsum()])
     return [
         results.ControlPoint(

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import reopt
 from reopt.anatomy.structure import Structures
+from reopt.daily.contours import Canvas, from_files
+from reopt.day import adapt
 from reopt.errors import InputError
 from reopt.formats.sources import Source
-from reopt.library.contours import Canvas, from_files
-from reopt.library.day import AdaptedDay, adapt
 from reopt_service.contract.requests import Day, fingerprint
 from reopt_service.contract.results import Result
 from reopt_service.store.ledger import Row
@@ -33,7 +34,7 @@ def organs_in(context: Context, case_id: str, registration_id: str, files: Seque
 
 def preview(
     context: Context, case_id: str, registration_id: str, revision: int
-) -> tuple[Result, AdaptedDay, RegistrationRecord]:
+) -> tuple[Result, reopt.Day, RegistrationRecord]:
     row, solver, watch = context.store.case(case_id), context.call.solver(), context.call.stopwatch()
     edit, case, image = (
         current_edit(context, row, registration_id, revision),

@@ -4,12 +4,12 @@ import uuid
 from dataclasses import dataclass
 from typing import Any, cast
 
+from reopt.case import Case
 from reopt.checks.contours import Match
+from reopt.daily.anatomy import DailyAnatomy
 from reopt.findings import reported
 from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.library.anatomy import read_image
-from reopt.library.case import Case
-from reopt.library.day import DailyAnatomy
 from reopt.stopwatch import Stopwatch
 from reopt_registration import follow
 from reopt_service.contract.requests import DailyImage, Registered
@@ -28,7 +28,7 @@ class Imaged:
 
     def anatomy(self, case: Case) -> DailyAnatomy:
         record, summary = self.record, self.summary
-        planned_mm = None if summary.couch_shift_mm is None else case.prepared.setup.isocenter_mm
+        planned_mm = None if summary.couch_shift_mm is None else case.setup.isocenter_mm
         return DailyAnatomy(
             origin=record.origin,
             seen=record.image,
@@ -66,7 +66,7 @@ def registered(context: Context, request: DailyImage, case: Case, watch: Stopwat
     today = follow(case, scan, checkpoint=context.call.checkpoint, watch=watch)
     found, target, shift_mm = today.registration, case.protocol.main_target(today.structures), None
     if today.imaged_at_mm:
-        offset_mm = case.cast.structures[target].centroid_mm - case.prepared.setup.isocenter_mm
+        offset_mm = case.anatomy.structures[target].centroid_mm - case.setup.isocenter_mm
         shift_mm = (
             (offset_mm + today.imaged_at_mm - today.structures[target].centroid_mm).round(1) + 0.0
         ).tolist()

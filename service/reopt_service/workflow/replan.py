@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from reopt.arrays import Floats
+from reopt.case import Case, make_case
 from reopt.errors import InputError
-from reopt.library.case import Case, plan_cast
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.results import Result
 from reopt_service.store.ledger import Row
@@ -21,7 +21,7 @@ def replanned(
     if record.imported and protocol.beams != record.protocol.beams:
         raise InputError("This case's dose matrix was imported, so its beams cannot change.")
     solver, watch = call.solver(), call.stopwatch()
-    case = plan_cast(record.cast, protocol, record.machine, solver, watch, fluence=fluence)
+    case = make_case(record.anatomy, protocol, record.machine, solver, watch, fluence=fluence)
     return case, reference_result(case_id, case, solver, watch)
 
 

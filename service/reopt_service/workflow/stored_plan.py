@@ -13,10 +13,10 @@ from reopt.dose.positioning import medium_of
 from reopt.errors import InputError
 from reopt.formats.dicom.bundle import Bundle
 from reopt.formats.dicom.registration import SpatialRegistration
-from reopt.library.scored import Sitting
+from reopt.library.scored import DicomContext
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Row
-from reopt_service.store.records import CaseRecord, Dose, FractionRecord, RegistrationRecord
+from reopt_service.store.records import CaseRecord, Dose, RegistrationRecord, ResultRecord
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.images import imaged
 
@@ -26,7 +26,7 @@ class StoredPlan:
     context: Context
     row: Row
     result: Result
-    record: FractionRecord
+    record: ResultRecord
     scheduled: bool
 
     @classmethod
@@ -103,7 +103,7 @@ class StoredPlan:
             )
             return Bundle(*parts, made, result.roles, one_fraction=result.fraction > 0)
         case = self.case
-        sitting = Sitting(
+        sitting = DicomContext(
             case.protocol,
             record.origin,
             case.image,

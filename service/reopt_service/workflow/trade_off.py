@@ -24,7 +24,7 @@ def explore(context: Context, case_id: str) -> ParetoSet:
         return found
     case = context.store.case(case_id)
     context.call.on_stage("optimize")
-    found = pareto_set(context.loaded(case).prepared, context.call.solver())
+    found = pareto_set(context.loaded(case), context.call.solver())
     context.store.add_entries(case, [Entry("pareto", lambda _: "{}", pack(found), context.call.caller)])
     return found
 

@@ -1,0 +1,146 @@
+"""Planning, once for a course: CT + contours + protocol -> dose matrix -> LP -> leaves -> reference plan."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+
+from reopt.arrays import Floats
+from reopt.checks import density
+from reopt.checks.contours import Expected
+from reopt.delivery.plan import Delivered, Plan
+from reopt.dose.setup import Setup
+from reopt.errors import InputError
+from reopt.evaluate.scorecard import score
+from reopt.findings import Finding, reported
+from reopt.fluence.closest import Solver
+from reopt.fluence.warm_start import WarmStart
+from reopt.heartbeat import watched
+from reopt.kernels import one_blas_thread
+from reopt.library.anatomy import Anatomy
+from reopt.library.planning_anatomy import PlanningAnatomy
+from reopt.library.prescription import Named, prescribe
+from reopt.library.scored import DicomContext, ScoredPlan
+from reopt.machine.machine import Machine
+from reopt.optimization import Outcome, optimize_reference
+from reopt.protocol.patient import Patient, derive
+from reopt.protocol.schema import DEFAULT_PROTOCOL, Protocol
+from reopt.stopwatch import Stopwatch
+
+
+@dataclass(frozen=True, repr=False)
+class Case:
+    """A planned patient: all that the days of treatment need."""
+
+    anatomy: PlanningAnatomy
+    protocol: Protocol
+    machine: Machine
+    setup: Setup  # with the dose matrix
+    reference_plan: Plan
+    reference_uid: str
+    warm_start: WarmStart
+    made: tuple[ScoredPlan, Outcome] | None = None  # only the run that planned it has these
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return self.made[1].findings if self.made else self.anatomy.findings
+
+    @cached_property
+    def patient(self) -> Patient:
+        medium = self.setup.medium
+        return derive(self.anatomy.structures, self.protocol, medium.grid, medium.body)
+
+    @cached_property
+    def expected(self) -> Expected:
+        """What a day's contours are checked against."""
+        return Expected(self.anatomy.structures, self.protocol)
+
+    @cached_property
+    def reference_gy(self) -> Floats:
+        """Without a daily image, the scheduled plan gives this dose on every day."""
+        with one_blas_thread():
+            return self.reference_plan.on(self.setup).course_dose(self.setup, self.protocol.fractions)
+
+    @cached_property
+    def reference(self) -> ScoredPlan:
+        if self.made:
+            return self.made[0]
+        scorecard = score(self.reference_gy, self.patient.tissues, self.protocol)
+        delivered = Delivered(self.reference_plan.on(self.setup), self.reference_gy, scorecard)
+        context = _context(self.anatomy, self.protocol, self.patient)
+        return ScoredPlan("reference", context, self.setup, delivered, own_segments=False)
+
+    def __repr__(self) -> str:
+        return "\n".join([*map(str, self.findings), repr(self.reference)])
+
+    # Released names.
+    cast = property(lambda self: self.anatomy)
+    prepared = property(lambda self: import_module("reopt.planning").prepared(self))
+
+
+def plan(
+    anatomy: Anatomy,
+    protocol: Named | Protocol = DEFAULT_PROTOCOL,
+    *,
+    machine: Named | Machine | None = None,
+    beams_from: Named = "",
+    keep_segments: bool = False,
+    solver: Solver | None = None,
+    watch: Stopwatch | None = None,
+) -> Case:
+    """Make the reference plan.
+
+    `beams_from` is an RTPLAN that gives the isocentre, the beams and the fractions: the name or UID of one
+    that was read with the anatomy, or a `Path`. With `keep_segments` it becomes the reference as it is.
+    """
+    if not isinstance(anatomy, Anatomy):
+        raise InputError(
+            f"A plan is made for an Anatomy, as `reopt.read` gives, not a {type(anatomy).__name__}."
+        )
+    with watched(watch) as watch:
+        with watch.stage("read"):
+            planning, protocol, machine, given = prescribe(
+                anatomy, protocol, machine, beams_from, keep_segments
+            )
+        return make_case(planning, protocol, machine, solver or Solver(), watch, given)
+
+
+def make_case(
+    anatomy: PlanningAnatomy,
+    protocol: Protocol,
+    machine: Machine,
+    solver: Solver,
+    watch: Stopwatch,
+    given: tuple[Plan, str] | None = None,
+    fluence: Floats | None = None,
+) -> Case:
+    """Trace the dose matrix, optimize, and check the plan as it will be exported.
+
+    `given` is a clinic's plan with its UID, which the days' plans then name as their predecessor.
+    """
+    if (protocol.single_slice or protocol.dose_model != "pencil-beam") and (anatomy.imported or given):
+        raise InputError(
+            "A single slice or a teaching dose model cannot take an imported matrix or given segments."
+        )
+    given_plan, given_uid = given or (None, None)
+    setup, patient = anatomy.set_up(protocol, machine, watch=watch)
+    outcome = optimize_reference(
+        protocol, setup, patient, anatomy.structures, solver, watch, given_plan, fluence
+    )
+    in_the_beam = [*density.assigned(anatomy.image, protocol), *density.missing_couch(anatomy.image, setup)]
+    outcome = replace(outcome, **reported([*anatomy.findings, *outcome.findings, *in_the_beam]))
+    context = _context(anatomy, protocol, patient, given_uid)
+    reference = ScoredPlan("reference", context, setup, outcome.delivered, outcome.own_segments)
+    with watch.stage("check"):
+        uid = reference.checked[0].plan_uid
+    made = reference, outcome
+    return Case(
+        anatomy, protocol, machine, setup, outcome.delivered.plan, given_uid or uid, outcome.warm_start, made
+    )
+
+
+def _context(
+    anatomy: PlanningAnatomy, protocol: Protocol, patient: Patient, predecessor_uid: str | None = None
+) -> DicomContext:
+    return DicomContext(
+        protocol, anatomy.origin, anatomy.image, patient.structures, anatomy.roles, predecessor_uid
+    )

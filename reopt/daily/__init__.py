@@ -1,0 +1,1 @@
+"""Taking in a day: its image and contours, their checks, and the scheduled plan on them."""

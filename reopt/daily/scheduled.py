@@ -1,0 +1,78 @@
+"""The patient as they lie today, checked, and the dose that the reference plan would give them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image
+from reopt.anatomy.structure import Structures
+from reopt.arrays import Floats
+from reopt.case import Case
+from reopt.checks import density, outline
+from reopt.checks.contours import Match, contour_findings, oddities
+from reopt.checks.margins import with_margins
+from reopt.delivery.plan import Delivered
+from reopt.delivery.techniques import set_up
+from reopt.dose.setup import Setup
+from reopt.errors import InputError
+from reopt.evaluate.scorecard import score
+from reopt.findings import Finding, reported
+from reopt.kernels import one_blas_thread
+from reopt.protocol.patient import Patient, centre_of, derive, targets_of
+from reopt.protocol.schema import Protocol
+from reopt.stopwatch import Stopwatch
+
+
+@dataclass(frozen=True)
+class Today:
+    setup: Setup
+    patient: Patient
+    scheduled: Delivered  # the reference plan on today's anatomy
+    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    depth_changes_mm: tuple[float, ...] = ()  # by beam; none without an image
+
+
+def score_scheduled(
+    case: Case, structures: Structures, image: Image | None, match: Match | None, watch: Stopwatch
+) -> Today:
+    """With contours alone, they are in the planning frame, and the cached matrix serves.
+
+    With an image, they are in its frame; the isocentre follows the target, and the matrix is traced again.
+    """
+    protocol, setup, planned = case.protocol, case.setup, case.anatomy.structures
+    structures = structures if image else {**structures, "body": planned["body"]}
+    rigid = match.rigid if match else None if image else np.eye(4)
+    changes: Floats = np.empty(0)
+    with one_blas_thread(), watch.stage("anatomy"):
+        centre_of(structures, protocol)  # refuses what is missing or empty
+        carried = match.carried if match else planned
+        structures, findings = with_margins(planned, carried, structures, protocol)
+        findings += contour_findings(case.expected, structures, rigid, carried if match else {})
+        centre_mm = centre_of(structures, protocol)
+    if image:
+        if not match:
+            _require_in_view(image, structures, protocol)
+        isocenter_mm = as_point((setup.isocenter_mm + centre_mm - case.warm_start.centre_mm).round(1))
+        setup, patient = set_up(image, structures, protocol, setup.machine, isocenter_mm, watch)
+        moved_mm = (
+            np.zeros(3) if rigid is None else rigid[:3] @ np.r_[centre_mm, 1] - case.warm_start.centre_mm
+        )
+        changes, deeper = outline.depth_changes(case.setup, setup, patient.target_mm, moved_mm)
+        findings += [*deeper, *density.assigned(image, protocol)]
+    else:
+        with one_blas_thread(), watch.stage("anatomy"):
+            patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
+    findings += (odd := list(oddities(structures, setup.medium.grid, planned)))
+    patient = replace(patient, warnings=reported(odd)["warnings"])
+    with one_blas_thread(), watch.stage("score"):
+        reference = case.reference_plan.on(setup)
+        dose_gy = reference.course_dose(setup, protocol.fractions) if image else case.reference_gy
+        scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol))
+    return Today(setup, patient, scheduled, depth_changes_mm=tuple(changes.tolist()), **reported(findings))
+
+
+def _require_in_view(image: Image, structures: Structures, protocol: Protocol) -> None:
+    if cut := outline.cut_by_view(image, structures["body"], targets_of(structures, protocol)):
+        raise InputError(f"{cut}. Register the image, which fills in the rest: `reopt_registration.follow`.")

@@ -1,0 +1,208 @@
+"""The objective plus a term for each constraint, as a function of the fluence and its total weight."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers
+from reopt.delivery.apertures.dose_volume import DoseVolumeTerm
+from reopt.delivery.apertures.sample import Sample
+from reopt.delivery.apertures.settings import Settings
+from reopt.delivery.apertures.terms import (
+    Estimate,
+    Gradient,
+    Iterate,
+    MeanTerm,
+    MonitorUnitTerm,
+    Term,
+    VoxelTerm,
+    squared_excess,
+)
+from reopt.delivery.technique import Technique
+from reopt.fluence.closest import STRAY_PRICE, Closest
+from reopt.objective.constraints import Constraint
+from reopt.objective.objective import Objective
+
+LOWEST_PRIORITY = 4  # the protocol's are 1 to 3
+VOXEL_PENALTY, SCALAR_PENALTY = (
+    400.0,
+    3.0,
+)  # at first. The voxels' is shared among as many as the targets have
+PENALTY_BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3, 4: 0.15}
+VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and which is cheap to keep
+WITHIN_REACH = 0.5  # a goal that the LP misses by no more is kept: its choice of exempt voxels is a guess
+RELAXATION = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
+SURFACE_CC, SURFACE_SLACK = 0.003, 0.5  # all but this volume keeps this near a minimum dose
+MODEL_SIZE = 30.0  # a model's own objective is scaled to this, which is about the size of ours
+
+
+@dataclass(frozen=True)
+class Violations:
+    """The terms that a plan violates, each with its excess. False if there are none."""
+
+    terms: dict[Term, float]
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    @property
+    def highest_priority(self) -> int:
+        return min(term.priority for term in self.terms)
+
+    @property
+    def by_priority(self) -> list[float]:
+        """Closer plans sort first: by the mandatory goals, then by each priority, and last by their MU."""
+        ranks = [0 if term.mandatory else term.priority for term in self.terms]
+        return np.bincount(ranks, list(self.terms.values()), LOWEST_PRIORITY + 1).tolist()
+
+
+class Lagrangian:
+    """A goal that the LP found impossible is relaxed to what the LP reached."""
+
+    def __init__(
+        self, objective: Objective, optimum: Closest, technique: Technique, settings: Settings
+    ) -> None:
+        self.objective, self.model, self.technique, self.settings = (
+            objective,
+            optimum.own,
+            technique,
+            settings,
+        )
+        self.goals = [self._term(constraint, optimum) for constraint in objective.constraints]
+        self.surfaces = list(self._surfaces()) if settings.between_voxels and not self.model else []
+        self.monitor_units = MonitorUnitTerm(objective.max_mu, technique.mu_per_unit, LOWEST_PRIORITY)
+
+        matrix, views = technique.matrix, [view.beam for view in technique.views]
+        self.mu_weight = objective.mu_weight / len(technique.setup.beams) * (0.1 if self.model else 1)
+        self.linear = np.zeros(np.prod(technique.shape), np.float32)
+        self.linear += objective.metal_row(matrix, views) + (0 if self.model else objective.organ_row(matrix))
+        if self.model:
+            size = self.model.function(optimum.solution.dose[self.model.voxels])[0]
+            self.model_scale = MODEL_SIZE / max(size, 1.0)
+
+    def __call__(self, fluence: Floats, weight: float) -> tuple[float, Floats, float]:
+        """Its value, and its gradients by the fluence and by the total weight."""
+        at = Iterate(fluence, weight, self.sample.dose(fluence))
+        gradient = Gradient(self.linear.copy(), self.mu_weight, np.zeros(len(at.dose), np.float32))
+        value = (
+            float(self.linear @ fluence) + self.mu_weight * weight + self._nonlinear(at.dose, gradient.dose)
+        )
+        value += sum(term.evaluate(at, gradient) for term in self.active)
+        return value, gradient.fluence + self.sample.gradient(gradient.dose), gradient.weight
+
+    def sample_near(self, near: Estimate, fluence: Floats, weight: float) -> None:
+        """Choose the terms and the voxels that matter near a plan, which has this fluence."""
+        chosen, fall_off = np.zeros(len(near.dose), bool), self.objective.fall_off
+        terms = *self.goals, *self.surfaces, self.monitor_units
+        self.active = [term for term in terms if term.select(near, chosen)]
+        chosen[self.objective.target_voxels] = chosen[fall_off.voxels] = True
+        if self.model:
+            chosen[self.model.voxels] = True
+        groups = self.technique.view_groups(self.settings.views_merged)
+        self.sample = Sample(
+            self.technique.matrix, chosen, groups, fluence, near.dose if near.is_exact else None
+        )
+        self.iterate = Iterate(fluence, weight, self.sample.corrected_dose)
+        for term in self.active:
+            term.bind(self.sample, near, self.iterate)
+        self.places = self.sample.places[(self.model or fall_off).voxels]
+        self.allowed, self.weights = fall_off.allowed.astype(np.float32), fall_off.weights.astype(np.float32)
+
+    def correct(self, fluence: Floats, weight: float) -> None:
+        """Move to a new iterate, and correct the coarse dose there."""
+        self.sample.correct(fluence)
+        self.iterate = Iterate(fluence, weight, self.sample.corrected_dose)
+        for term in self.active:
+            term.correct(self.sample, self.iterate)
+
+    def is_feasible(self, priority: int) -> bool:
+        """At the iterate, as far as the sample shows."""
+        held = (term for term in self.active if term.priority <= priority and term not in self.surfaces)
+        return all(term.sampled_excess(self.iterate) <= 0 for term in held)
+
+    def update_multipliers(self, priority: int) -> None:
+        for term in self.active:
+            if term.priority <= priority or term is self.monitor_units:
+                term.update_multiplier(self.iterate)
+
+    def violations(self, plan: Estimate) -> Violations:
+        excess = {
+            term: term.excess(plan)
+            for term, score in zip(self.goals, plan.scorecard.goals, strict=True)
+            if not score.met
+        }
+        excess[self.monitor_units] = self.monitor_units.excess(plan)
+        return Violations({term: amount for term, amount in excess.items() if amount > 0})
+
+    def increase_penalties(self, violations: Violations, priority: int) -> None:
+        for term in violations.terms:
+            if term.priority <= priority and term is not self.monitor_units:
+                term.increase_penalty(self.settings.penalty_growth)
+                term.margin += self.settings.margin_growth
+
+    def _nonlinear(self, dose: Floats, gradient: Floats) -> float:
+        if not self.model:
+            return squared_excess(dose, self.places, 1, self.allowed, self.weights, gradient)
+        value, own = self.model.function(dose[self.places].astype(float))
+        gradient[self.places] += self.model_scale * own
+        return self.model_scale * value
+
+    def _term(self, constraint: Constraint, optimum: Closest) -> Term:
+        factor, margin = PENALTY_BY_PRIORITY[constraint.priority], self.settings.margin
+        if not (constraint.is_mean or constraint.share):
+            penalty = factor * VOXEL_PENALTY / len(self.objective.target_voxels)
+            return VoxelTerm(constraint, penalty, margin + VOXEL_MARGIN, *_voxel_bounds(constraint, optimum))
+        relaxed = _relaxation(constraint, optimum)
+        weight = self.settings.shortfall_weight * bool(relaxed and not self.model)
+        if constraint.is_mean:
+            row = self.technique.matrix.mean_row(*constraint.tissue.shares).astype(np.float32)
+            return MeanTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, weight, row)
+        return DoseVolumeTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, weight)
+
+    def _surfaces(self) -> Iterator[Term]:
+        """A minimum binds the voxels' centres, and another day's grid has others."""
+        for term in self.goals:
+            if isinstance(term, VoxelTerm) and term.sign < 0 and not term.is_relaxed:
+                tissue, bound = term.constraint.tissue, term.constraint.bound - SURFACE_SLACK
+                if tissue.samples_mm is not None:
+                    surface = Constraint(
+                        term.constraint.goal, tissue, bound, min(SURFACE_CC / tissue.cc, 0.01)
+                    )
+                    own = DoseVolumeTerm(surface, PENALTY_BY_PRIORITY[LOWEST_PRIORITY] * SCALAR_PENALTY, 0.0)
+                    own.priority = LOWEST_PRIORITY
+                    yield own
+
+
+def _lp_shortfalls(
+    constraint: Constraint, optimum: Closest
+) -> Iterator[tuple[Integers | None, float, float]]:
+    """For each part of a goal that the LP missed: its voxels unless it is a mean, its price and shortfall."""
+    for limit, shortfall in zip(
+        optimum.problem.all_limits, optimum.solution.shortfalls.tolist(), strict=True
+    ):
+        if limit.name == str(constraint.goal) and shortfall > WITHIN_REACH:
+            yield getattr(limit, "voxels", None), limit.price, shortfall
+
+
+def _relaxation(constraint: Constraint, optimum: Closest) -> float:
+    """A dose-volume goal is judged by the LP's dose, which may exempt other voxels than the LP did."""
+    shortfall = max((each for *_, each in _lp_shortfalls(constraint, optimum)), default=0.0)
+    if shortfall and 0 < (exempt := constraint.exempt) < len(constraint.tissue.voxels):
+        excess = constraint.sign * (optimum.solution.dose[constraint.tissue.voxels] - constraint.bound)
+        shortfall = float(np.partition(excess, -exempt - 1)[-exempt - 1])
+    return shortfall + RELAXATION if shortfall > WITHIN_REACH else 0.0
+
+
+def _voxel_bounds(constraint: Constraint, optimum: Closest) -> tuple[Integers, Floats]:
+    """Without the voxels that the LP gave up."""
+    voxels, problem = constraint.tissue.voxels, optimum.problem
+    if constraint.sign > 0:  # the body is large, and most of it can reach no upper limit
+        voxels = voxels[problem.open_dose[voxels] > constraint.bound / (2 * problem.w_max)]
+    bounds, kept = np.full(len(voxels), constraint.bound, np.float32), np.ones(len(voxels), bool)
+    for part, price, shortfall in _lp_shortfalls(constraint, optimum):
+        if part is not None:
+            within = np.isin(voxels, part)
+            bounds[within] += constraint.sign * (shortfall + RELAXATION)
+            kept[within] = price > STRAY_PRICE
+    return voxels[kept], bounds[kept]

@@ -1,0 +1,48 @@
+"""The dose at the voxels that the optimizer samples: from the coarse matrix, plus a correction."""
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers, Mask
+from reopt.dose.coarse import CoarseMatrix
+from reopt.dose.factored import FactoredMatrix
+from reopt.dose.matrix import ExplicitMatrix
+
+
+class Sample:
+    """The correction is held constant while the leaves move (Siebers et al. 2002)."""
+
+    def __init__(
+        self,
+        matrix: FactoredMatrix | ExplicitMatrix,
+        chosen: Mask,
+        view_groups: Integers,
+        fluence: Floats,
+        plan_dose: Floats | None,
+    ) -> None:
+        """`plan_dose` is that of this fluence's legal plan, on the whole grid, if it has been computed."""
+        self.voxels, self.places = np.flatnonzero(chosen), np.full(len(chosen), -1, np.int32)
+        self.places[self.voxels] = np.arange(len(self.voxels))
+        self.matrix = matrix.restrict(self.voxels)
+        self.coarse = (
+            CoarseMatrix.of(matrix, self.voxels, view_groups)
+            if isinstance(matrix, FactoredMatrix)
+            else self.matrix
+        )
+        dose = self.matrix.dose(fluence)
+        self.corrected_dose = dose if plan_dose is None else plan_dose[self.voxels]
+        # What a fluence leaves out: leaves that are parked or rounded, and an arc's other views.
+        self.unmodelled = self.corrected_dose - dose
+        self.correction = self.corrected_dose - self.coarse.dose(fluence)
+
+    def dose(self, fluence: Floats) -> Floats:
+        return self.coarse.dose(fluence) + self.correction
+
+    def correct(self, fluence: Floats) -> None:
+        """Make `dose` agree with the full matrix at this fluence, and keep that as `corrected_dose`."""
+        self.corrected_dose = self.matrix.dose(fluence) + self.unmodelled
+        self.correction = self.corrected_dose - self.coarse.dose(fluence)
+
+    def gradient(self, by_dose: Floats) -> Floats:
+        """The chain rule, from the dose to the fluence."""
+        live = np.flatnonzero(by_dose != 0)
+        return self.coarse.mean_row(live, by_dose[live]).astype(np.float32, copy=False)

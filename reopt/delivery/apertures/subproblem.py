@@ -1,0 +1,36 @@
+"""The Lagrangian near one plan, as a function of the leaves and MU."""
+
+from reopt.delivery.apertures.lagrangian import Estimate, Lagrangian
+from reopt.delivery.apertures.lbfgs import Lbfgs
+from reopt.delivery.apertures.variables import Variables
+from reopt.delivery.plan import Plan
+
+SMALL = 10.0  # a Lagrangian under this is judged by its absolute decrease; ours is about 100
+
+
+class Subproblem:
+    def __init__(self, lagrangian: Lagrangian, near: Estimate, add_apertures: bool) -> None:
+        self.lagrangian, self.technique, self.iterations = lagrangian, lagrangian.technique, 0
+        apertures = self.technique.apertures(near.plan)
+        variables = Variables(self.technique, apertures)
+        fluence, weight = variables.fluence(variables.start), variables.total_weight(variables.start)
+        lagrangian.sample_near(near, fluence, weight)
+        changed = self.technique.with_new_apertures(
+            apertures, lambda: lagrangian(fluence, weight)[1:], add_apertures
+        )
+        self.variables = variables = variables if changed is apertures else Variables(self.technique, changed)
+        self.lbfgs = Lbfgs(
+            lambda x: variables.evaluate(x, lagrangian), variables.start, variables.low, variables.high
+        )
+
+    def minimize(self, steps: int) -> float:
+        """Returns the share by which the Lagrangian fell."""
+        before, after = self.lbfgs.run(steps)
+        self.lagrangian.correct(
+            self.variables.fluence(self.lbfgs.x), self.variables.total_weight(self.lbfgs.x)
+        )
+        self.iterations += 1
+        return (before - after) / max(abs(after), SMALL)
+
+    def plan(self) -> Plan:
+        return self.technique.plan(self.variables.apertures(self.lbfgs.x))

@@ -1,0 +1,248 @@
+"""Constraints as terms of the augmented Lagrangian (Powell 1969). Dose is in % of the prescription.
+
+    term = penalty x max(excess + margin + multiplier, 0)^2
+
+The multiplier is the scaled one, in units of the excess. Its update sets it to the term's bracket.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers, Mask
+from reopt.delivery.apertures.sample import Sample
+from reopt.delivery.plan import Delivered, Plan
+from reopt.evaluate.scorecard import Scorecard
+from reopt.kernels import kernel
+from reopt.objective.constraints import Constraint
+
+INACTIVE = 7.0  # a goal that is met by this much is left out, until the next calculation of the plan's dose
+NEAR, FAR = 3.0, 30.0  # voxels this near to their bound are sampled; those sampled anyway are held from afar
+MAX_VOXELS = 12_000  # that one term samples
+MU_PENALTY, MU_MARGIN = 2000.0, 0.006  # for the MU as a share of their limit
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A plan with a dose on the optimizer's slices: its own if `is_exact`, or else the LP's."""
+
+    delivered: Delivered
+    dose: Floats
+    percent_per_gy: float
+    is_exact: bool = True
+
+    @property
+    def plan(self) -> Plan:
+        return self.delivered.plan
+
+    @property
+    def scorecard(self) -> Scorecard:
+        return self.delivered.scorecard
+
+    def value(self, constraint: Constraint) -> float:
+        """The dose that the constraint bounds."""
+        dvh = self.scorecard.dvhs[constraint.goal.structure]
+        if constraint.is_mean:
+            return self.percent_per_gy * dvh.mean_gy
+        cc = constraint.share * constraint.tissue.cc
+        return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    fluence: Floats
+    weight: float  # of all apertures
+    dose: Floats  # of the sample
+
+
+@dataclass
+class Gradient:
+    """By each part of an iterate."""
+
+    fluence: Floats
+    weight: float
+    dose: Floats
+
+
+class Term(ABC):
+    multiplier: float | Floats = 0.0
+
+    def __init__(self, penalty: float, margin: float, priority: int, mandatory: bool = False) -> None:
+        self.penalty, self.margin, self.priority, self.mandatory = penalty, margin, priority, mandatory
+
+    @abstractmethod
+    def evaluate(self, at: Iterate, gradient: Gradient) -> float:
+        """Its value. `gradient` gains its own."""
+
+    @abstractmethod
+    def sampled_excess(self, at: Iterate) -> float:
+        """Over the bound, without the margin."""
+
+    @abstractmethod
+    def excess(self, plan: Estimate) -> float:
+        """The same, on the whole grid."""
+
+    def select(self, near: Estimate, sampled: Mask) -> bool:
+        """Whether it matters near this plan. If so, it marks the voxels that it needs."""
+        return True
+
+    def bind(self, sample: Sample, near: Estimate, at: Iterate) -> None:  # noqa: B027
+        """Find those voxels in a new sample."""
+
+    def correct(self, sample: Sample, at: Iterate) -> None:  # noqa: B027
+        """Follow a correction of the sample's dose."""
+
+    def update_multiplier(self, at: Iterate) -> None:
+        self.multiplier = self._bracket(self.sampled_excess(at))
+
+    def increase_penalty(self, factor: float) -> None:
+        self.penalty, self.multiplier = factor * self.penalty, self.multiplier / factor
+
+    def _bracket(self, excess: float) -> float:
+        return max(excess + self.margin + float(self.multiplier), 0.0)
+
+
+class VoxelTerm(Term):
+    """A minimum or a maximum: a term and a multiplier for each voxel."""
+
+    multiplier: Floats
+
+    def __init__(
+        self, constraint: Constraint, penalty: float, margin: float, voxels: Integers, bounds: Floats
+    ) -> None:
+        super().__init__(penalty, margin, constraint.priority, constraint.goal.mandatory)
+        self.constraint, self.sign, self.voxels, self.bounds = constraint, constraint.sign, voxels, bounds
+        self.multiplier = np.zeros(len(voxels), np.float32)
+
+    @property
+    def is_relaxed(self) -> bool:
+        whole = len(self.voxels) == len(self.constraint.tissue.voxels)
+        return not whole or bool((self.bounds != np.float32(self.constraint.bound)).any())
+
+    def evaluate(self, at: Iterate, gradient: Gradient) -> float:
+        return squared_excess(at.dose, self.places, self.sign, self.levels, self.penalties, gradient.dose)
+
+    def sampled_excess(self, at: Iterate) -> float:
+        return float(np.max(self.sign * (at.dose[self.places] - self.bounds[self.held]), initial=-np.inf))
+
+    def excess(self, plan: Estimate) -> float:
+        return float(np.max(self.sign * (plan.dose[self.voxels] - self.bounds), initial=0))
+
+    def select(self, near: Estimate, sampled: Mask) -> bool:
+        self.nearness = self.sign * (near.dose[self.voxels] - self.bounds) + self.multiplier
+        close = np.flatnonzero(self.nearness > -NEAR)
+        if len(close) > MAX_VOXELS:
+            close = close[np.argpartition(-self.nearness[close], MAX_VOXELS)[:MAX_VOXELS]]
+        sampled[self.voxels[close]] = True
+        return bool(self.nearness.max(initial=-np.inf) > -INACTIVE)
+
+    def bind(self, sample: Sample, near: Estimate, at: Iterate) -> None:
+        self.held = np.flatnonzero((sample.places[self.voxels] >= 0) & (self.nearness > -FAR))
+        self.places = sample.places[self.voxels[self.held]]
+        self._tabulate()
+
+    def update_multiplier(self, at: Iterate) -> None:
+        self._tabulate()
+        self.multiplier[self.held] = np.maximum(self.sign * at.dose[self.places] - self.levels, 0)
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        self.penalties = np.full(len(self.held), self.penalty, np.float32)
+        self.levels = (
+            self.sign * self.bounds[self.held] - np.float32(self.margin) - self.multiplier[self.held]
+        )
+
+
+class ScalarTerm(Term):
+    """A bound on one dose. If that is relaxed, what it falls short of the goal costs `shortfall_weight`."""
+
+    def __init__(
+        self,
+        constraint: Constraint,
+        penalty: float,
+        margin: float,
+        relaxation: float = 0.0,
+        shortfall_weight: float = 0.0,
+    ) -> None:
+        super().__init__(penalty, margin, constraint.priority, constraint.goal.mandatory)
+        self.constraint, self.sign = constraint, constraint.sign
+        self.relaxation, self.shortfall_weight = relaxation, shortfall_weight
+
+    @abstractmethod
+    def value(self, at: Iterate) -> float: ...
+
+    @abstractmethod
+    def add_gradient(self, factor: float, gradient: Gradient) -> None:
+        """Of the latest `value`."""
+
+    def evaluate(self, at: Iterate, gradient: Gradient) -> float:
+        excess = self.sampled_excess(at)
+        bracket, shortfall = self._bracket(excess), max(excess + self.relaxation + self.margin, 0.0)
+        if factor := 2 * self.penalty * bracket + self.shortfall_weight * (shortfall > 0):
+            self.add_gradient(self.sign * factor, gradient)
+        return self.penalty * bracket**2 + self.shortfall_weight * shortfall
+
+    def sampled_excess(self, at: Iterate) -> float:
+        return self.sign * (self.value(at) - self.constraint.bound) - self.relaxation
+
+    def excess(self, plan: Estimate) -> float:
+        """A goal that the scorecard calls missed counts, however narrowly."""
+        excess = self.sign * (plan.value(self.constraint) - self.constraint.bound) - self.relaxation
+        return excess if self.relaxation else max(excess, 1e-6)
+
+
+class MeanTerm(ScalarTerm):
+    def __init__(
+        self,
+        constraint: Constraint,
+        penalty: float,
+        margin: float,
+        relaxation: float,
+        shortfall_weight: float,
+        row: Floats,
+    ) -> None:
+        super().__init__(constraint, penalty, margin, relaxation, shortfall_weight)
+        self.row, self.offset = row, 0.0
+
+    def value(self, at: Iterate) -> float:
+        return float(self.row @ at.fluence) + self.offset
+
+    def add_gradient(self, factor: float, gradient: Gradient) -> None:
+        gradient.fluence += np.float32(factor) * self.row
+
+    def bind(self, sample: Sample, near: Estimate, at: Iterate) -> None:
+        self.offset = near.value(self.constraint) - float(self.row @ at.fluence) if near.is_exact else 0.0
+
+
+class MonitorUnitTerm(Term):
+    """The protocol's limit. Its excess is a share of that."""
+
+    def __init__(self, max_mu: float, mu_per_unit: float, priority: int) -> None:
+        super().__init__(MU_PENALTY, MU_MARGIN, priority)
+        self.max_mu, self.share_per_unit = max_mu, mu_per_unit / max_mu
+
+    def evaluate(self, at: Iterate, gradient: Gradient) -> float:
+        bracket = self._bracket(self.sampled_excess(at))
+        gradient.weight += 2 * self.penalty * bracket * self.share_per_unit
+        return self.penalty * bracket**2
+
+    def sampled_excess(self, at: Iterate) -> float:
+        return at.weight * self.share_per_unit - 1
+
+    def excess(self, plan: Estimate) -> float:
+        return plan.plan.monitor_units / self.max_mu - 1
+
+
+@kernel
+def squared_excess(
+    dose: Floats, places: Integers, sign: int, levels: Floats, weights: Floats, gradient: Floats
+) -> float:
+    """sum(weights max(sign dose - levels, 0)^2). `gradient` gains its own. A kernel to spare temporaries."""
+    total = 0.0
+    for n in range(len(places)):
+        place = np.uint64(places[n])
+        over = max(np.float32(sign) * dose[place] - levels[n], np.float32(0))
+        total += weights[n] * over * over
+        gradient[place] += np.float32(2 * sign) * weights[n] * over
+    return total

@@ -1,0 +1,1 @@
+"""Volumetric modulated arcs (VMAT)."""

@@ -1,1 +1,0 @@
-"""The fluence LP as plain data, and its two solvers."""
