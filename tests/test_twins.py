@@ -78,7 +78,7 @@ def test_a_direction_changes_the_products_as_asked_and_a_corrector_pulls_them_in
     assert np.r_[on_primal[:12], on_dual[12:]] == pytest.approx(np.r_[dx, dy])
     products = (primal + 0.5 * on_primal) * (dual + 0.2 * on_dual)
     expected = np.maximum(products.clip(0.01, 1) - products, -1)
-    assert step._pull(primal, dual, on_primal, on_dual, 0.5, 0.2, 0.1) == pytest.approx(expected)
+    assert step._correction(primal, dual, on_primal, on_dual, 0.5, 0.2, 0.1) == pytest.approx(expected)
 
 
 def test_decimals_are_written_as_python_writes_them(rng):

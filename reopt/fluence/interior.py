@@ -21,7 +21,7 @@ SCAN_EVERY = 5  # a wide scan, each time that the gap has fallen by this factor
 FIRST_MU = 0.1
 ROOM, LEAST = 2.0, 0.3  # the first iterate keeps this far from the dose rows, and from a fluence of zero
 JAMMED, REINFLATE = 0.25, 3.0  # after a step this short the duals are too small, and mu is raised this much
-SURPRISE = 3.0  # % of the prescription. So late, there is no room to mend a row that is violated by more
+SURPRISE = 3.0  # % of the prescription. So late, there is no room to correct a row that is violated by more
 ROUGH_GAP = 1e-3  # down to here, single precision gives as good a direction as double
 
 
@@ -38,7 +38,7 @@ def solve_interior(
         checkpoint()
         x, y = now.primal[: a.size], now.dual[a.size :]
         fluence, slacks = x[a.w], x[a.t]
-        gap = now.mu * len(now.primal) / max(abs(float(a.slope(x) @ x)), 1.0) if steps > 3 else 1.0
+        gap = now.mu * len(now.primal) / max(abs(float(a.gradient(x) @ x)), 1.0) if steps > 3 else 1.0
         residual = max(float(a.residual(x).max()), 0.0)
 
         if gap < scan_at:

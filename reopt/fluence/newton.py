@@ -41,9 +41,9 @@ class Constraints:
         # No rise joins two fields. The larger half is first, for the caller's own thread.
         self.halves = [(0, middle), (middle, n)][:: 1 if 2 * middle >= n else -1]
 
-    def slope(self, x: Floats) -> Floats:
+    def gradient(self, x: Floats) -> Floats:
         """The objective's gradient."""
-        return np.concatenate([self.problem.slope(x[self.w]), self.problem.prices, self.variation.weights])
+        return np.concatenate([self.problem.gradient(x[self.w]), self.problem.prices, self.variation.weights])
 
     def residual(self, x: Floats) -> Floats:
         """A x - b."""

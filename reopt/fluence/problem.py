@@ -80,7 +80,7 @@ class Problem:
         """Of the voxel limits."""
         return np.array([k.bound + (0 if k.relative is None else k.relative @ fluence) for k in self.limits])
 
-    def slope(self, fluence: Floats) -> Floats:
+    def gradient(self, fluence: Floats) -> Floats:
         """The gradient of the cost and the smoothing."""
         return self.cost + self.smoothing * self.variation.curvature(fluence) if self.smoothing else self.cost
 
@@ -109,7 +109,7 @@ class Problem:
 
     def objective(self, fluence: Floats, slacks: Floats) -> float:
         variation = self.variation.weights @ self.variation.rises(fluence)
-        return float(variation + (self.cost + self.slope(fluence)) @ fluence / 2 + self.prices @ slacks)
+        return float(variation + (self.cost + self.gradient(fluence)) @ fluence / 2 + self.prices @ slacks)
 
 
 @dataclass(frozen=True)

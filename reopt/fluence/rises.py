@@ -45,10 +45,10 @@ def without_rises(g_w: Floats, g_e: Floats, h: Floats, block: Rises) -> tuple[Fl
         on_e[i] -= block.cap_theta[row] * h[rises + row]
     solved = _solved(on_e, block)
     for rise, j in enumerate(block.neighbours):
-        pull = block.theta[rise] * (solved[rise] - h[rise])
-        on_w[rise if rise < n else rise - n] += pull
+        weighted = block.theta[rise] * (solved[rise] - h[rise])
+        on_w[rise if rise < n else rise - n] += weighted
         if j >= 0:
-            on_w[j] -= pull
+            on_w[j] -= weighted
     return on_w, on_e
 
 

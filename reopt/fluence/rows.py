@@ -158,14 +158,14 @@ class Proof:
         variation, prices = problem.variation, problem.prices
         duals = np.maximum(duals, 0)
         duals = duals / np.maximum(np.bincount(rows.slack, duals, len(prices)) / prices, 1)[rows.slack]
-        pull, constant = rows.weighted(duals), -float(duals @ rows.bound)
+        weighted, constant = rows.weighted(duals), -float(duals @ rows.bound)
         across = rise_duals.clip(0, variation.weights)
         across[: variation.beamlets] = 0
-        slope = problem.slope(near)
-        cost = slope + pull + across @ variation.differences
+        gradient = problem.gradient(near)
+        cost = gradient + weighted + across @ variation.differences
         # Without the objective, a positive bound says that every fluence breaks some row (Farkas 1902).
-        least_violation = constant + variation.cheapest(pull, 0 * pull, problem.w_max)
-        constant -= float((slope - problem.cost) @ near) / 2
+        least_violation = constant + variation.cheapest(weighted, 0 * weighted, problem.w_max)
+        constant -= float((gradient - problem.cost) @ near) / 2
         lower_bound = constant + variation.cheapest(cost, variation.weights, problem.w_max)
         return cls(duals, lower_bound, bool(least_violation > 1e-6 * duals.sum()))
 

@@ -36,7 +36,7 @@ def step(now: Iterate, a: Constraints, least_centring: float, rough: bool) -> tu
     """The next iterate, and the share of the primal residual that the step removed."""
     size = a.size
     x, s, z, y = now.primal[:size], now.primal[size:], now.dual[:size], now.dual[size:]
-    primal_residual, dual_residual = a.residual(x) + s, a.slope(x) + a.transposed(y) - z
+    primal_residual, dual_residual = a.residual(x) + s, a.gradient(x) + a.transposed(y) - z
     newton = Newton(a, z / x, y / s, rough)
 
     def towards(change: Floats, residuals: float = 1.0) -> Iterate:
@@ -56,8 +56,8 @@ def step(now: Iterate, a: Constraints, least_centring: float, rough: bool) -> tu
         if min(lengths) > 0.9:
             break
         further = min(1.0, 1.3 * lengths[0] + 0.2), min(1.0, 1.3 * lengths[1] + 0.2)
-        pull = _pull(now.primal, now.dual, direction.primal, direction.dual, *further, target)
-        corrected = direction.moved(towards(pull, residuals=0.0), (1, 1))
+        correction = _correction(now.primal, now.dual, direction.primal, direction.dual, *further, target)
+        corrected = direction.moved(towards(correction, residuals=0.0), (1, 1))
         longer = now.room(corrected)
         if sum(longer) < sum(lengths) + 0.02:
             break
@@ -80,7 +80,7 @@ def _completed(change: Floats, primal: Floats, dual: Floats, dx: Floats, dy: Flo
 
 
 @kernel
-def _pull(
+def _correction(
     primal: Floats,
     dual: Floats,
     on_primal: Floats,
@@ -90,8 +90,8 @@ def _pull(
     target: float,
 ) -> Floats:
     """What would bring each product, so far along a direction, within a decade of the target. Likewise."""
-    pull = np.empty(len(primal))
-    for n in range(len(pull)):
+    correction = np.empty(len(primal))
+    for n in range(len(correction)):
         product = (primal[n] + far * on_primal[n]) * (dual[n] + dual_far * on_dual[n])
-        pull[n] = max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
-    return pull
+        correction[n] = max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
+    return correction

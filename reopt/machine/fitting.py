@@ -17,7 +17,7 @@ _TYPICAL = np.array(
 )
 _TYPICAL_HORNS = 0.06  # the fluence's rise at 10 cm off the axis, where profiles have to show it
 _TYPICAL_NIZIN = np.array([0.9, 0.05, 3, 0.05, 0.012])
-_PULL = 0.004
+_PRIOR = 0.004
 BUILD_UP_MM = 20  # chambers disagree in the build-up region, so it counts for less
 
 
@@ -69,9 +69,9 @@ class Fit:
 def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     """Least squares over all curves, then calibration to 10 x 10 cm at the depth of the maximum."""
     typical = _TYPICAL.copy()
-    pull = np.full(typical.shape, _PULL)
+    prior = np.full(typical.shape, _PRIOR)
     if not any(curve.kind == "profile" for curve in data.curves):
-        typical[0, 0], pull[0, 0] = data.penumbra_sigma_mm or typical[0, 0], 1e3
+        typical[0, 0], prior[0, 0] = data.penumbra_sigma_mm or typical[0, 0], 1e3
     # Tables vouch for the fields that they hold; from a single small field, twice its size is a guess.
     largest_mm = min(max(*(max(curve.field_mm) for curve in data.curves), 100), 400)
 
@@ -92,7 +92,7 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     def misfits(logs: Floats) -> Floats:
         beam = beam_of(typical * np.exp(logs[:-1].reshape(typical.shape)), _TYPICAL_HORNS * (1 + logs[-1]))
         misfit = [w * curve.errors(beam, scale) for curve, w in zip(data.curves, weights, strict=True)]
-        return np.concatenate([*misfit, np.r_[pull.ravel(), 10 * _PULL] * logs])
+        return np.concatenate([*misfit, np.r_[prior.ravel(), 10 * _PRIOR] * logs])
 
     reach = np.r_[np.tile([0.9, 6, 6, 6, 2, 2], 3), 8]
     found = optimize.least_squares(misfits, 0 * reach, bounds=(-reach, reach)).x
@@ -130,7 +130,7 @@ def fit_nizin(data: BeamData, fit: Fit) -> tuple[Nizin | None, float | None]:
         return formula(logs).dose(depths, radii) * fit.scale * fit.beam.gy_per_mu / doses - 1
 
     found = optimize.least_squares(
-        lambda logs: np.r_[errors(logs), _PULL * logs], np.full(5, 0.1), diff_step=1e-3, bounds=(-5, 5)
+        lambda logs: np.r_[errors(logs), _PRIOR * logs], np.full(5, 0.1), diff_step=1e-3, bounds=(-5, 5)
     )
     return formula(found.x), 100 * float(np.abs(errors(found.x)).max())
 

@@ -12,8 +12,8 @@ WITHIN, MOST_VOXELS = 15.0, 15_000  # of a limit: those this near to its worst a
 
 def weighted_sum(voxels: Integers, weights: Floats) -> ModelObjective:
     kept = thinned(np.arange(len(voxels)), share := min(4 * MOST_VOXELS / len(voxels), 1))
-    slope = weights[kept] / share
-    return ModelObjective(voxels[kept], lambda dose: (float(slope @ dose), slope))
+    gradient = weights[kept] / share
+    return ModelObjective(voxels[kept], lambda dose: (float(gradient @ dose), gradient))
 
 
 def pooled_slacks(problem: Problem, dose: Floats) -> ModelObjective:
@@ -30,13 +30,13 @@ def pooled_slacks(problem: Problem, dose: Floats) -> ModelObjective:
     pools = {int(each): np.flatnonzero(pool == each) for each in np.unique(pool)}
 
     def function(dose: Floats) -> tuple[float, Floats]:
-        excess, total, slope = sign * (dose[place] - bound) / SOFT, 0.0, np.zeros(len(place))
+        excess, total, gradient = sign * (dose[place] - bound) / SOFT, 0.0, np.zeros(len(place))
         for slack, members in pools.items():
             worst = max(excess[members].max(), 0)
             shares = np.exp(excess[members] - worst)
             whole, price = shares.sum() + np.exp(-worst), problem.prices[slack]
             total += price * SOFT * (worst + np.log(whole))
-            slope[members] = price * shares / whole
-        return total, np.bincount(place, sign * slope, len(voxels)).astype(float)
+            gradient[members] = price * shares / whole
+        return total, np.bincount(place, sign * gradient, len(voxels)).astype(float)
 
     return ModelObjective(voxels, function)

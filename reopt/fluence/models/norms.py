@@ -10,7 +10,7 @@ from reopt.fluence.dose_volume import optimize_fluence
 from reopt.fluence.models.task import Task
 
 REWEIGHTINGS = 4
-FLAT = 0.02  # a difference that counts as none; it keeps the square root's slope finite
+FLAT = 0.02  # a difference that counts as none; it keeps the square root's gradient finite
 
 
 def l1(task: Task) -> Closest:

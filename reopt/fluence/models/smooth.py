@@ -61,7 +61,7 @@ def hard_bounds(task: Task) -> Found:
         (hard if constraint.goal.mandatory else soft).append(rule)
 
     return sample.minimize(
-        lambda dose: _penalized(soft, [0.0] * len(soft), 2.0, dose), [hard] * ROUNDS, stiffness=10.0
+        lambda dose: _penalized(soft, [0.0] * len(soft), 2.0, dose), [hard] * ROUNDS, rho=10.0
     )
 
 
@@ -112,8 +112,8 @@ class Sample:
         def ramp(dose: Floats) -> tuple[Floats, Callable[[Floats], tuple[Integers, Floats]]]:
             past = sign * (dose[places] - bound) / width
             volume = counts @ (1 + special.erf(past)) / 2
-            slope = unit * sign * counts * np.exp(-(past**2)) / (width * np.sqrt(np.pi))
-            return np.array([unit * (volume - constraint.exempt)]), lambda by: (places, by * slope)
+            gradient = unit * sign * counts * np.exp(-(past**2)) / (width * np.sqrt(np.pi))
+            return np.array([unit * (volume - constraint.exempt)]), lambda by: (places, by * gradient)
 
         return ramp
 
@@ -121,25 +121,28 @@ class Sample:
         self,
         objective: Function,
         rounds: Sequence[Sequence[Rule]],
-        stiffness: float = 0.1,
+        rho: float = 0.1,
         steps: int = STEPS,
     ) -> Found:
         task, matrix = self.task, self.task.goals.matrix.restrict(self.voxels)
         fluence, taken = np.ones(task.goals.variation.beamlets), 0
         multipliers: list[Floats | float] = [0.0] * len(rounds[0])
 
-        def lagrangian(fluence: Floats, rules: Sequence[Rule], stiffness: float) -> tuple[float, Floats]:
+        def lagrangian(fluence: Floats, rules: Sequence[Rule], rho: float) -> tuple[float, Floats]:
             task.solver.checkpoint()
             dose = matrix.dose(fluence).astype(float)
-            (value, slope), (penalty, push) = objective(dose), _penalized(rules, multipliers, stiffness, dose)
-            pulled = np.flatnonzero(slope + push)
-            return value + penalty, matrix.mean_row(pulled, (slope + push)[pulled])
+            (value, gradient), (penalty, by_rules) = (
+                objective(dose),
+                _penalized(rules, multipliers, rho, dose),
+            )
+            live = np.flatnonzero(gradient + by_rules)
+            return value + penalty, matrix.mean_row(live, (gradient + by_rules)[live])
 
         for rules in rounds:
             found = optimize.minimize(
                 lagrangian,
                 fluence,
-                (rules, stiffness),
+                (rules, rho),
                 method="L-BFGS-B",
                 jac=True,
                 bounds=optimize.Bounds(0, task.goals.w_max),
@@ -147,10 +150,9 @@ class Sample:
             )
             fluence, taken, dose = found.x, taken + found.nit, matrix.dose(found.x).astype(float)
             multipliers = [
-                np.maximum(m + stiffness * rule(dose)[0], 0)
-                for rule, m in zip(rules, multipliers, strict=True)
+                np.maximum(m + rho * rule(dose)[0], 0) for rule, m in zip(rules, multipliers, strict=True)
             ]
-            stiffness *= 2
+            rho *= 2
         task.solver.steps += taken
         return Found(
             fluence, objective(dose)[0], 0.0, "smooth", taken, ModelObjective(self.voxels, objective)
@@ -158,13 +160,13 @@ class Sample:
 
 
 def _penalized(
-    rules: Sequence[Rule], multipliers: Sequence[Floats | float], stiffness: float, dose: Floats
+    rules: Sequence[Rule], multipliers: Sequence[Floats | float], rho: float, dose: Floats
 ) -> tuple[float, Floats]:
-    total, slope = 0.0, np.zeros(len(dose))
+    total, gradient = 0.0, np.zeros(len(dose))
     for rule, multiplier in zip(rules, multipliers, strict=True):
         values, chain = rule(dose)
-        force = np.maximum(multiplier + stiffness * values, 0)
-        places, push = chain(force)
-        total += float(force @ force) / (2 * stiffness)
-        slope[places] += push
-    return total, slope
+        updated = np.maximum(multiplier + rho * values, 0)
+        places, by_rules = chain(updated)
+        total += float(updated @ updated) / (2 * rho)
+        gradient[places] += by_rules
+    return total, gradient
