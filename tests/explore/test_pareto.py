@@ -39,5 +39,5 @@ def test_a_stored_plan_becomes_the_reference_until_a_day_is_adapted(workflow, fi
     assert new == pytest.approx(found.values_gy[:, hip].min(), abs=2)
     assert workflow.get_fraction("x", 0) == after
     assert np.array_equal(explore(workflow, "x").values_gy, found.values_gy)
-    with pytest.raises(InputError, match="has fractions"):
+    with pytest.raises(InputError, match="rest on its reference plan"):
         use_as_reference(workflow, "x", shares)

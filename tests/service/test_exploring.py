@@ -30,7 +30,7 @@ def test_later_days_keep_the_chosen_beams_and_model(store, pelvis):
     assert len(chosen) == 4
     assert [(beam.gantry_deg, beam.couch_deg) for beam in day.beams] == chosen
     assert (day.optimum.model, day.status) == ("min-max-organ", "met")
-    assert "has fractions" in reopt("replan", "x", "--beams", 5, "--store", store).stderr
+    assert "rest on its reference plan" in reopt("replan", "x", "--beams", 5, "--store", store).stderr
 
 
 def test_navigation_lowers_one_organ_and_holds_a_locked_one(store):
