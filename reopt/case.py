@@ -142,5 +142,11 @@ def _context(
     anatomy: PlanningAnatomy, protocol: Protocol, patient: Patient, predecessor_uid: str | None = None
 ) -> DicomContext:
     return DicomContext(
-        protocol, anatomy.origin, anatomy.image, patient.structures, anatomy.roles, predecessor_uid
+        protocol,
+        anatomy.origin,
+        anatomy.image,
+        patient.structures,
+        anatomy.roles,
+        predecessor_uid,
+        boli=anatomy.image.boli,
     )

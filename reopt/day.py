@@ -16,6 +16,7 @@ from reopt.case import Case
 from reopt.checks.couch_shift import shift_findings
 from reopt.checks.course import History, course_findings
 from reopt.checks.coverage import lost_coverage
+from reopt.checks.plan import beam_model
 from reopt.daily.anatomy import DailyAnatomy
 from reopt.daily.contours import Outlines
 from reopt.daily.inputs import read_inputs
@@ -97,7 +98,9 @@ def adapt(
         ]
 
         on_couch = score_scheduled(case, inputs.structures, inputs.image, inputs.match, watch)
-        context = inputs.dicom_context(case, on_couch)
+        context = replace(
+            inputs.dicom_context(case, on_couch), boli=(inputs.image or case.anatomy.image).boli
+        )
         scheduled = ScoredPlan("scheduled", context, on_couch.setup, on_couch.scheduled, own_segments=False)
         try:
             outcome = reoptimize(case, on_couch, solver or Solver(), watch)
@@ -109,6 +112,7 @@ def adapt(
 
     shift_mm = inputs.couch_shift_mm(on_couch.setup.isocenter_mm)
     findings += [*(shift_findings(shift_mm) if inputs.image else ()), *outcome.findings]
+    findings += beam_model(case.machine)
     planned, used = case.anatomy.structures, on_couch.patient.structures
     return Day(
         *recommend(outcome.delivered.scorecard, on_couch.scheduled.scorecard, case.protocol),

@@ -87,6 +87,7 @@ def optimize_reference(
             *plan_checks.breaches(given, setup.machine),
             *density.metal(delivered.plan, setup, patient.target_mm, None),
         )
+    findings = *findings, *plan_checks.beam_model(setup.machine)
     odd = list(oddities(drawn, setup.medium.grid))
     patient = replace(patient, warnings=reported(odd)["warnings"])
     return replace(outcome, patient=patient, **reported([*odd, *findings]))

@@ -47,6 +47,10 @@ class Image:
     assigned: tuple[Assigned, ...] = ()
 
     @property
+    def boli(self) -> tuple[Assigned, ...]:
+        return tuple(each for each in self.assigned if each.kind == "bolus")
+
+    @property
     def digest(self) -> str:
         """Of a sixteenth of its pixels and where it lies: the same under any UIDs. It is stored."""
         place = np.rint(10 * np.r_[self.grid.origin_mm, self.grid.shape]).astype("<i8")

@@ -21,6 +21,16 @@ def monitor_units(plan: Plan, protocol: Protocol, reference: Plan | None) -> Ite
         )
 
 
+def beam_model(machine: Machine) -> Iterator[Finding]:
+    if machine.commissioning == "generic":
+        text = "is generic, so these MU are no real machine's. Fit it to your measurements with `reopt fit`."
+        yield note("plan", f"The beam of {machine.name} {text}")
+    elif machine.commissioning == "failed":
+        yield review(
+            "plan", f"The beam of {machine.name} failed its commissioning, so the dose may be wrong."
+        )
+
+
 def empty_beams(plan: Plan) -> Iterator[Finding]:
     for segments in plan.beams:
         if not len(segments.mu):

@@ -18,14 +18,16 @@ TYPICAL, WORST = 1.0, 3.0  # % of the maximum, for the mean difference and for 1
 
 def point_doses(plan: Plan, machine: Machine, medium: Medium, points_mm: Floats) -> Floats:
     """Gy in one fraction: each point's own ray, and the pencil beam integrated over each opening."""
-    transmission = machine.mlc.transmission
+    mlc = machine.mlc
 
     def of_view(segments: Segments) -> Floats:
         u, v, distance = segments.beam.project(points_mm)
-        x, y = segments.openings_mm(machine.mlc)
-        segment, pair = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
-        rectangles = np.vstack([np.hstack([x[segment, pair], y[segment, pair]]), segments.jaws_mm])
-        mu = np.r_[(1 - transmission) * segments.mu[segment], transmission * segments.mu]
+        y, parts = segments.openings_mm(mlc)[1], [np.c_[segments.jaws_mm, mlc.leakage * segments.mu]]
+        for share, tips in mlc.openings(segments.leaves_mm):
+            x = tips.clip(*segments.jaws_mm.T[:2, :, None, None])
+            segment, row = np.nonzero((np.diff(x) * np.diff(y))[..., 0] > 0)
+            parts.append(np.c_[x[segment, row], y[segment, row], share * segments.mu[segment]])
+        rectangles, mu = np.vstack(parts)[:, :4], np.vstack(parts)[:, 4]
         x1, x2 = rectangles.T[:2, :, None]
         sides, side = np.unique(rectangles[:, 2:].ravel(), return_inverse=True)  # few, and many share them
         depth, gy = medium.depths_mm(segments.beam, points_mm), np.zeros(len(points_mm))

@@ -102,6 +102,10 @@ def unregistered(anatomy: Anatomy, case: Case) -> tuple[DailyAnatomy, dict[str, 
     findings += missing_slices(scan.image, targets_of(structures, case.protocol))
     findings += [*contents(scan.image, structures, case.protocol), *doubts]
     image = replace(scan.image, assigned=drawing.assigned(scan.image.slices_mm))
+    if image.boli and not case.anatomy.image.boli:
+        text = f"The bolus {image.boli[0].name!r} is left out, for the reference plan has none."
+        findings.append(review("density", text))
+        image = replace(image, assigned=tuple(each for each in image.assigned if each.kind != "bolus"))
     if lost := {each.name for each in case.anatomy.image.assigned} - {each.name for each in image.assigned}:
         findings.append(
             review(

@@ -11,7 +11,8 @@ from reopt.delivery.leaves import ROUNDING, frame_of
 from reopt.dose.arcs import CONTROL_DEG
 from reopt.dose.beams import Beam, Field
 from reopt.kernels import kernel
-from reopt.machine.machine import Collimator, Machine, Motion
+from reopt.machine.collimator import Collimator
+from reopt.machine.machine import Machine, Motion
 
 STEP_MM, STEP_DEG = 2.0, 1.0  # a motion is computed as segments this far apart, which the penumbra blends
 
@@ -23,10 +24,21 @@ class Segments:
     beam: Beam
     mu: Floats  # (segment,)
     leaves_mm: Floats  # (segment, leaf pair, bank): X1 then X2
-    jaws_mm: Floats  # (segment, 4): X1, X2, Y1, Y2. Without X jaws, those are the ends of the leaves' travel
+    jaws_mm: (
+        Floats  # (segment, 4): X1, X2, Y1, Y2. Those that a head lacks are the sides of its largest field
+    )
 
     technique: ClassVar[str] = "step-and-shoot"
     is_dynamic: ClassVar[bool] = False  # DICOM's BeamType: whether anything moves while the meterset rises
+    is_arc: ClassVar[bool] = False
+
+    @classmethod
+    def joined(cls, parts: Sequence["Segments"]) -> "Segments":
+        """Of one view."""
+        names = "mu", "leaves_mm", "jaws_mm"
+        return cls(
+            parts[0].beam, *(np.concatenate([getattr(each, name) for each in parts]) for name in names)
+        )
 
     @property
     def gantry_deg(self) -> Floats:
@@ -63,9 +75,7 @@ class Segments:
         boundaries = mlc.boundaries_mm
         sides = np.column_stack([boundaries[:-1], boundaries[1:]])
         x1, x2, y1, y2 = self.jaws_mm.T[:, :, None, None]
-        return (self.leaves_mm + np.array([-0.5, 0.5]) * mlc.dosimetric_gap_mm).clip(x1, x2), sides.clip(
-            y1, y2
-        )
+        return mlc.openings(self.leaves_mm)[0][1].clip(x1, x2), sides.clip(y1, y2)
 
     def areas_cm2(self, mlc: Collimator) -> Floats:
         x, y = self.openings_mm(mlc)
@@ -79,11 +89,11 @@ class Segments:
             np.concatenate([sides.clip(jaws[:, 2].min(), jaws[:, 3].max()), jaws[:, 2:].ravel()])
         )
         middles = (y_edges[1:] + y_edges[:-1]) / 2
-        pairs = (sides.searchsorted(middles) - 1).clip(0, self.leaves_mm.shape[1] - 1)
-        tips = self.leaves_mm[:, pairs] + np.array([-0.5, 0.5]) * mlc.dosimetric_gap_mm
-        mu = _through(
-            self.mu.astype(float), tips, self.jaws_mm.astype(float), x_edges, middles, float(mlc.transmission)
-        )
+        rows = (sides.searchsorted(middles) - 1).clip(0, len(sides) - 2)
+        jaws, mu = self.jaws_mm.astype(float), np.zeros((len(middles), len(x_edges) - 1))
+        everywhere = mlc.leakage, np.broadcast_to(jaws[:, None, :2], (len(jaws), len(sides) - 1, 2))
+        for share, tips in (*mlc.openings(self.leaves_mm), everywhere):
+            mu += _through(share * self.mu.astype(float), tips.take(rows, axis=1), jaws, x_edges, middles)
         return Field(x_edges, y_edges, np.ones(mu.shape, bool)), mu
 
     def seconds(self, motion: Motion) -> float:
@@ -126,8 +136,8 @@ class DynamicBeam:
         least, most = motion.mu_per_deg[0], motion.most_mu_per_deg
         return {
             f"control points more than {CONTROL_DEG:g} degrees apart": degrees <= CONTROL_DEG + 2e-3,
-            f"MU a degree outside {least:g} to {most:g}": (self.mu >= least * degrees - ROUNDING)
-            & (self.mu <= most * degrees + ROUNDING),
+            f"MU a degree outside {least:g} to {most:g}": (self.mu == 0)  # the beam is held
+            | (self.mu >= least * degrees - ROUNDING) & (self.mu <= most * degrees + ROUNDING),
             "a leaf too fast for the slowest gantry": self.travel_mm * motion.gantry_deg_per_s[0]
             <= motion.leaf_mm_per_s * degrees + ROUNDING,
         }
@@ -181,16 +191,14 @@ PlanBeam = Segments | DynamicBeam
 
 
 def _tips_between_jaws(beam: PlanBeam, field: Field, mlc: Collimator) -> Floats:
-    first_pair, x1, x2, y1, y2 = frame_of(field, mlc)[1], *beam.jaws_mm.T[:, :, None]
-    tips = beam.leaves_mm[:, first_pair : first_pair + len(field.open)].clip(x1[..., None], x2[..., None])
+    first, x1, x2, y1, y2 = frame_of(field, mlc)[1], *beam.jaws_mm.T[:, :, None]
+    tips = mlc.rows_of(beam.leaves_mm)[:, first : first + len(field.open)].clip(x1[..., None], x2[..., None])
     middles = (field.y_edges_mm[1:] + field.y_edges_mm[:-1]) / 2
     return np.where(((middles < y1) | (middles > y2))[..., None], tips[..., :1], tips)
 
 
 @kernel
-def _through(
-    mu: Floats, tips_mm: Floats, jaws_mm: Floats, x_edges_mm: Floats, rows_mm: Floats, transmission: float
-) -> Floats:
+def _through(mu: Floats, tips_mm: Floats, jaws_mm: Floats, x_edges_mm: Floats, rows_mm: Floats) -> Floats:
     """Each edge is a step in its row, and steps are summed. A kernel: an arc has thousands of segments."""
     steps = np.zeros((len(rows_mm), len(x_edges_mm) + 1))
     for n, (x1, x2, y1, y2) in enumerate(jaws_mm):
@@ -198,12 +206,7 @@ def _through(
             if y1 < y < y2:
                 left = min(max(tips_mm[n, row, 0], x1), x2)
                 right = min(max(tips_mm[n, row, 1], left), x2)
-                for x, height in (
-                    (x1, transmission),
-                    (x2, -transmission),
-                    (left, 1 - transmission),
-                    (right, transmission - 1),
-                ):
+                for x, height in (left, 1.0), (right, -1.0):
                     column = int(x - x_edges_mm[0])
                     part = x - x_edges_mm[column]
                     steps[row, column] += mu[n] * height * (1 - part)

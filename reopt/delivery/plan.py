@@ -46,9 +46,20 @@ class Plan:
             tuple(replace(each, beam=replace(each.beam, isocenter_mm=isocenter_mm)) for each in self.beams)
         )
 
+    @property
+    def places(self) -> list[int]:
+        """For each beam, which of the setup's it is. The parts of a split field share their angles."""
+        keys = [
+            n if each.is_arc else (each.beam.gantry_deg, each.beam.collimator_deg, each.beam.couch_deg)
+            for n, each in enumerate(self.beams)
+        ]
+        return [list(dict.fromkeys(keys)).index(key) for key in keys]
+
     def by_view(self, setup: Setup) -> list[Segments]:
-        pairs = zip(self.beams, setup.views, strict=True)
-        return [segments for beam, views in pairs for segments in beam.at_views(views)]
+        parts: list[list[list[Segments]]] = [[] for _ in setup.views]
+        for beam, place in zip(self.beams, self.places, strict=True):
+            parts[place].append(beam.at_views(setup.views[place]))
+        return [Segments.joined(view) for field in parts for view in zip(*field, strict=True)]
 
     def course_dose(self, setup: Setup, fractions: int) -> Floats:
         """Gy on every voxel."""

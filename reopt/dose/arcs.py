@@ -31,6 +31,7 @@ class Arc:
     beam: Beam  # at its start
     span_deg: float  # negative if counterclockwise
     views_each: int = VIEWS_EACH
+    avoid_deg: tuple[tuple[float, float], ...] = ()  # sectors without MU, each from its first angle upwards
 
     @property
     def intervals(self) -> int:
@@ -44,16 +45,50 @@ class Arc:
         return self.beam.gantry_deg + np.linspace(0, self.span_deg, self.intervals + 1)
 
     @cached_property
+    def lit(self) -> Mask:
+        """The intervals that reach into no avoided sector."""
+        angles, lit = self.control_deg.round(1), np.ones(self.intervals, bool)
+        lowest, degrees = np.minimum(angles[:-1], angles[1:]), np.abs(np.diff(angles))
+        for low, high in self.avoid_deg:
+            past = (lowest - low).round(6) % 360
+            lit &= (past >= (high - low) % 360 - 1e-6) & (past + degrees <= 360 + 1e-6)
+        return lit
+
+    @cached_property
     def views(self) -> tuple[Beam, ...]:
-        return self._middles(self.views_each * self.intervals)
+        return self._middles(0, self.intervals, self.views_each * self.intervals)
 
     @cached_property
     def sectors(self) -> tuple[Beam, ...]:
         """The fixed beams that stand for it in the LP."""
-        return self._middles(max(round(abs(self.span_deg) / SECTOR_DEG), min(self.intervals // 2, 5)))
+        return tuple(beam for stretch in self._stretches for beam in self._middles(*stretch))
 
-    def _middles(self, count: int) -> tuple[Beam, ...]:
-        angles = self.beam.gantry_deg + self.span_deg * (np.arange(count) + 0.5) / count
+    @property
+    def sectors_passed(self) -> Floats:
+        """At each control point."""
+        points = np.arange(self.intervals + 1)
+        return np.sum(
+            [np.interp(points, (first, end), (0, count)) for first, end, count in self._stretches], 0
+        )
+
+    @property
+    def _stretches(self) -> list[tuple[int, int, int]]:
+        """Each run of lit intervals: its first and last control point, and its number of sectors."""
+        ends = np.flatnonzero(np.diff(self.lit, prepend=False, append=False)).reshape(-1, 2).tolist()
+        each_deg = abs(self.span_deg) / self.intervals
+        return [
+            (
+                first,
+                end,
+                max(round((end - first) * each_deg / SECTOR_DEG), min((end - first) // 2, 5) // len(ends), 1),
+            )
+            for first, end in ends
+        ]
+
+    def _middles(self, first: int, end: int, count: int) -> tuple[Beam, ...]:
+        """Of so many equal parts between two control points."""
+        points = first + (end - first) * (np.arange(count) + 0.5) / count
+        angles = self.beam.gantry_deg + self.span_deg * points / self.intervals
         return tuple(replace(self.beam, gantry_deg=round(angle, 6) % 360) for angle in angles.tolist())
 
 

@@ -82,7 +82,10 @@ def room_mm(motion_mm: float) -> float:
 def check_clearance(beams: Sequence[Beam], machine: Machine) -> None:
     for beam in beams:
         if any(collision.occurs(beam.gantry_deg, beam.couch_deg) for collision in machine.collisions):
-            raise InputError(f"The beam at {beam} would collide on {machine.name}. Choose other angles.")
+            raise InputError(
+                f"The beam at {beam} would collide on {machine.name}, or cannot be set there. "
+                "Choose other angles."
+            )
 
 
 def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: float) -> Field:
@@ -90,15 +93,20 @@ def open_field(beam: Beam, target_mm: Floats, machine: Machine, beamlet_mm: floa
     u, v, _ = beam.project(target_mm)
     leaves = machine.mlc.boundaries_mm
     size_mm = max(np.ptp(u), np.ptp(v)) + 2 * PENUMBRA_MM
-    if (
-        size_mm > machine.beam.max_field_mm
-        or max(np.abs(u).max(), np.abs(v).max()) + PENUMBRA_MM > leaves[-1]
-    ):
+    needed_mm = 2 * (np.array([np.abs(u).max(), np.abs(v).max()]) + PENUMBRA_MM)
+    if size_mm > machine.beam.max_field_mm:
         raise InputError(
-            f"At {beam} the target needs a field of {size_mm:.0f} mm, or lies too far from the isocentre: "
+            f"At {beam} the target needs a field of {size_mm:.0f} mm: "
             f"{machine.name} is modelled up to {machine.beam.max_field_mm:g} mm. Check the target's contours."
         )
-    columns = beamlet_mm * np.arange(-np.ceil(leaves[-1] / beamlet_mm), np.ceil(leaves[-1] / beamlet_mm) + 1)
+    if (needed_mm > (largest_mm := 2 * machine.mlc.largest_field_mm[1::2])).any():
+        raise InputError(
+            f"At {beam} the target is too large, or lies too far from the isocentre: it needs a field of "
+            f"{needed_mm[0]:.0f} x {needed_mm[1]:.0f} mm around the axis, and {machine.name} opens to "
+            f"{largest_mm[0]:g} x {largest_mm[1]:g} mm. Turn the collimator, or move the isocentre."
+        )
+    half = np.ceil(machine.mlc.travel_mm / beamlet_mm)
+    columns = beamlet_mm * np.arange(-half, half + 1)
     lit = np.zeros((int(np.ptp(u)) + 2, int(np.ptp(v)) + 2), bool)  # in millimetres
     lit[np.rint(u - u.min()).astype(int), np.rint(v - v.min()).astype(int)] = True
     around = np.r_[0, PENUMBRA_MM * np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)][:, None]

@@ -39,13 +39,18 @@ def prescribe(
     if anatomy.imported:
         protocol, machine = _with_beams_of(anatomy.imported, protocol), anatomy.imported.machine
     elif beams_from:
-        foreign = _foreign(anatomy.catalog, beams_from)
+        foreign, schedule = takeover.for_the_course(_foreign(anatomy.catalog, beams_from), protocol)
         own, protocol = protocol, takeover.with_beams_of(foreign, protocol, anatomy.scan)
         machine = machine or takeover.machine_of(foreign, anatomy.catalog) or _built_in(protocol.machine)
         given = (takeover.as_given(foreign, machine), foreign.uid) if keep_segments else None
-        planning = replace(
-            planning, findings=(*planning.findings, *takeover.not_taken(foreign, own, machine))
+        image, boli = takeover.with_boli_of(foreign, anatomy.catalog, planning.image, keep_segments)
+        findings = (
+            *planning.findings,
+            *schedule,
+            *takeover.not_taken(foreign, own, machine, anatomy.scan),
+            *boli,
         )
+        planning = replace(planning, image=image, findings=findings)
     machine = machine or _built_in(protocol.machine)
     return planning, protocol.model_copy(update={"machine": machine.name}), machine, given
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from reopt.anatomy.grid import Grid
-from reopt.anatomy.image import Image
+from reopt.anatomy.image import Assigned, Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
 from reopt.checks.second import check_plan, point_doses
@@ -50,6 +50,7 @@ class DicomContext:
     structure_set_uid: str = field(default_factory=new_uid)
     made: str = field(default_factory=lambda: f"{datetime.now():%Y%m%d%H%M%S}")
     registration: SpatialRegistration | None = None
+    boli: tuple[Assigned, ...] = ()  # those that the dose was computed with
 
     def checked(
         self, kind: Kind, plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool
@@ -71,6 +72,8 @@ class DicomContext:
             structure_set_uid=self.structure_set_uid,
             predecessor_uid=self.predecessor_uid,
             made=self.made,
+            boli={number: each.name for number, each in enumerate(self.boli, len(self.structures) + 1)},
+            dose_reference_uids=protocol.dose_reference_uids,
         )
         rtplan = write_rtplan(plan, machine, header, self.origin, medium)
         exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0])
@@ -92,6 +95,7 @@ class DicomContext:
             self.names,
             one_fraction,
             self.registration,
+            self.boli,
         )
 
 

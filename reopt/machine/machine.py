@@ -1,6 +1,5 @@
 """A treatment machine as data: its beam in water, its CT-number table and its collimator."""
 
-from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -12,6 +11,7 @@ from scipy.special import erf
 from reopt import datafile
 from reopt.arrays import Floats
 from reopt.datafile import Section
+from reopt.machine.collimator import Collimator
 
 FOLDER = Path(__file__).parent / "machines"
 UNCALIBRATED = "uncalibrated"  # the name of a machine whose plans have no MU
@@ -92,47 +92,6 @@ class Nizin(Section):
         return (primary + scatter) * np.minimum(0.6 + 0.04 * depth_mm / m, 1)
 
 
-@lru_cache(16)
-def _boundaries_mm(leaves: tuple[tuple[int, float], ...]) -> Floats:
-    counts, widths_mm = zip(*leaves, strict=True)
-    sides = np.append(0.0, np.repeat(widths_mm, counts)).cumsum()
-    return sides - sides[-1] / 2
-
-
-class Collimator(Section):
-    """Jaws and a multileaf collimator whose leaves travel along X. Sizes are at the isocentre."""
-
-    leaves: tuple[tuple[Annotated[int, Field(ge=1, le=501)], Annotated[float, Field(ge=1)]], ...]
-    transmission: float = Field(ge=0, le=0.1)
-    min_gap_mm: float = Field(ge=0, le=10)
-    max_span_mm: float = Field(ge=20)  # between the foremost and the hindmost leaf of one bank
-    min_mu: float = Field(ge=0, le=20)
-    min_area_cm2: float = Field(ge=0, le=25)
-    position_step_mm: float = Field(0.1, ge=0.01, le=1)
-    mu_step: float = Field(0.1, ge=0.001, le=1)
-    moving_gap_mm: float = Field(0.5, ge=0, le=20)  # between opposed leaves, while they move under the beam
-    overtravel_mm: float | None = Field(None, ge=0, le=400)  # past the axis; by default to the field's edge
-    interdigitation: bool = True  # whether a leaf may pass the neighbours of its opposite
-    dosimetric_gap_mm: float = Field(0, ge=0, le=5)  # by which rounded leaf ends widen every opening
-    x_jaws: bool = True
-
-    @property
-    def travel_mm(self) -> float:
-        return float(self.boundaries_mm[-1])
-
-    @property
-    def past_axis_mm(self) -> float:
-        return min(self.travel_mm, np.inf if self.overtravel_mm is None else self.overtravel_mm)
-
-    def gap_mm(self, moving: bool) -> float:
-        return max(self.min_gap_mm, self.moving_gap_mm * moving)
-
-    @property
-    def boundaries_mm(self) -> Floats:
-        """The sides of the leaves, from (count, width) runs, centred on the axis."""
-        return _boundaries_mm(self.leaves)
-
-
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
     if not 0 <= pair[0] < pair[1]:
         raise ValueError("give the least and the most, in that order")
@@ -175,13 +134,31 @@ class Collision(Section):
         )
 
 
+# Those that Ali and Rogers (2012) give.
+Spectrum = Literal[
+    "varian-4mv",
+    "varian-6mv",
+    "varian-10mv",
+    "varian-15mv",
+    "varian-18mv",
+    "elekta-6mv",
+    "elekta-25mv",
+    "siemens-6mv",
+    "siemens-18mv",
+]
+
+
 class Machine(Section):
     format: Literal[1] = 1
     name: str = Field(pattern=r"^[\x20-\x5b\x5d-\x7e]{1,16}$")  # what DICOM allows for a machine's name
     source: str = ""  # the measurements behind the fit
+    commissioning: Literal["fitted", "generic", "failed"] = "fitted"  # the last two are findings of each plan
     energy_mv: float = Field(gt=0, le=30)
     flattened: bool = True  # false for a beam without a flattening filter
+    spectrum: Spectrum | None = None  # for Monte Carlo; by default the one nearest to the energy
     tolerance_table: str | None = Field(None, max_length=16)
+    max_beam_mu: float | None = Field(None, ge=100)
+    high_dose_mu: float | None = Field(None, gt=0)  # a beam with more must be flagged as a high-dose one
     beam: PencilBeam
     nizin: Nizin | None = None
     density: Table  # (CT number, electron density relative to water)
@@ -189,6 +166,10 @@ class Machine(Section):
     mlc: Collimator
     motion: Motion = Motion()
     collisions: tuple[Collision, ...] = ()
+
+    @property
+    def most_beam_mu(self) -> float:
+        return self.max_beam_mu or np.inf
 
     @model_validator(mode="after")
     def _water_is_water(self) -> Self:

@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, field_validator, model_validator
 
 from reopt.datafile import Section
 
 Angle = Annotated[float, Field(ge=-180, le=360)]
+LEAST_LIT_DEG = 10
 _DIRECTIONS = {
     "cw": "clockwise",
     "cc": "counterclockwise",
@@ -24,6 +27,7 @@ class Arc(Section):
     direction: Literal["clockwise", "counterclockwise"] = "clockwise"  # clockwise, the angle rises
     collimator_deg: Angle = 20  # turned, so that what leaks between leaves does not add up in planes
     couch_deg: Angle = 0
+    avoid_deg: tuple[tuple[Angle, Angle], ...] = Field((), max_length=12)  # each upwards, and perhaps past 0
 
     @field_validator("direction", mode="before")
     @classmethod
@@ -47,6 +51,18 @@ class Arc(Section):
             )
         if abs(self.span_deg) < 20:
             raise ValueError(f"an arc spans 20 degrees or more, not {abs(self.span_deg):g}")
+        return self
+
+    @model_validator(mode="after")
+    def _is_lit_somewhere(self) -> Self:
+        angles = self.start_deg + np.sign(self.span_deg) * np.arange(0.05, abs(self.span_deg), 0.1)
+        lit = np.ones(len(angles), bool)
+        for low, high in self.avoid_deg:
+            if not (dark := (angles - low) % 360 < (high - low) % 360).any():
+                raise ValueError(f"the arc does not pass the avoided sector from {low:g} up to {high:g}")
+            lit &= ~dark
+        if not sliding_window_view(lit, 10 * LEAST_LIT_DEG).all(axis=1).any():
+            raise ValueError(f"avoid_deg leaves the arc no stretch of {LEAST_LIT_DEG} degrees")
         return self
 
 

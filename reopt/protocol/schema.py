@@ -18,6 +18,7 @@ from reopt.protocol.objective import Objective
 
 FOLDER = Path(__file__).parent / "builtin"
 DEFAULT_PROTOCOL = "prostate-78"
+UID_PATTERN = r"^[0-9][0-9.]{1,62}[0-9]$"
 
 Gray = Annotated[float, Field(gt=0, le=200)]
 CtNumber = Annotated[int, Field(ge=-1024, le=32767)]
@@ -120,6 +121,8 @@ class Protocol(Section):
     median_hu: dict[Role, tuple[CtNumber, CtNumber]] = Field(default_factory=DEFAULT_MEDIAN_HU.copy)
     worthwhile_gain: Gain = Gain()
     alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
+    # By target: what the clinic's record sums its dose under.
+    dose_reference_uids: dict[Role, Annotated[str, Field(pattern=UID_PATTERN)]] = Field(default_factory=dict)
 
     @property
     def target_doses_gy(self) -> dict[str, float]:

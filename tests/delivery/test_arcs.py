@@ -192,8 +192,6 @@ def test_vendors_plans_are_read_with_their_mu_angles_and_leaves(data, name, tech
         )
 
 
-def test_two_layers_and_an_unflattened_beam_are_refused_by_name(data, files):
-    with pytest.raises(reopt.InputError, match="two layers of leaves"):
-        reopt.plan(reopt.read(files), beams_from=data / "arc-plans/ethos-two-layers.dcm")
+def test_an_unflattened_plan_is_refused_on_a_flattened_beam(data):
     with pytest.raises(reopt.InputError, match=r"unflattened \(FFF\).*machine's own file"):
         read((data / "arc-plans/monaco-agility.dcm").read_bytes()).on(MACHINES[1])

@@ -14,7 +14,7 @@ from reopt.delivery.beams import DynamicBeam
 from reopt.delivery.plan import Plan
 from reopt.machine.machine import Machine
 
-# The spectra of Ali and Rogers (2012). A machine takes the one nearest to its energy.
+# The spectra of Ali and Rogers (2012). A machine that names none takes the one nearest to its energy.
 SPECTRA = {
     4: "varian-4mv",
     6: "elekta-6mv",
@@ -29,25 +29,33 @@ COLLIMATOR, FILTER = 0.45, 0.12
 SPOT_MM, FILTER_MM = 1.2, 14.0
 SCATTERED = {True: 0.05, False: 0.015}
 MOMENTS = 12  # in each interval between control points
+# Of a flattened beam's filtration by light matter, the share that is left without the filter. With it,
+# 6 MV has the 63% at a depth of 10 cm that is published for unflattened beams.
+UNFILTERED = 0.3
+
+
+def spectrum_of(machine: Machine) -> Any:
+    nearest = SPECTRA[min(SPECTRA, key=lambda mv: abs(mv - machine.energy_mv))]
+    form = pyradmc.ALI_ROGERS_BEAMS[machine.spectrum or nearest]
+    return pyradmc.ali_rogers_mv(form if machine.flattened else form._replace(c2=form.c2 * UNFILTERED**0.5))
 
 
 class Head(pyradmc.Source):
     def __init__(self, plan: Plan, machine: Machine) -> None:
         self.machine, mlc = machine, machine.mlc
-        self.spectrum = pyradmc.ali_rogers_mv(
-            SPECTRA[min(SPECTRA, key=lambda mv: abs(mv - machine.energy_mv))]
-        )
+        self.spectrum = spectrum_of(machine)
         rectangles, weights, moments, axes = [], [], [], list[Floats]()
         for beam in plan.beams:
             mu, leaves, jaws, angles = _moments(beam.control_points(), MOMENTS if beam.is_dynamic else 1)
-            x = (leaves + np.array([-0.5, 0.5]) * mlc.dosimetric_gap_mm).clip(
-                jaws[:, None, :1], jaws[:, None, 1:2]
-            )
+            shares, tips = zip(*mlc.openings(leaves), strict=True)
+            x = np.concatenate(tips, axis=1).clip(jaws[:, None, :1], jaws[:, None, 1:2])
             y = np.column_stack([mlc.boundaries_mm[:-1], mlc.boundaries_mm[1:]]).clip(
                 jaws[:, None, 2:3], jaws[:, None, 3:]
             )
-            own = np.concatenate([np.concatenate([x, y], axis=2), jaws[:, None]], axis=1)
-            passing = np.r_[np.full(x.shape[1], 1 - mlc.transmission), mlc.transmission]
+            own = np.concatenate(
+                [np.concatenate([x, np.tile(y, (len(shares), 1))], axis=2), jaws[:, None]], axis=1
+            )
+            passing = np.r_[np.repeat(shares, y.shape[1]), mlc.leakage]
             mu_mm2 = (
                 mu[:, None]
                 * passing

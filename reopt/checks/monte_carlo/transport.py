@@ -45,6 +45,7 @@ def calibration(machine: Machine) -> float:
     described = [
         machine.energy_mv,
         machine.flattened,
+        machine.spectrum,
         machine.beam.sad_mm,
         machine.beam.off_axis,
         version("pyradmc"),
@@ -65,7 +66,7 @@ def calibration(machine: Machine) -> float:
 
 def open_field(machine: Machine, side_mm: float, isocenter_mm: tuple[float, float, float]) -> Plan:
     """1 MU from above, shaped by the jaws."""
-    leaves = np.tile([-200.0, 200.0], (1, len(machine.mlc.boundaries_mm) - 1, 1))
+    leaves = np.tile([-200.0, 200.0], (1, machine.mlc.pairs, 1))
     beam = Beam(0, 0, 0, isocenter_mm, sad_mm=machine.beam.sad_mm)
     return Plan((Segments(beam, np.ones(1), leaves, side_mm * np.array([[-0.5, 0.5, -0.5, 0.5]])),))
 

@@ -45,6 +45,13 @@ class Variables:
             (TIP_UNIT_MM / technique.tip_weights(weights))[:, None, None],
         )
 
+        # How far each bank's leaves may go towards the other's. A carriage that stands still keeps them near
+        # their own side of the field.
+        sides_mm = np.array([field.x_edges_mm[[0, -1]] for field in technique.fields])[beam] * [1, -1]
+        is_held = self.mlc.span_holds_throughout(bool(len(self.limits.moving)))
+        furthest_mm = sides_mm + (self.mlc.max_span_mm - 1.0 if is_held else np.inf)
+        self.furthest = np.minimum(furthest_mm, self.mlc.past_axis_mm) - self.origin_mm[:, None] * [1, -1]
+
         live, mu_unit = np.diff(self.reach) > 0, technique.mu_per_unit * WEIGHT_UNIT
         lowest = np.where(live, np.array([-np.inf, self.limits.min_gap_mm / np.sqrt(2)]), 0) / self.tip_unit
         self.start = np.r_[weights / WEIGHT_UNIT, (live * tips / self.tip_unit @ _TO_TIPS.T).ravel()]
@@ -74,13 +81,14 @@ class Variables:
         bounds = (
             100.0 * self.limits.min_area_cm2,
             mlc.max_span_mm - 1.0,
-            mlc.past_axis_mm,
             -np.inf if mlc.interdigitation else float(mlc.min_gap_mm),
         )
         moving, travel_mm = self.limits.moving, self.limits.max_travel_mm
         value += _limit_penalty(
-            tips, self.reach, self.heights_mm, self.origin_mm, moving, travel_mm, bounds, by_tip
+            tips, self.reach, self.heights_mm, self.furthest, moving, travel_mm, bounds, by_tip
         )
+        if mlc.layers == 2:
+            value += _shared_leaf_penalty(tips, self.heights_mm, by_tip)
         by_pair = (self.tip_unit * by_tip).reshape(-1, 2) @ _TO_TIPS.T
         return value, np.concatenate([WEIGHT_UNIT * (by_weight + by_total), by_pair.ravel()])
 
@@ -91,7 +99,7 @@ class Variables:
     def _arguments(
         self, weights: Floats, tips: Floats
     ) -> tuple[Integers, Floats, Floats, Floats, Floats, float]:
-        return self.exposures.indices, self.exposures.shares, weights, tips, self.reach, self.mlc.transmission
+        return self.exposures.indices, self.exposures.shares, weights, tips, self.reach, self.mlc.leakage
 
 
 @kernel
@@ -179,14 +187,14 @@ def _limit_penalty(
     tips: Floats,
     reach: Floats,
     heights_mm: Floats,
-    origin_mm: Floats,
+    furthest: Floats,
     moving: Integers,
     max_travel_mm: Floats,
-    limits: tuple[float, float, float, float],
+    limits: tuple[float, float, float],
     by_tip: Floats,
 ) -> float:
     """The squared excess over each limit. `by_tip` gains its gradient. A kernel: nearly all terms are 0."""
-    (least_area_mm2, span_mm, past_axis_mm, neighbours_gap_mm), total = limits, 0.0
+    (least_area_mm2, span_mm, neighbours_gap_mm), total = limits, 0.0
     for n in range(len(tips)):
         rows = int(np.count_nonzero(heights_mm[n]))
         small = max(least_area_mm2 - ((tips[n, :, 1] - tips[n, :, 0]) * heights_mm[n]).sum(), 0.0) / 10
@@ -196,7 +204,7 @@ def _limit_penalty(
             for row in range(rows):
                 tip = tips[n, row, bank]
                 outside = tip - min(max(tip, reach[n, row, 0] + 0.01), reach[n, row, 1] - 0.01)
-                past = max(sign * (tip + origin_mm[n]) - past_axis_mm, 0.0)
+                past = max(sign * tip - furthest[n, bank], 0.0)
                 spread = max(sign * (tip - tips[n, hindmost, bank]) - span_mm, 0.0)
                 total += outside**2 + past**2 + spread**2
                 by_tip[n, row, bank] += (
@@ -215,4 +223,21 @@ def _limit_penalty(
             total += fast**2
             by_tip[n + 1, row, bank] += 2 * LIMIT_PENALTY * fast
             by_tip[n, row, bank] -= 2 * LIMIT_PENALTY * fast
+    return LIMIT_PENALTY * total
+
+
+@kernel
+def _shared_leaf_penalty(tips: Floats, heights_mm: Floats, by_tip: Floats) -> float:
+    """The same for staggered layers, in which no row's tip can stand out past both its neighbours'."""
+    total = 0.0
+    for n in range(len(tips)):
+        for row in range(1, np.count_nonzero(heights_mm[n]) - 1):
+            for bank, sign in enumerate((1.0, -1.0)):
+                foremost = (
+                    row - 1 if sign * (tips[n, row - 1, bank] - tips[n, row + 1, bank]) > 0 else row + 1
+                )
+                ahead = max(sign * (tips[n, row, bank] - tips[n, foremost, bank]), 0.0)
+                total += ahead**2
+                by_tip[n, row, bank] += 2 * LIMIT_PENALTY * sign * ahead
+                by_tip[n, foremost, bank] -= 2 * LIMIT_PENALTY * sign * ahead
     return LIMIT_PENALTY * total

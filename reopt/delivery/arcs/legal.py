@@ -13,9 +13,7 @@ from reopt.machine.machine import Machine
 def legal_arc(arc: Arc, field: Field, mu: Floats, tips_mm: Floats, machine: Machine) -> DynamicBeam:
     mlc, (frame, first_pair), angles = machine.mlc, frame_of(field, machine.mlc), arc.control_deg.round(1)
     degrees = np.abs(np.diff(angles))
-    least, most = (
-        np.outer([machine.motion.mu_per_deg[0], machine.motion.most_mu_per_deg], degrees) / mlc.mu_step
-    )
+    least, most = mu_range(arc, machine) / mlc.mu_step
     steps = np.rint(mu / mlc.mu_step).clip(np.ceil(1.001 * least), np.floor(0.999 * most))
     leaves_mm = retracted(tips_mm.clip(*frame[:2]), first_pair, mlc, degrees.min() * max_mm_per_deg(machine))
     return DynamicBeam(
@@ -25,6 +23,13 @@ def legal_arc(arc: Arc, field: Field, mu: Floats, tips_mm: Floats, machine: Mach
         jaws_at(frame, len(tips_mm), mlc),
         angles,
     )
+
+
+def mu_range(arc: Arc, machine: Machine) -> Floats:
+    """The least and the most in each interval. Together they stay within what one beam may have."""
+    motion, lit_deg = machine.motion, np.abs(np.diff(arc.control_deg.round(1))) * arc.lit
+    most = min(motion.most_mu_per_deg, machine.most_beam_mu / lit_deg.sum())
+    return np.outer([motion.mu_per_deg[0], most], lit_deg)
 
 
 def max_mm_per_deg(machine: Machine) -> float:

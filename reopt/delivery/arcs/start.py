@@ -16,7 +16,7 @@ FIT_STEPS = 60
 
 def sweeps(arc: Arc, field: Field, sectors: Sequence[tuple[Field, Floats]]) -> Apertures:
     """The leaves sweep to and fro, once over each sector's map (Craft et al. 2012)."""
-    place = np.linspace(0, len(sectors), arc.intervals + 1)
+    place = arc.sectors_passed
     sector = np.minimum(place.astype(int), len(sectors) - 1)
     tips, totals = np.zeros((len(place), len(field.open), 2)), []
     for k, (own, values) in enumerate(sectors):
@@ -33,7 +33,7 @@ def sweeps(arc: Arc, field: Field, sectors: Sequence[tuple[Field, Floats]]) -> A
                 )
             else:
                 tips[sector == k, row] = own.x_edges_mm.mean()
-    return Apertures(np.array(totals)[sector[:-1]] * len(sectors) / arc.intervals, tips)
+    return Apertures(np.array(totals)[sector[:-1]] * np.diff(place), tips)
 
 
 def fitted_to_sectors(

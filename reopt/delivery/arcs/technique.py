@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from reopt.arrays import Floats, Integers
-from reopt.delivery.arcs.legal import legal_arc, max_mm_per_deg
+from reopt.delivery.arcs.legal import legal_arc, max_mm_per_deg, mu_range
 from reopt.delivery.arcs.start import fitted_to_sectors, sweeps
 from reopt.delivery.beams import DynamicBeam
 from reopt.delivery.plan import Plan
@@ -35,7 +35,7 @@ class Arcs(Technique):
         cls, protocol: Protocol, machine: Machine, medium: Medium, patient: Patient, beam: Callable[..., Beam]
     ) -> ArcSetup:
         arcs = [
-            Arc(beam(arc.start_deg, arc.collimator_deg, arc.couch_deg), arc.span_deg)
+            Arc(beam(arc.start_deg, arc.collimator_deg, arc.couch_deg), arc.span_deg, avoid_deg=arc.avoid_deg)
             for arc in protocol.beams.arcs
         ]
         sectors = trace(machine, medium, [each for arc in arcs for each in arc.sectors], patient, protocol)
@@ -63,9 +63,10 @@ class Arcs(Technique):
     def limits(self, apertures: Sequence[Apertures]) -> Limits:
         machine = self.setup.machine
         degrees = np.concatenate([np.abs(np.diff(arc.control_deg)) for arc in self.setup.arcs])
+        least, most = np.hstack([mu_range(arc, machine) for arc in self.setup.arcs])
         return Limits(
-            min_mu=degrees * machine.motion.mu_per_deg[0],
-            max_mu=degrees * machine.motion.most_mu_per_deg,
+            min_mu=least,
+            max_mu=most,
             min_gap_mm=machine.mlc.gap_mm(moving=True) + machine.mlc.dosimetric_gap_mm,
             moving=self._interval_starts,
             max_travel_mm=RESERVE * degrees * max_mm_per_deg(machine),

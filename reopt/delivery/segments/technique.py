@@ -9,7 +9,7 @@ from reopt.arrays import Floats
 from reopt.delivery.beams import Segments
 from reopt.delivery.plan import Plan
 from reopt.delivery.segments.fit import fit_apertures
-from reopt.delivery.segments.legal import legal_segments
+from reopt.delivery.segments.legal import closed_beside_open, legal_segments
 from reopt.delivery.technique import Apertures, Exposures, Limits, Technique, View
 from reopt.dose.beams import Beam, Field
 from reopt.dose.medium import Medium
@@ -44,7 +44,8 @@ class StepAndShoot(Technique):
         """A closed pair is parked behind a jaw, unless its neighbours keep it from going there."""
         mlc, count = self.setup.machine.mlc, sum(len(each.weights) for each in apertures)
         gap_mm = 0 if mlc.interdigitation else mlc.min_gap_mm + mlc.dosimetric_gap_mm
-        return Limits(np.full(count, mlc.min_mu), np.full(count, np.inf), gap_mm, RESERVE * mlc.min_area_cm2)
+        most = self.setup.machine.most_beam_mu / self.protocol.delivery.max_segments_per_beam / RESERVE
+        return Limits(np.full(count, mlc.min_mu), np.full(count, most), gap_mm, RESERVE * mlc.min_area_cm2)
 
     def tip_weights(self, weights: Floats) -> Floats:
         return np.maximum(weights, 0.08)
@@ -56,7 +57,9 @@ class StepAndShoot(Technique):
 
     def can_start_from(self, plan: Plan) -> bool:
         most = self.protocol.delivery.max_segments_per_beam
-        return all(isinstance(beam, Segments) and len(beam.mu) <= most for beam in plan.beams)
+        return len(plan.beams) == len(self.fields) and all(
+            isinstance(beam, Segments) and len(beam.mu) <= most for beam in plan.beams
+        )
 
     def control_points(self, number: int, mu: Floats, tips_mm: Floats) -> Segments:
         beam, field = self.setup.beams[number], self.fields[number]
@@ -65,7 +68,7 @@ class StepAndShoot(Technique):
     def with_new_apertures(
         self, apertures: Sequence[Apertures], gradient: Callable[[], tuple[Floats, float]], add: bool
     ) -> Sequence[Apertures]:
-        """Closed pairs move to where opening them helps most.
+        """Closed pairs move to where opening them helps most, unless they share their leaves with others.
 
         With `add` comes column generation (Romeijn et al. 2005): segments without weight are dropped, and a
         beam with room for one gets the aperture with the lowest reduced cost, if that is negative.
@@ -82,7 +85,8 @@ class StepAndShoot(Technique):
                 area_cm2 = np.diff(new_mm).ravel() @ np.diff(field.y_edges_mm) / 100
                 if len(weights) < most and cost + by_weight < 0 and area_cm2 > RESERVE * mlc.min_area_cm2:
                     weights, tips_mm = np.r_[weights, RESERVE**2 * least], np.r_[tips_mm, new_mm[None]]
-            changed.append(Apertures(weights, np.where(np.diff(tips_mm) > 0, tips_mm, best_mm)))
+            tips_mm = np.where(np.diff(tips_mm) > 0, tips_mm, best_mm)
+            changed.append(Apertures(weights, tips_mm if mlc.layers == 1 else closed_beside_open(tips_mm)))
         return changed if any(len(each.weights) for each in changed) else apertures
 
 

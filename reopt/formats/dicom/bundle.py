@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from reopt.anatomy.grid import Grid
+from reopt.anatomy.image import Assigned
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.errors import InputError
@@ -30,12 +31,13 @@ class Bundle:
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own, by role
     one_fraction: bool = False
     registration: SpatialRegistration | None = None  # where the image has a frame of reference of its own
+    boli: tuple[Assigned, ...] = ()
 
     def writers(self, grid: Grid, dose_gy: Floats) -> dict[str, Callable[[], bytes]]:
         """By file name. `dose_gy` is that of the plan's own fractions; a dose object needs a plan to name."""
         writers: dict[str, Callable[[], bytes]] = {
             "rtstruct.dcm": lambda: write_rtstruct(
-                self.structures, self.origin, self.structure_set_uid, self.made, self.names
+                self.structures, self.origin, self.structure_set_uid, self.made, self.names, boli=self.boli
             )
         }
         if self.rtplan:

@@ -19,9 +19,11 @@ from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.origin import as_decimals, decimals
 from reopt.formats.dicom.packed import unpacked
+from reopt.machine.collimator import Collimator
 from reopt.machine.machine import Machine
 
 WIDE_OPEN_MM = np.array([-200.0, 200.0])  # jaws that a plan leaves out
+CLOSED_MM, SHADED_MM = 6.0, 1.0  # the widest gap of any closed pair; and what counts as behind a jaw
 _TILTS = {
     "TableTopEccentricAngle": "the table top turned",
     "TableTopPitchAngle": "the table top pitched",
@@ -48,7 +50,9 @@ class ForeignBeam:
     mu: float | None
     modifiers: tuple[str, ...]  # wedges and the like, which the dose model lacks
     obstacles: tuple[str, ...]  # what keeps even its geometry from being taken over
-    boundaries_mm: Floats
+    boli: frozenset[int]  # by their numbers in the structure set
+    layers: int
+    boundaries_mm: Floats  # of the rows, as a `Collimator` has them
     shares: Floats  # of the MU, for each segment, or each interval between control points
     leaves_mm: Floats  # for each segment, or each control point
     jaws_mm: Floats
@@ -79,6 +83,8 @@ class ForeignPlan:
     fractions: int | None
     prescriptions_gy: tuple[float, ...]
     beams: tuple[ForeignBeam, ...]  # without setup beams
+    structure_set_uid: str
+    dose_references: tuple[tuple[str, float], ...]  # each target's UID, and its prescription
 
     def on(self, machine: Machine) -> Plan:
         """The plan as we model it, if this machine's model describes it."""
@@ -86,9 +92,8 @@ class ForeignPlan:
         for beam in self.beams:
             causes = {
                 "has no multileaf collimator": not len(beam.boundaries_mm),
-                f"has other leaves than {machine.name}": not np.array_equal(
-                    beam.boundaries_mm.round(2), machine.mlc.boundaries_mm.round(2)
-                ),
+                f"has other leaves than {machine.name}": beam.layers != machine.mlc.layers
+                or not _same(beam.boundaries_mm, machine.mlc.boundaries_mm),
                 "states no isocentre or no MU": beam.geometry is None or not beam.mu,
                 f"has another source distance than {machine.name}": beam.geometry
                 and abs(beam.geometry.sad_mm - machine.beam.sad_mm) > 0.5,
@@ -103,14 +108,24 @@ class ForeignPlan:
                 )
                 raise InputError(f"The beam {beam.name!r} of the plan {self.label!r} {found[0]}.{remedy}")
             assert beam.geometry and beam.mu
-            jaws_mm = beam.jaws_mm.clip(-machine.mlc.travel_mm, machine.mlc.travel_mm)
-            parts = beam.geometry, beam.mu * beam.shares, beam.leaves_mm, jaws_mm
+            parts = beam.geometry, beam.mu * beam.shares, beam.leaves_mm, _real_jaws(beam, machine.mlc)
             beams.append(
                 Segments(*parts)
                 if beam.technique == "step-and-shoot"
                 else DynamicBeam(*parts, beam.gantry_deg)
             )
         return Plan(tuple(beams))
+
+
+def _real_jaws(beam: ForeignBeam, mlc: Collimator) -> Floats:
+    """Some systems write X jaws for a head that has none. Those that shade no opening are left out."""
+    largest = mlc.largest_field_mm
+    jaws = beam.jaws_mm.clip(largest[[0, 0, 2, 2]], largest[[1, 1, 3, 3]])
+    tips, sides, (x1, x2, y1, y2) = mlc.rows_of(beam.leaves_mm), mlc.boundaries_mm, jaws.T[..., None]
+    is_open = (np.diff(tips)[..., 0] > CLOSED_MM) & (sides[1:] > y1) & (sides[:-1] < y2)
+    if not (mlc.x_jaws or (is_open & (np.maximum(x1 - tips[..., 0], tips[..., 1] - x2) > SHADED_MM)).any()):
+        jaws[:, :2] = largest[:2]
+    return jaws
 
 
 def read_rtplan(file: DicomFile) -> ForeignPlan:
@@ -145,29 +160,39 @@ def read_rtplan(file: DicomFile) -> ForeignPlan:
         treating = (
             beam for beam in beams if beam.mu or (beam.mu is None and (len(beam.shares) > 1 or not has_mu))
         )
-        doses = (
-            _number(each, "TargetPrescriptionDose") for each in dataset.get("DoseReferenceSequence") or []
-        )
+        targets = [
+            (text(each, "DoseReferenceUID"), gy)
+            for each in dataset.get("DoseReferenceSequence") or []
+            if (gy := _number(each, "TargetPrescriptionDose"))
+        ]
+        drawn_in = dataset.get("ReferencedStructureSetSequence") or [Dataset()]
         return ForeignPlan(
             label=text(dataset, "RTPlanLabel"),
             uid=file.uid,
             patient_id=text(dataset, "PatientID"),
             frame_uid=text(dataset, "FrameOfReferenceUID"),
             fractions=int(text(groups[0], "NumberOfFractionsPlanned") or 0) or None,
-            prescriptions_gy=tuple(gy for gy in doses if gy),
+            prescriptions_gy=tuple(gy for _, gy in targets),
             beams=tuple(treating),
+            structure_set_uid=text(drawn_in[0], "ReferencedSOPInstanceUID"),
+            dose_references=tuple(each for each in targets if each[0]),
         )
 
 
 def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     points = beam.get("ControlPointSequence") or beam.IonControlPointSequence
     devices = beam.get("BeamLimitingDeviceSequence") or []
-    layers = [device for device in devices if text(device, "RTBeamLimitingDeviceType").startswith("MLC")]
+    layers = [
+        (kind, decimals(device, "LeafPositionBoundaries"))
+        for device in devices
+        if (kind := text(device, "RTBeamLimitingDeviceType")).startswith("MLC")
+    ]
+    kinds, boundaries_mm = _stacked(layers)
     # A control point states only what changes.
-    now, states = {"X": WIDE_OPEN_MM, "Y": WIDE_OPEN_MM, "MLCX": np.empty(0)}, []
+    now, states = {"X": WIDE_OPEN_MM, "Y": WIDE_OPEN_MM}, []
     for point in points:
         now |= {kind.removeprefix("ASYM"): mm for kind, mm in _positions(point)}
-        states.append(np.concatenate([now["X"], now["Y"], now["MLCX"]]))
+        states.append(np.concatenate([now["X"], now["Y"], _by_pair([now[kind] for kind in kinds]).ravel()]))
     positions, angles = np.array(states), _gantry_deg(points)
     weights = np.array([_number(point, "CumulativeMetersetWeight") or 0.0 for point in points])
     if (
@@ -197,10 +222,11 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         (_number(points[0], key) or 0.0) % 360 for key in ("BeamLimitingDeviceAngle", "PatientSupportAngle")
     )
     modifiers = [
-        name.lower()
-        for name in ("Wedges", "Compensators", "Boli", "Blocks")
-        if _number(beam, f"NumberOf{name}")
+        name.lower() for name in ("Wedges", "Compensators", "Blocks") if _number(beam, f"NumberOf{name}")
     ]
+    boli = frozenset(int(each.ReferencedROINumber) for each in beam.get("ReferencedBolusSequence") or [])
+    if (_number(beam, "NumberOfBoli") or 0) > len(boli):
+        modifiers.append("a bolus that it does not name")
     modes = beam.get("PrimaryFluenceModeSequence") or []
     return ForeignBeam(
         name=text(beam, "BeamName") or text(beam, "BeamNumber"),
@@ -216,15 +242,35 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         else None,
         mu=mu,
         modifiers=(*modifiers, *["an applicator"] * bool(beam.get("ApplicatorSequence"))),
-        obstacles=tuple(
-            _obstacles(beam, points, [text(layer, "RTBeamLimitingDeviceType") for layer in layers])
-        ),
-        boundaries_mm=decimals(layers[0], "LeafPositionBoundaries") if len(layers) == 1 else np.empty(0),
+        obstacles=tuple(_obstacles(beam, points, [] if kinds else [kind for kind, _ in layers])),
+        boli=boli,
+        layers=len(kinds),
+        boundaries_mm=boundaries_mm,
         shares=shares,
-        leaves_mm=positions[:, 4:].reshape(len(positions), 2, len(now["MLCX"]) // 2).transpose(0, 2, 1),
+        leaves_mm=positions[:, 4:].reshape(len(positions), len(states[0]) // 2 - 2, 2),
         jaws_mm=positions[:, :4],
         gantry_deg=angles,
     )
+
+
+def _stacked(layers: Sequence[tuple[str, Floats]]) -> tuple[list[str], Floats]:
+    """Those that we can model, in the order of their first pairs; and the sides of their rows."""
+    kinds = sorted(kind for kind, _ in layers)
+    if kinds == ["MLCX"]:
+        return kinds, layers[0][1]
+    if kinds == ["MLCX1", "MLCX2"]:
+        (inner, narrow), (outer, wide) = sorted(layers, key=lambda layer: len(layer[1]))
+        if len(wide) == len(narrow) + 1 and (wide[:-1] < narrow).all() and (narrow < wide[1:]).all():
+            return [outer, inner], np.sort(np.r_[narrow, wide])[1:-1]
+    return [], np.empty(0)
+
+
+def _by_pair(layers: Sequence[Floats]) -> Floats:
+    """As (pair, bank), with the layers by turns. DICOM lists one bank and then the other."""
+    leaves = np.empty((sum(map(len, layers)) // 2, 2))
+    for n, each in enumerate(layers):
+        leaves[n :: len(layers)] = each.reshape(2, -1).T
+    return leaves
 
 
 def _positions(point: Dataset) -> Iterator[tuple[str, Floats]]:
@@ -251,12 +297,13 @@ def _gantry_deg(points: Sequence[Dataset]) -> Floats:
 
 
 def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> Iterator[str]:
+    """`layers` are those of leaves that we cannot model."""
     if len(layers) > 1:
         yield (
-            f"has {'two' if len(layers) == 2 else len(layers)} layers of leaves ({', '.join(layers)}), and "
-            "only one can be modelled"
+            f"has {len(layers)} layers of leaves ({', '.join(layers)}), and only one, or two that are "
+            "staggered, can be modelled"
         )
-    elif layers and layers != ["MLCX"]:
+    elif layers:
         yield f"has leaves of the kind {layers[0]}, and only those that travel along X (MLCX) can be modelled"
     if beam.get("EnhancedRTBeamLimitingDeviceSequence"):
         yield "describes its leaves as enhanced devices, which cannot be read"
@@ -270,10 +317,16 @@ def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> I
         if (worst := max((abs((angle + 180) % 360 - 180) for angle in angles), default=0)) > 0.05:
             yield f"has {tilt} by {worst:g} degrees, which cannot be modelled"
     for keyword, name in _STEADY.items():
-        if len({tuple(decimals(point, keyword).round(2)) for point in stating(keyword)} - {()}) > 1:
+        values = [each for point in stating(keyword) if len(each := decimals(point, keyword))]
+        if any(not _same(each, values[0]) for each in values):
             yield f"changes its {name} while it is on"
     if (unit := text(beam, "PrimaryDosimeterUnit")) not in ("", "MU", "NP"):
         yield f"is metered in {unit}, not MU"
+
+
+def _same(one: Floats, other: Floats) -> bool:
+    """To a hundredth."""
+    return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=0.01)
 
 
 def _number(dataset: Dataset, keyword: str) -> float | None:

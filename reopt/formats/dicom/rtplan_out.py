@@ -1,4 +1,4 @@
-"""Writing a plan, with what record-and-verify systems are used to."""
+"""Writing a plan, with what record-and-verify systems and IHE-RO's profiles ask for."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,6 +14,9 @@ from reopt.formats.dicom.origin import NOTICE, Origin, derived_uid, item, new_ob
 from reopt.formats.dicom.packed import Value, packed, set_packed
 from reopt.machine.machine import Machine
 
+HIGH_DOSE = "SRS"  # Varian's term; DICOM defines only TBI and HDR, and allows others
+LEVEL = [np.float32(0).tobytes()]  # the table's tilts are binary numbers, and so come packed
+
 
 @dataclass(frozen=True)
 class PlanHeader:
@@ -27,6 +30,9 @@ class PlanHeader:
     name: str = ""
     targets_gy: Mapping[str, float] = field(default_factory=dict)  # in one fraction
     beam_shares: Sequence[float] = ()  # of the targets' dose; by default those of the MU
+    dose_reference_uids: Mapping[str, str] = field(default_factory=dict)  # the clinic's own, by target
+    boli: Mapping[int, str] = field(default_factory=dict)  # in every beam; by number in the structure set
+    verifies: bool = False  # whether it is its predecessor's copy on a phantom
 
 
 def write_rtplan(
@@ -41,22 +47,33 @@ def write_rtplan(
         )
     )
     targets = header.targets_gy or {"Prescription": header.fraction_gy}
+    # The same on every day, so that a record sums the days' doses.
+    target_uids = [
+        header.dose_reference_uids.get(name)
+        or derived_uid(header.uid if header.verifies else header.predecessor_uid or header.uid, name)
+        for name in targets
+    ]
+    main_uid = target_uids[np.abs(np.array(list(targets.values())) - header.fraction_gy).argmin()]
+    dataset.ManufacturerModelName = dataset.Manufacturer
+    dataset.SeriesDate, dataset.SeriesTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
     dataset.RTPlanLabel, dataset.RTPlanName, dataset.RTPlanDescription = (
         header.label,
         header.name or header.label,
         NOTICE,
     )
     dataset.RTPlanDate, dataset.RTPlanTime = dataset.InstanceCreationDate, dataset.InstanceCreationTime
-    dataset.PlanIntent, dataset.RTPlanGeometry, dataset.ApprovalStatus = "RESEARCH", "PATIENT", "UNAPPROVED"
+    dataset.PlanIntent = "VERIFICATION" if header.verifies else "RESEARCH"
+    dataset.RTPlanGeometry, dataset.ApprovalStatus = "PATIENT", "UNAPPROVED"
     dataset.ReferencedStructureSetSequence = [reference(uid.RTStructureSetStorage, header.structure_set_uid)]
     if header.predecessor_uid:
         dataset.ReferencedRTPlanSequence = [reference(uid.RTPlanStorage, header.predecessor_uid)]
-        dataset.ReferencedRTPlanSequence[0].RTPlanRelationship = "PREDECESSOR"
+        dataset.ReferencedRTPlanSequence[0].RTPlanRelationship = (
+            "VERIFIED_PLAN" if header.verifies else "PREDECESSOR"
+        )
     dataset.DoseReferenceSequence = [
         item(
             DoseReferenceNumber=number,
-            # The same on every day, so that a record sums the days' doses.
-            DoseReferenceUID=derived_uid(header.predecessor_uid or header.uid, name),
+            DoseReferenceUID=target_uids[number - 1],
             DoseReferenceStructureType="SITE",
             DoseReferenceDescription=name,
             DoseReferenceType="TARGET",
@@ -68,11 +85,14 @@ def write_rtplan(
         dataset.ToleranceTableSequence = [
             item(ToleranceTableNumber=1, ToleranceTableLabel=machine.tolerance_table)
         ]
-    dataset.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=plan.beams[0].beam.position)]
+    dataset.PatientSetupSequence = [
+        item(PatientSetupNumber=1, PatientPosition=plan.beams[0].beam.position, SetupTechnique="ISOCENTRIC")
+    ]
     dataset.FractionGroupSequence = [
         item(
             FractionGroupNumber=1,
             NumberOfFractionsPlanned=header.fractions,
+            BeamDoseMeaning="FRACTION_LEVEL" if len(beams) == 1 or not header.beam_shares else "BEAM_LEVEL",
             NumberOfBeams=len(beams),
             NumberOfBrachyApplicationSetups=0,
             ReferencedBeamSequence=[
@@ -80,29 +100,56 @@ def write_rtplan(
                     ReferencedBeamNumber=n,
                     BeamMeterset=float(beam.mu.sum()),
                     BeamDose=float(share * header.fraction_gy),
+                    ReferencedDoseReferenceUID=main_uid,
                 )
                 for n, (beam, share) in beams.items()
             ],
         )
     ]
     ratios = np.array(list(targets.values())) / header.fraction_gy
-    written = [_beam(number, beam, machine, ratios, medium) for number, (beam, _) in beams.items()]
+    names = _names([beam for beam, _ in beams.values()])
+    written = [
+        _beam(number, names[number - 1], beam, machine, header.boli, ratios, medium)
+        for number, (beam, _) in beams.items()
+    ]
     set_packed(dataset, "BeamSequence", written)
     return to_bytes(dataset)
 
 
-def _beam(number: int, beam: PlanBeam, machine: Machine, ratios: Floats, medium: Medium | None) -> bytes:
-    boundaries = machine.mlc.boundaries_mm.astype(float)
+def _names(beams: Sequence[PlanBeam]) -> list[str]:
+    """By gantry angle. A record system refuses two beams of one name."""
+    names = [
+        f"G{each.beam.gantry_deg:g}" + (f"-{each.gantry_deg[-1] % 360:g}" if each.is_arc else "")
+        for each in beams
+    ]
+    return [
+        f"{name} {names[: n + 1].count(name)}" if names.count(name) > 1 else name
+        for n, name in enumerate(names)
+    ]
+
+
+def _beam(
+    number: int,
+    name: str,
+    beam: PlanBeam,
+    machine: Machine,
+    boli: Mapping[int, str],
+    ratios: Floats,
+    medium: Medium | None,
+) -> bytes:
     points = _control_points(beam.control_points(), machine, ratios, medium)
-    name = f"G{beam.beam.gantry_deg:g}" + (
-        f"-{beam.gantry_deg[-1] % 360:g}" if np.ptp(beam.gantry_deg) else ""
-    )
     mode = (
         packed(FluenceMode="STANDARD")
         if machine.flattened
         else packed(FluenceMode="NON_STANDARD", FluenceModeID="FFF")
     )
-    tolerance = {"ReferencedToleranceTableNumber": 1} if machine.tolerance_table else {}
+    optional: dict[str, Value] = {
+        "ReferencedToleranceTableNumber": 1 if machine.tolerance_table else None,
+        "HighDoseTechniqueType": HIGH_DOSE if beam.mu.sum() > (machine.high_dose_mu or np.inf) else None,
+        "ReferencedBolusSequence": [
+            packed(ReferencedROINumber=n, BolusID=_short(each)) for n, each in boli.items()
+        ],
+    }
     return packed(
         BeamNumber=number,
         BeamName=name,
@@ -115,25 +162,36 @@ def _beam(number: int, beam: PlanBeam, machine: Machine, ratios: Floats, medium:
         SourceAxisDistance=float(machine.beam.sad_mm),
         BeamLimitingDeviceSequence=[
             *(packed(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in _jaws_of(machine)),
-            packed(
-                RTBeamLimitingDeviceType="MLCX",
-                NumberOfLeafJawPairs=len(boundaries) - 1,
-                LeafPositionBoundaries=boundaries,
+            *(
+                packed(
+                    RTBeamLimitingDeviceType=kind,
+                    NumberOfLeafJawPairs=len(sides) - 1,
+                    LeafPositionBoundaries=sides,
+                )
+                for kind, (_, sides) in machine.mlc.devices.items()
             ),
         ],
         ReferencedPatientSetupNumber=1,
         NumberOfWedges=0,
         NumberOfCompensators=0,
-        NumberOfBoli=0,
+        NumberOfBoli=len(boli),
         NumberOfBlocks=0,
         FinalCumulativeMetersetWeight=1,
         NumberOfControlPoints=len(points),
         ControlPointSequence=points,
-        **tolerance,
+        **{keyword: value for keyword, value in optional.items() if value},
     )
 
 
+def _short(name: str) -> str:
+    """As DICOM's short string."""
+    return name.replace("\\", "/").encode()[:16].decode(errors="ignore")
+
+
 def _jaws_of(machine: Machine) -> dict[str, slice]:
+    """A head without any states its largest field, as a Halcyon's plans do."""
+    if not machine.mlc.y_jaws:
+        return {"ASYMX" if machine.mlc.x_jaws else "X": slice(2), "Y": slice(2, 4)}
     return ({"ASYMX": slice(2)} if machine.mlc.x_jaws else {}) | {"ASYMY": slice(2, 4)}
 
 
@@ -151,14 +209,19 @@ def _control_points(
         "PatientSupportRotationDirection": "NONE",
         "TableTopEccentricAngle": 0,
         "TableTopEccentricRotationDirection": "NONE",
+        "TableTopPitchAngle": LEVEL,
+        "TableTopPitchRotationDirection": "NONE",
+        "TableTopRollAngle": LEVEL,
+        "TableTopRollRotationDirection": "NONE",
         "TableTopVerticalPosition": None,
         "TableTopLongitudinalPosition": None,
         "TableTopLateralPosition": None,
         "IsocenterPosition": np.array(path.beam.isocenter_mm, float),
     }
-    points = []
+    points, devices = [], machine.mlc.devices
     for n, (share, leaves, jaws) in enumerate(zip(given, path.leaves_mm, path.jaws_mm, strict=True)):
-        positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items()} | {"MLCX": leaves.T}
+        positions = {kind: jaws[part] for kind, part in _jaws_of(machine).items()}
+        positions |= {kind: leaves[pairs].T for kind, (pairs, _) in devices.items()}
         more = {} if n else first
         if turns.any() or not n:
             beam = replace(path.beam, gantry_deg=round(float(path.gantry_deg[n]), 6) % 360)

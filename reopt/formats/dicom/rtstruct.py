@@ -1,6 +1,6 @@
 """A structure set, in and out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -8,6 +8,7 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Assigned
 from reopt.anatomy.outlines import keyholed, untangled
 from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import ON_SLICE_MM, Structure
@@ -79,10 +80,11 @@ def write_rtstruct(
     made: str = "",
     names: Mapping[str, str] | None = None,
     isocenter_mm: Floats | None = None,
+    boli: Sequence[Assigned] = (),
 ) -> bytes:
     """Structures by role, under their standard names. The user's own `names` become their descriptions.
 
-    `isocenter_mm` is marked as that of the acquisition.
+    `isocenter_mm` is marked as that of the acquisition. The `boli` are numbered on from the structures.
     """
     dataset = new_object(origin, uid.RTStructureSetStorage, "RTSTRUCT", sop_uid, made)
     dataset.StructureSetLabel = "reopt"
@@ -105,13 +107,14 @@ def write_rtstruct(
         [],
         [],
     )
+    own = {f"bolus {each.name}": each for each in boli}  # no role has a space
     rois = {
         role: [
             _contour(np.c_[points, np.full(len(points), z)], origin)
             for z, plane in zip(structure.planes_mm, structure.polygons, strict=True)
             for points in keyholed(plane)
         ]
-        for role, structure in structures.items()
+        for role, structure in {**structures, **{key: each.structure for key, each in own.items()}}.items()
     }
     if isocenter_mm is not None:
         rois[_ISOCENTER] = [_contour(isocenter_mm[None], origin)]
@@ -120,7 +123,7 @@ def write_rtstruct(
             item(
                 ROINumber=number,
                 ReferencedFrameOfReferenceUID=origin.frame_uid,
-                ROIName=STANDARD_NAMES.get(role, role),
+                ROIName=own[role].name if role in own else STANDARD_NAMES.get(role, role),
                 ROIGenerationAlgorithm="",
             )
         )
@@ -130,7 +133,7 @@ def write_rtstruct(
         dataset.ROIContourSequence.append(
             item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours)
         )
-        kind = _TYPES.get(role) or _TYPES.get(role[:3], "ORGAN")
+        kind = "BOLUS" if role in own else _TYPES.get(role) or _TYPES.get(role[:3], "ORGAN")
         dataset.RTROIObservationsSequence.append(
             item(
                 ObservationNumber=number,
@@ -139,6 +142,10 @@ def write_rtstruct(
                 ROIInterpreter="",
             )
         )
+        if role in own:
+            dataset.RTROIObservationsSequence[-1].ROIPhysicalPropertiesSequence = [
+                item(ROIPhysicalProperty="REL_ELEC_DENSITY", ROIPhysicalPropertyValue=own[role].density)
+            ]
     return to_bytes(dataset)
 
 

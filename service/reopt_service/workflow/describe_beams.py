@@ -1,4 +1,7 @@
-"""A plan's beams, as callers get them. Fluence is in MU, or else in the weights of an imported matrix."""
+"""A plan's beams, as callers get them. Fluence is in MU, or else in the weights of an imported matrix.
+
+Two layers of leaves are given as the opening that they leave together.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +19,8 @@ from reopt_service.contract import results
 def beams(outcome: Outcome) -> list[results.Beam]:
     setup, fields, described = outcome.setup, outcome.optimum.problem.matrix.fields, []
     optimal = as_maps(fields, outcome.optimum.solution.fluence * outcome.mu_per_unit)
-    for beam, part in zip(outcome.delivered.plan.beams, setup.parts, strict=True):
+    parts = [setup.parts[place] for place in outcome.delivered.plan.places]
+    for beam, part in zip(outcome.delivered.plan.beams, parts, strict=True):
         by_view = beam.at_views([setup.beams[n] for n in part])
         maps = [
             ((fields[n], optimal[n]), view.fluence(setup.machine.mlc))
@@ -35,7 +39,7 @@ def beams(outcome: Outcome) -> list[results.Beam]:
                 leaf_boundaries_mm=listed(setup.machine.mlc.boundaries_mm),
                 technique=beam.technique,
                 segments=_segments(beam, setup) if isinstance(beam, Segments) else [],
-                control_points=_control_points(beam) if isinstance(beam, DynamicBeam) else [],
+                control_points=_control_points(beam, setup) if isinstance(beam, DynamicBeam) else [],
                 fluence=_fluence(maps, setup),
                 sectors=sectors,
             )
@@ -52,11 +56,13 @@ def _segments(beam: Segments, setup: Setup) -> list[results.Segment]:
             x1_leaves_mm=listed(leaves[:, 0]),
             x2_leaves_mm=listed(leaves[:, 1]),
         )
-        for mu, leaves, jaws in zip(listed(beam.mu), beam.leaves_mm, beam.jaws_mm, strict=True)
+        for mu, leaves, jaws in zip(
+            listed(beam.mu), setup.machine.mlc.rows_of(beam.leaves_mm), beam.jaws_mm, strict=True
+        )
     ]
 
 
-def _control_points(beam: DynamicBeam) -> list[results.ControlPoint]:
+def _control_points(beam: DynamicBeam, setup: Setup) -> list[results.ControlPoint]:
     angles, given = listed(beam.gantry_deg % 360), listed(np.r_[0, beam.mu.cumsum()])
     return [
         results.ControlPoint(
@@ -66,7 +72,9 @@ def _control_points(beam: DynamicBeam) -> list[results.ControlPoint]:
             x1_leaves_mm=listed(leaves[:, 0]),
             x2_leaves_mm=listed(leaves[:, 1]),
         )
-        for angle, mu, leaves, jaws in zip(angles, given, beam.leaves_mm, beam.jaws_mm, strict=True)
+        for angle, mu, leaves, jaws in zip(
+            angles, given, setup.machine.mlc.rows_of(beam.leaves_mm), beam.jaws_mm, strict=True
+        )
     ]
 
 

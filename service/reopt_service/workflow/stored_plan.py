@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from reopt.anatomy.grid import as_point
+from reopt.anatomy.image import Image
 from reopt.arrays import Floats
 from reopt.dose.medium import Medium
 from reopt.dose.positioning import medium_of
@@ -65,11 +66,14 @@ class StoredPlan:
             else None
         )
 
+    @property
+    def computed_on(self) -> Image:
+        return (self.image.deformed or self.image.image) if self.image else self.case.image
+
     @cached_property
     def medium(self) -> Medium:
-        image = (self.image.deformed or self.image.image) if self.image else self.case.image
         structures = self.record.structures if self.image else self.case.structures
-        return medium_of(image, structures, self.case.protocol, self.case.machine)
+        return medium_of(self.computed_on, structures, self.case.protocol, self.case.machine)
 
     @property
     def gy_on_medium(self) -> Floats:
@@ -101,7 +105,9 @@ class StoredPlan:
                 result.plan_uid,
                 record.dose_uid,
             )
-            return Bundle(*parts, made, result.roles, one_fraction=result.fraction > 0)
+            return Bundle(
+                *parts, made, result.roles, one_fraction=result.fraction > 0, boli=self.computed_on.boli
+            )
         case = self.case
         sitting = DicomContext(
             case.protocol,
@@ -112,6 +118,7 @@ class StoredPlan:
             case.reference_uid,
             record.structure_set_uid,
             made,
+            boli=self.computed_on.boli,
         )
         moved = case.reference.at(as_point(np.array(result.isocenter_mm)))
         return sitting.checked(
