@@ -1,6 +1,7 @@
 """Inverse planning, the same for a reference plan and for a day: objective -> LP -> leaves -> dose."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,16 +11,11 @@ from reopt.arrays import Floats
 from reopt.checks import density
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import oddities
-from reopt.delivery.apertures.lagrangian import Lagrangian
-from reopt.delivery.apertures.optimizer import ApertureSolution, optimize_apertures
-from reopt.delivery.apertures.settings import FROM_REFERENCE, FROM_SCRATCH
-from reopt.delivery.apertures.start import morphed
-from reopt.delivery.apertures.terms import Estimate
 from reopt.delivery.plan import Delivered, Plan, deliver
+from reopt.delivery.sequencing import Estimate, Previous
+from reopt.delivery.technique import Technique
 from reopt.delivery.techniques import technique_of
-from reopt.dose.beams import as_maps
 from reopt.dose.setup import Setup
-from reopt.evaluate.scorecard import score
 from reopt.findings import Finding, note, reported
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.focus import Focus, focused
@@ -106,66 +102,45 @@ def optimize(
     with one_blas_thread():
         with watch.stage("formulate"):
             focus = focused(setup, patient, protocol)
-            task = fluence_task(protocol, focus, reference.warm_start if reference else None, solver)
+            task, technique = fluence_task(protocol, focus, reference, solver)
         with watch.stage("optimize"):
             optimum = MODELS[protocol.objective.model](task)
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
-            leaves = _leaves(task, optimum, focus, reference)
+            previous = Previous(reference.plan, reference.target_mm) if reference else None
+            found = technique.sequence(task, optimum, partial(_calculated, focus, protocol), previous)
+            optimum = replace(found.optimum, resume=None, scorecard=task.scorecard(found.optimum))
 
-    plan = leaves.delivered.plan
-    findings = [*optimum.findings, *plan_checks.empty_beams(plan)]
+    plan = found.delivered.plan
+    findings = [
+        *optimum.findings,
+        *(note("plan", text) for text in found.notes),
+        *plan_checks.empty_beams(plan),
+    ]
     findings += density.metal(plan, setup, patient.target_mm, reference.setup if reference else None)
-    if leaves.status != "converged":
-        text = f"The leaves had not converged after {leaves.iterations} iterations. This is the closest plan."
-        findings.append(note("plan", text))
     if solver.failure:
         findings.append(note("plan", f"HiGHS took over, because {solver.failure}."))
     if setup.is_calibrated:
         findings += plan_checks.monitor_units(plan, protocol, reference.plan if reference else None)
-    mu_per_unit = task.formulation.mu_per_unit / protocol.fractions
-    return Outcome(setup, patient, optimum, mu_per_unit, leaves.delivered, **reported(findings))
+    return Outcome(setup, patient, optimum, technique.mu_per_unit, found.delivered, **reported(findings))
 
 
-def fluence_task(protocol: Protocol, focus: Focus, warm_start: WarmStart | None, solver: Solver) -> Task:
-    """The LP on those beamlets that see this anatomy's targets."""
-    setup, patient = focus.whole
-    beamlet_mm = protocol.beams.beamlet_mm * technique_of(protocol).beamlet_factor
-    matrix = replace(focus.setup.matrix, fields=setup.aimed_at(patient.target_mm, beamlet_mm).fields)
-    formulation = formulate(protocol, focus.patient, matrix, setup)
-    start = warm_start.carried(setup.beams, matrix.fields, patient.centre_mm) if warm_start else None
-    return Task(formulation, focus.patient, protocol, start, solver)
+def fluence_task(
+    protocol: Protocol, focus: Focus, reference: Reference | None, solver: Solver
+) -> tuple[Task, Technique]:
+    """The LP on those beamlets that see this anatomy's targets, and the technique that is to give them."""
+    (setup, patient), kind = focus.whole, technique_of(protocol)
+    fields = tuple(kind.open_fields(setup, patient.target_mm, protocol))
+    matrix = replace(focus.setup.matrix, fields=fields)
+    formulation = formulate(protocol, focus.patient, matrix, setup, kind.variation_cost)
+    technique = kind(focus.setup, fields, protocol, formulation.mu_per_unit / protocol.fractions)
+    start = None
+    if reference and not solver.cold:
+        targets_mm = reference.target_mm, patient.target_mm
+        start = reference.warm_start.carried(setup.beams, fields, patient.centre_mm, targets_mm)
+    return Task(formulation, focus.patient, protocol, start, solver, technique.least_fluence), technique
 
 
-def _leaves(task: Task, optimum: Closest, focus: Focus, reference: Reference | None) -> ApertureSolution:
-    protocol, fields, percent_per_gy = (
-        task.protocol,
-        optimum.problem.matrix.fields,
-        100 / task.protocol.dose_gy,
-    )
-    mu_per_unit = task.formulation.mu_per_unit / protocol.fractions
-    technique = technique_of(protocol)(focus.setup, fields, protocol, mu_per_unit)
-
-    def calculate(plan: Plan) -> Estimate:
-        delivered = deliver(plan, *focus.whole, protocol)
-        return Estimate(
-            delivered, delivered.dose_gy[focus.voxels] * np.float32(percent_per_gy), percent_per_gy
-        )
-
-    if reference and technique.can_start_from(reference.plan):
-        plan = technique.plan(
-            morphed(technique, reference.plan, reference.target_mm, focus.patient.target_mm)
-        )
-        # These leaves will end nearer to the LP's dose than to the one that they give now.
-        dose = optimum.solution.dose.astype(np.float32, copy=False)
-        gy, limited = dose / np.float32(percent_per_gy), {goal.structure for goal in protocol.goals}
-        scorecard = score(gy, {name: focus.patient.tissues[name] for name in limited}, protocol)
-        settings, start = (
-            FROM_REFERENCE,
-            Estimate(Delivered(plan, gy, scorecard), dose, percent_per_gy, False),
-        )
-    else:
-        settings = replace(FROM_SCRATCH, between_voxels=not reference)
-        start = calculate(technique.plan(technique.start(as_maps(fields, optimum.solution.fluence))))
-    lagrangian = Lagrangian(task.formulation.objective, optimum, technique, settings)
-    return optimize_apertures(lagrangian, start, calculate, settings, task.solver.checkpoint)
+def _calculated(focus: Focus, protocol: Protocol, plan: Plan) -> Estimate:
+    delivered, per_gy = deliver(plan, *focus.whole, protocol), 100 / protocol.dose_gy
+    return Estimate(delivered, delivered.dose_gy[focus.voxels] * np.float32(per_gy), per_gy)

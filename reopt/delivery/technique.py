@@ -11,12 +11,17 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.delivery.beams import PlanBeam
 from reopt.delivery.plan import Plan
+from reopt.delivery.sequencing import Estimate, Previous, Sequenced
 from reopt.dose.beams import Beam, Field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import Medium
+from reopt.dose.positioning import trace
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
+from reopt.fluence.closest import Closest
+from reopt.fluence.formulate import FEW_SEGMENTS
+from reopt.fluence.models.task import Task
 from reopt.machine.machine import Machine
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
@@ -63,7 +68,7 @@ class View:
 
 @dataclass(frozen=True)
 class Technique(ABC):
-    """On one day's fields. Its variables are one `Apertures` for each beam."""
+    """On one day's fields."""
 
     setup: Setup
     beamlets: Sequence[Field]  # the LP's
@@ -71,13 +76,40 @@ class Technique(ABC):
     mu_per_unit: float  # in one fraction, for a fluence of 1
 
     beamlet_factor: ClassVar[int] = 1  # the LP's beamlets are this many times as wide as the protocol's
+    variation_cost: ClassVar[float] = FEW_SEGMENTS  # of the LP's total variation, over that of as many MU
 
     @classmethod
-    @abstractmethod
     def trace(
         cls, protocol: Protocol, machine: Machine, medium: Medium, patient: Patient, beam: Callable[..., Beam]
     ) -> Setup:
         """The protocol's beams, traced through the patient. `beam` makes one of its three angles."""
+        return trace(machine, medium, [beam(*angles) for angles in protocol.beams.angles], patient, protocol)
+
+    @classmethod
+    def open_fields(cls, setup: Setup, target_mm: Floats, protocol: Protocol) -> Sequence[Field]:
+        """The LP's beamlets."""
+        return setup.aimed_at(target_mm, cls.beamlet_factor * protocol.beams.beamlet_mm).fields
+
+    def least_fluence(self, fluence: Floats) -> Floats:
+        """The LP's lower bounds, near this fluence."""
+        return np.zeros_like(fluence)
+
+    @abstractmethod
+    def sequence(
+        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+    ) -> Sequenced:
+        """From the LP's fluence to a legal plan. `calculate` gives a plan's dose on the whole patient."""
+
+
+class ApertureTechnique(Technique):
+    """Its leaves and MU are optimized further. Its variables are one `Apertures` for each beam."""
+
+    def sequence(
+        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+    ) -> Sequenced:
+        from reopt.delivery.apertures.start import optimized  # which is built on this class
+
+        return optimized(self, task, optimum, calculate, previous)
 
     @property
     @abstractmethod

@@ -6,6 +6,7 @@ from reopt.arrays import Point
 from reopt.delivery.arcs.technique import Arcs
 from reopt.delivery.segments.technique import StepAndShoot
 from reopt.delivery.technique import Technique
+from reopt.delivery.windows.technique import SlidingWindows
 from reopt.dose import teaching
 from reopt.dose.beams import Beam
 from reopt.dose.positioning import default_isocenter, medium_of
@@ -16,11 +17,15 @@ from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
-TECHNIQUES: dict[str, type[Technique]] = {"step-and-shoot": StepAndShoot, "arc": Arcs}
+TECHNIQUES: dict[str, type[Technique]] = {
+    "step-and-shoot": StepAndShoot,
+    "sliding-window": SlidingWindows,
+    "arc": Arcs,
+}
 
 
 def technique_of(protocol: Protocol) -> type[Technique]:
-    return TECHNIQUES[protocol.beams.technique]
+    return TECHNIQUES[protocol.technique]
 
 
 def set_up(

@@ -89,7 +89,7 @@ class ParetoSet:
 def pareto_set(case: Case, solver: Solver) -> ParetoSet:
     protocol, patient = case.protocol, case.patient
     with one_blas_thread():
-        task = fluence_task(protocol, focused(case.setup, patient, protocol), case.warm_start, solver)
+        task, _ = fluence_task(protocol, focused(case.setup, patient, protocol), None, solver)
         measure = DEVIATIONS if protocol.objective.model == "worst-deviation" else MEANS
         own = weights_of(task) if measure == DEVIATIONS else _sparing(protocol)
         if len(own) < 2:

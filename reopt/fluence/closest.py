@@ -12,6 +12,7 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.errors import SolverError
+from reopt.evaluate.scorecard import Scorecard
 from reopt.findings import Finding, note, review
 from reopt.fluence.highs import solve_highs
 from reopt.fluence.interior import solve_interior
@@ -34,6 +35,7 @@ class Solver:
     checkpoint: Callable[[], None] = lambda: None
     steps: int = 0
     failure: str | None = None  # why HiGHS had to take over
+    cold: bool = False  # a day's LP does without its warm start, to measure what that gains
 
     def solve(self, problem: Problem, start: Start | None, until_impossible: bool = False) -> Solution:
         solution = None
@@ -54,6 +56,10 @@ class Closest:
     strays: dict[str, Integers]  # by limit, the voxels that were given up
     notes: tuple[str, ...] = ()
     own: ModelObjective | None = None  # that the leaves minimize, in place of the usual one
+    method: str = ""  # where `solution.solver`, whose values are fixed, does not name it
+    scorecard: Scorecard | None = None  # of this fluence, once it is final
+    # Solves again, with so much more dose in each voxel, and the variation so many times dearer.
+    resume: Callable[[Floats, float], "Closest"] | None = None
 
     def at(self, fluence: Floats) -> "Closest":
         """Another fluence, judged by the same problem and its bound."""
@@ -62,6 +68,7 @@ class Closest:
         objective = self.problem.objective(fluence, shortfalls)
         return replace(
             self,
+            resume=None,
             solution=replace(
                 self.solution, fluence=fluence, dose=dose, shortfalls=shortfalls, objective=objective
             ),

@@ -28,6 +28,7 @@ class Formulation:
 
     base: Problem  # without its voxel limits
     objective: Objective
+    linear: Floats  # the objective's terms for the organs and for metal, by beamlet
     mu_per_unit: float  # MU over the whole course, for a fluence of 1
     scale: float  # the LP's objective, over `objective`
     prices: Mapping[int, float]
@@ -62,7 +63,11 @@ class Formulation:
 
 
 def formulate(
-    protocol: Protocol, patient: Patient, matrix: DoseMatrix, setup: Setup | None = None
+    protocol: Protocol,
+    patient: Patient,
+    matrix: DoseMatrix,
+    setup: Setup | None = None,
+    variation_cost: float = FEW_SEGMENTS,
 ) -> Formulation:
     """`matrix` is in Gy for each MU. With the `setup` that it is of, beamlets keep out of metal."""
     variation = Variation.of(matrix.fields, protocol.objective.across_leaves)
@@ -77,12 +82,11 @@ def formulate(
     scale = (
         float(variation.weights @ variation.rises(np.ones(variation.beamlets)))
         / objective.mu_weight
-        / FEW_SEGMENTS
+        / variation_cost
     )
-    cost = np.zeros(variation.beamlets) + scale * (
-        objective.organ_row(matrix) + objective.fall_off_row(matrix)
-    )
-    cost += scale * objective.metal_row(matrix, setup.beams if setup else ())
+    metal = objective.metal_row(matrix, setup.beams if setup else ())
+    linear = np.zeros(variation.beamlets) + objective.organ_row(matrix) + metal
+    cost = scale * (linear + objective.fall_off_row(matrix))
     dearer = max(scale / 3, 1) if cost.any() and protocol.objective.model in ("l1", "l2", "l-half") else 1
     prices = {priority: dearer * price for priority, price in PRICES.items()}
     means = tuple(
@@ -98,7 +102,7 @@ def formulate(
     )
     grid, open_dose = patient.tissues["body"].grid, open_gy * np.float32(100 / target_gy)
     base = Problem(matrix, grid, open_dose, (), means, cost, variation, protocol.objective.w_max)
-    return Formulation(base, objective, protocol.dose_gy / target_gy, scale, prices)
+    return Formulation(base, objective, linear, protocol.dose_gy / target_gy, scale, prices)
 
 
 def _lowest(values: Floats, count: int) -> Integers:

@@ -28,6 +28,13 @@ class _SilentHighs(highspy.Highs):
         super().enableCallbacks()
 
 
+def silent_highs() -> Any:
+    model = _SilentHighs()
+    for option, value in ("solver", "simplex"), ("small_matrix_value", 1e-12):
+        model.setOptionValue(option, value)
+    return model
+
+
 def solve_highs(
     problem: Problem, start: Start | None, checkpoint: Callable[[], None], until_impossible: bool = False
 ) -> Solution:
@@ -67,9 +74,7 @@ def solve_highs(
 def model_of(problem: Problem) -> Any:
     """The columns (w, t, e), and the rows that do not depend on dose."""
     variation = problem.variation
-    model = _SilentHighs()
-    for option, value in ("solver", "simplex"), ("small_matrix_value", 1e-12):
-        model.setOptionValue(option, value)
+    model = silent_highs()
     cost = np.concatenate([problem.cost, problem.prices, variation.weights])
     model.addVars(len(cost), np.zeros(len(cost)), np.full(len(cost), np.inf))
     model.changeColsCost(len(cost), np.arange(len(cost)), cost)

@@ -21,6 +21,7 @@ from reopt.machine.machine import Machine, load_machine, parse_machine
 from reopt.protocol.schema import UID_PATTERN, Protocol
 
 SAME_ISOCENTER_MM = 0.1
+WINDOW_MU = 1.8  # over those of segments
 DARK_DEG = 10.0  # a shorter stretch without MU is an optimizer's choice, and no avoided sector
 
 
@@ -92,8 +93,13 @@ def with_beams_of(plan: ForeignPlan, protocol: Protocol, scan: Scan) -> Protocol
     )  # a wide one has parts
     angles = {key: [field[n] for field in fields] for n, key in enumerate(keys)}
     angles = {"arcs": [_arc(beam) for beam in plan.beams]} if "arc" in techniques else angles
-    changes = {"fractions": plan.fractions, "beams": angles | {"isocenter_mm": beams[0].isocenter_mm}}
+    changes: dict[str, Any] = {
+        "fractions": plan.fractions,
+        "beams": angles | {"isocenter_mm": beams[0].isocenter_mm},
+    }
     changes["dose_reference_uids"] = _dose_reference_uids(plan, protocol)
+    if "sliding window" in techniques:
+        changes["delivery"] = _as_windows(protocol)
     changed = protocol.changed(changes, f"The plan {plan.label!r}")
     if (other := _other_prescription(plan, protocol)) and plan.fractions != protocol.fractions:
         raise InputError(other)
@@ -126,6 +132,14 @@ def with_boli_of(
     findings += [review("density", f"The plan {plan.label!r} {cause}.") for cause in causes]
     assigned = tuple(each for each in image.assigned if each.kind != "bolus" or each.name in named)
     return replace(image, assigned=assigned), findings
+
+
+def _as_windows(protocol: Protocol) -> dict[str, Any]:
+    """Leaves that cross the field with the beam on take more MU than a protocol for segments allows."""
+    most = protocol.delivery.max_mu_per_gy
+    if most and protocol.delivery.technique != "sliding-window":
+        most *= WINDOW_MU
+    return {"technique": "sliding-window", "max_mu_per_gy": most}
 
 
 def not_taken(plan: ForeignPlan, protocol: Protocol, machine: Machine, scan: Scan) -> Iterator[Finding]:

@@ -9,10 +9,11 @@ fluence's total variation, which bounds them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, lottery
+from reopt.arrays import Floats, Integers, Mask, lottery
 from reopt.dose.beams import Beam, as_vector, shadow
 from reopt.dose.matrix import DoseMatrix
 from reopt.kernels import together
@@ -51,6 +52,13 @@ class Objective:
             metal_mm if metal_mm is not None and protocol.beams.avoid_metal else np.empty((0, 3)),
             patient.target_mm.mean(axis=0),
         )
+
+    @cached_property
+    def sampled(self) -> Mask:
+        """The voxels whose dose every optimizer computes, whatever the goals."""
+        sampled = np.zeros(self.constraints[0].tissue.grid.size, bool)
+        sampled[self.target_voxels] = sampled[self.fall_off.voxels] = True
+        return sampled
 
     def organ_row(self, matrix: DoseMatrix) -> Floats | float:
         """The organs' term, for a fluence of 1 in each beamlet. So are the next two."""

@@ -87,10 +87,6 @@ class Beams(Section):
         return self
 
     @property
-    def technique(self) -> str:
-        return "arc" if self.arcs else "step-and-shoot"
-
-    @property
     def angles(self) -> list[tuple[float, float, float]]:
         """(gantry, collimator, couch) of each fixed beam, from 0 up to 360."""
         count = len(self.gantry_deg)

@@ -69,6 +69,7 @@ class Goal(Section):
 
 
 class Delivery(Section):
+    technique: Literal["step-and-shoot", "sliding-window"] = "step-and-shoot"  # of fixed beams
     max_segments_per_beam: int = Field(8, ge=1, le=40)
     max_mu_per_gy: float | None = Field(None, ge=50)
 
@@ -123,6 +124,10 @@ class Protocol(Section):
     alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
     # By target: what the clinic's record sums its dose under.
     dose_reference_uids: dict[Role, Annotated[str, Field(pattern=UID_PATTERN)]] = Field(default_factory=dict)
+
+    @property
+    def technique(self) -> str:
+        return "arc" if self.beams.arcs else self.delivery.technique
 
     @property
     def target_doses_gy(self) -> dict[str, float]:

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from reopt import optimization, planning
+from reopt import planning
+from reopt.delivery.apertures import start
 from reopt.delivery.apertures.dose_volume import RAMP, smooth_quantile
-from reopt.delivery.apertures.lbfgs import Lbfgs
 from reopt.delivery.apertures.terms import squared_excess
 from reopt.delivery.apertures.variables import Variables
+from reopt.lbfgs import Lbfgs
 from reopt.machine.machine import load_machine, parse_machine
 from reopt.protocol.schema import parse_protocol
 from tests.shapes import COARSE, SHORT_ARC, random_apertures
@@ -40,7 +41,7 @@ def test_an_optimizer_that_runs_out_of_iterations_says_so(pelvis, monkeypatch):
         return " ".join(planning.plan(*pelvis, parse_protocol(COARSE), load_machine())[1].warnings)
 
     assert "converged" not in notes()
-    monkeypatch.setattr(optimization, "FROM_SCRATCH", replace(optimization.FROM_SCRATCH, max_iterations=2))
+    monkeypatch.setattr(start, "FROM_SCRATCH", replace(start.FROM_SCRATCH, max_iterations=2))
     assert "had not converged after 2 iterations" in notes()
 
 

@@ -30,7 +30,7 @@ def errors_percent(some, voxels, dose):
     (technique, plan, _, whole), setup = some, some[0].setup
     exact = point_doses(plan, setup.machine, setup.medium, setup.medium.grid.centres_mm(voxels))
     errors = 100 * np.abs(dose - exact) / whole.max()
-    print(f"{technique.protocol.beams.technique}: {errors.mean():.2f}, {errors.max():.2f}")
+    print(f"{technique.protocol.technique}: {errors.mean():.2f}, {errors.max():.2f}")
     return errors.mean(), errors.max()
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask, lottery
 from reopt.delivery.apertures.sample import Sample
-from reopt.delivery.apertures.terms import INACTIVE, MAX_VOXELS, Estimate, Gradient, Iterate, ScalarTerm
+from reopt.delivery.apertures.terms import INACTIVE, MAX_VOXELS, Gradient, Iterate, ScalarTerm
+from reopt.delivery.sequencing import Estimate
 from reopt.evaluate.dvh import Dvh
 from reopt.kernels import kernel
 

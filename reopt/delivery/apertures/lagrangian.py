@@ -9,8 +9,8 @@ from reopt.arrays import Floats, Integers
 from reopt.delivery.apertures.dose_volume import DoseVolumeTerm
 from reopt.delivery.apertures.sample import Sample
 from reopt.delivery.apertures.settings import Settings
+from reopt.delivery.apertures.shortfall import ShortfallTerm
 from reopt.delivery.apertures.terms import (
-    Estimate,
     Gradient,
     Iterate,
     MeanTerm,
@@ -19,8 +19,11 @@ from reopt.delivery.apertures.terms import (
     VoxelTerm,
     squared_excess,
 )
-from reopt.delivery.technique import Technique
-from reopt.fluence.closest import STRAY_PRICE, Closest
+from reopt.delivery.sequencing import Estimate
+from reopt.delivery.technique import ApertureTechnique
+from reopt.evaluate.dvh import Dvh
+from reopt.fluence.closest import Closest
+from reopt.fluence.l1.goals import GoalRows
 from reopt.objective.constraints import Constraint
 from reopt.objective.objective import Objective
 
@@ -58,10 +61,10 @@ class Violations:
 
 
 class Lagrangian:
-    """A goal that the LP found impossible is relaxed to what the LP reached."""
+    """A goal that the LP found impossible becomes a cost, or is relaxed to what the LP reached."""
 
     def __init__(
-        self, objective: Objective, optimum: Closest, technique: Technique, settings: Settings
+        self, objective: Objective, optimum: Closest, technique: ApertureTechnique, settings: Settings
     ) -> None:
         self.objective, self.model, self.technique, self.settings = (
             objective,
@@ -93,10 +96,9 @@ class Lagrangian:
 
     def sample_near(self, near: Estimate, fluence: Floats, weight: float) -> None:
         """Choose the terms and the voxels that matter near a plan, which has this fluence."""
-        chosen, fall_off = np.zeros(len(near.dose), bool), self.objective.fall_off
+        chosen, fall_off = self.objective.sampled.copy(), self.objective.fall_off
         terms = *self.goals, *self.surfaces, self.monitor_units
         self.active = [term for term in terms if term.select(near, chosen)]
-        chosen[self.objective.target_voxels] = chosen[fall_off.voxels] = True
         if self.model:
             chosen[self.model.voxels] = True
         groups = self.technique.view_groups(self.settings.views_merged)
@@ -150,10 +152,17 @@ class Lagrangian:
 
     def _term(self, constraint: Constraint, optimum: Closest) -> Term:
         factor, margin = PENALTY_BY_PRIORITY[constraint.priority], self.settings.margin
-        if not (constraint.is_mean or constraint.share):
-            penalty = factor * VOXEL_PENALTY / len(self.objective.target_voxels)
-            return VoxelTerm(constraint, penalty, margin + VOXEL_MARGIN, *_voxel_bounds(constraint, optimum))
-        relaxed = _relaxation(constraint, optimum)
+        voxels, targets = _held_voxels(constraint, optimum), len(self.objective.target_voxels)
+        shortfall = _shortfall(constraint, voxels, optimum.solution.dose)
+        relaxed = shortfall + RELAXATION if shortfall > WITHIN_REACH else 0.0
+        each_voxel = not (constraint.is_mean or constraint.share)
+        if relaxed and not self.model and (constraint.counts_volume or each_voxel):
+            return ShortfallTerm(GoalRows(constraint, self.objective, self.technique.matrix))
+        if each_voxel:
+            bounds = np.full(len(voxels), constraint.bound + constraint.sign * relaxed, np.float32)
+            return VoxelTerm(
+                constraint, factor * VOXEL_PENALTY / targets, margin + VOXEL_MARGIN, voxels, bounds
+            )
         weight = self.settings.shortfall_weight * bool(relaxed and not self.model)
         if constraint.is_mean:
             row = self.technique.matrix.mean_row(*constraint.tissue.shares).astype(np.float32)
@@ -163,7 +172,11 @@ class Lagrangian:
     def _surfaces(self) -> Iterator[Term]:
         """A minimum binds the voxels' centres, and another day's grid has others."""
         for term in self.goals:
-            if isinstance(term, VoxelTerm) and term.sign < 0 and not term.is_relaxed:
+            if (
+                isinstance(term, VoxelTerm)
+                and term.sign < 0
+                and len(term.voxels) == len(term.constraint.tissue.voxels)
+            ):
                 tissue, bound = term.constraint.tissue, term.constraint.bound - SURFACE_SLACK
                 if tissue.samples_mm is not None:
                     surface = Constraint(
@@ -174,35 +187,22 @@ class Lagrangian:
                     yield own
 
 
-def _lp_shortfalls(
-    constraint: Constraint, optimum: Closest
-) -> Iterator[tuple[Integers | None, float, float]]:
-    """For each part of a goal that the LP missed: its voxels unless it is a mean, its price and shortfall."""
-    for limit, shortfall in zip(
-        optimum.problem.all_limits, optimum.solution.shortfalls.tolist(), strict=True
-    ):
-        if limit.name == str(constraint.goal) and shortfall > WITHIN_REACH:
-            yield getattr(limit, "voxels", None), limit.price, shortfall
-
-
-def _relaxation(constraint: Constraint, optimum: Closest) -> float:
-    """A dose-volume goal is judged by the LP's dose, which may exempt other voxels than the LP did."""
-    shortfall = max((each for *_, each in _lp_shortfalls(constraint, optimum)), default=0.0)
-    if shortfall and 0 < (exempt := constraint.exempt) < len(constraint.tissue.voxels):
-        excess = constraint.sign * (optimum.solution.dose[constraint.tissue.voxels] - constraint.bound)
-        shortfall = float(np.partition(excess, -exempt - 1)[-exempt - 1])
-    return shortfall + RELAXATION if shortfall > WITHIN_REACH else 0.0
-
-
-def _voxel_bounds(constraint: Constraint, optimum: Closest) -> tuple[Integers, Floats]:
-    """Without the voxels that the LP gave up."""
+def _held_voxels(constraint: Constraint, optimum: Closest) -> Integers:
+    """Without those that the LP gave up, and those of a large structure that can reach no maximum."""
     voxels, problem = constraint.tissue.voxels, optimum.problem
-    if constraint.sign > 0:  # the body is large, and most of it can reach no upper limit
+    if constraint.goal.criterion.metric == "max":
         voxels = voxels[problem.open_dose[voxels] > constraint.bound / (2 * problem.w_max)]
-    bounds, kept = np.full(len(voxels), constraint.bound, np.float32), np.ones(len(voxels), bool)
-    for part, price, shortfall in _lp_shortfalls(constraint, optimum):
-        if part is not None:
-            within = np.isin(voxels, part)
-            bounds[within] += constraint.sign * (shortfall + RELAXATION)
-            kept[within] = price > STRAY_PRICE
-    return voxels[kept], bounds[kept]
+    strays = optimum.strays.get(str(constraint.goal))
+    return voxels if strays is None else np.setdiff1d(voxels, strays)
+
+
+def _shortfall(constraint: Constraint, voxels: Integers, dose: Floats) -> float:
+    tissue = constraint.tissue
+    if constraint.is_mean:
+        return constraint.sign * (float(dose[tissue.shares[0]] @ tissue.shares[1]) - constraint.bound)
+    if not constraint.share:
+        return float(np.max(constraint.sign * (dose[voxels] - constraint.bound), initial=0))
+    # An LP holds the goal either on the voxels or between them, and may miss it by the other count.
+    hottest = 100 * (constraint.share if constraint.sign > 0 else 1 - constraint.share)
+    values = Dvh.of(tissue, dose).dose_at_percent(hottest), float(np.percentile(dose[voxels], 100 - hottest))
+    return min(constraint.sign * (value - constraint.bound) for value in values)

@@ -8,10 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from reopt.delivery.apertures.lagrangian import LOWEST_PRIORITY, Estimate, Lagrangian
+from reopt.delivery.apertures.lagrangian import LOWEST_PRIORITY, Lagrangian
 from reopt.delivery.apertures.settings import Settings
 from reopt.delivery.apertures.subproblem import Subproblem
 from reopt.delivery.plan import Delivered, Plan
+from reopt.delivery.sequencing import Estimate
 
 Status = Literal["converged", "iteration limit"]
 

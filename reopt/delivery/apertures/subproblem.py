@@ -1,9 +1,10 @@
 """The Lagrangian near one plan, as a function of the leaves and MU."""
 
-from reopt.delivery.apertures.lagrangian import Estimate, Lagrangian
-from reopt.delivery.apertures.lbfgs import Lbfgs
+from reopt.delivery.apertures.lagrangian import Lagrangian
 from reopt.delivery.apertures.variables import Variables
 from reopt.delivery.plan import Plan
+from reopt.delivery.sequencing import Estimate
+from reopt.lbfgs import Lbfgs
 
 SMALL = 10.0  # a Lagrangian under this is judged by its absolute decrease; ours is about 100
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask
 from reopt.delivery.apertures.sample import Sample
-from reopt.delivery.plan import Delivered, Plan
-from reopt.evaluate.scorecard import Scorecard
+from reopt.delivery.sequencing import Estimate
 from reopt.kernels import kernel
 from reopt.objective.constraints import Constraint
 
@@ -21,32 +20,6 @@ INACTIVE = 7.0  # a goal that is met by this much is left out, until the next ca
 NEAR, FAR = 3.0, 30.0  # voxels this near to their bound are sampled; those sampled anyway are held from afar
 MAX_VOXELS = 12_000  # that one term samples
 MU_PENALTY, MU_MARGIN = 2000.0, 0.006  # for the MU as a share of their limit
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A plan with a dose on the optimizer's slices: its own if `is_exact`, or else the LP's."""
-
-    delivered: Delivered
-    dose: Floats
-    percent_per_gy: float
-    is_exact: bool = True
-
-    @property
-    def plan(self) -> Plan:
-        return self.delivered.plan
-
-    @property
-    def scorecard(self) -> Scorecard:
-        return self.delivered.scorecard
-
-    def value(self, constraint: Constraint) -> float:
-        """The dose that the constraint bounds."""
-        dvh = self.scorecard.dvhs[constraint.goal.structure]
-        if constraint.is_mean:
-            return self.percent_per_gy * dvh.mean_gy
-        cc = constraint.share * constraint.tissue.cc
-        return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)
 
 
 @dataclass(frozen=True)
@@ -114,11 +87,6 @@ class VoxelTerm(Term):
         super().__init__(penalty, margin, constraint.priority, constraint.goal.mandatory)
         self.constraint, self.sign, self.voxels, self.bounds = constraint, constraint.sign, voxels, bounds
         self.multiplier = np.zeros(len(voxels), np.float32)
-
-    @property
-    def is_relaxed(self) -> bool:
-        whole = len(self.voxels) == len(self.constraint.tissue.voxels)
-        return not whole or bool((self.bounds != np.float32(self.constraint.bound)).any())
 
     def evaluate(self, at: Iterate, gradient: Gradient) -> float:
         return squared_excess(at.dose, self.places, self.sign, self.levels, self.penalties, gradient.dose)

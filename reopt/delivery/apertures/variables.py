@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from reopt.arrays import Floats, Integers
-from reopt.delivery.technique import Apertures, Technique
+from reopt.delivery.technique import Apertures, ApertureTechnique
 from reopt.kernels import kernel
 
 # One unit of a variable changes the dose about equally, be it a weight or a tip.
@@ -21,7 +21,7 @@ FluenceFunction = Callable[[Floats, float], tuple[float, Floats, float]]
 class Variables:
     """The weights come first. Tips are in columns from their field's edge, and padding stays closed."""
 
-    def __init__(self, technique: Technique, apertures: Sequence[Apertures]) -> None:
+    def __init__(self, technique: ApertureTechnique, apertures: Sequence[Apertures]) -> None:
         self.technique, self.mlc, rows = technique, technique.setup.machine.mlc, technique.shape[1]
         self.exposures, self.limits = technique.exposures(apertures), technique.limits(apertures)
         self.sizes = np.array([(len(each.weights), len(each.tips_mm)) for each in apertures])

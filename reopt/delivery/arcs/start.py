@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from reopt.arrays import Floats
-from reopt.delivery.apertures.lbfgs import Lbfgs
 from reopt.delivery.apertures.variables import Variables
-from reopt.delivery.technique import Apertures, Technique
+from reopt.delivery.technique import Apertures, ApertureTechnique
 from reopt.dose.arcs import Arc
 from reopt.dose.beams import Field, averaging
+from reopt.lbfgs import Lbfgs
 
 FIT_STEPS = 60
 
@@ -37,7 +37,7 @@ def sweeps(arc: Arc, field: Field, sectors: Sequence[tuple[Field, Floats]]) -> A
 
 
 def fitted_to_sectors(
-    technique: Technique, apertures: Sequence[Apertures], maps: Sequence[Floats]
+    technique: ApertureTechnique, apertures: Sequence[Apertures], maps: Sequence[Floats]
 ) -> list[Apertures]:
     """A least-squares fit to the maps, blurred along the leaves. The views of a sector share its map."""
     variables, fine, sectors = Variables(technique, apertures), technique.matrix.fields, technique.setup.beams

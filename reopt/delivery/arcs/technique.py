@@ -11,7 +11,7 @@ from reopt.delivery.arcs.legal import legal_arc, max_mm_per_deg, mu_range
 from reopt.delivery.arcs.start import fitted_to_sectors, sweeps
 from reopt.delivery.beams import DynamicBeam
 from reopt.delivery.plan import Plan
-from reopt.delivery.technique import Apertures, Exposures, Limits, Technique, View
+from reopt.delivery.technique import Apertures, ApertureTechnique, Exposures, Limits, View
 from reopt.dose.arcs import Arc, ArcSetup
 from reopt.dose.beams import Beam
 from reopt.dose.medium import Medium
@@ -25,7 +25,7 @@ RESERVE = 0.97  # of the leaves' travel, so that rounding draws none back
 
 
 @dataclass(frozen=True)
-class Arcs(Technique):
+class Arcs(ApertureTechnique):
     setup: ArcSetup
 
     beamlet_factor = 2  # a sector's map only starts the leaves

@@ -10,27 +10,15 @@ from reopt.delivery.beams import Segments
 from reopt.delivery.plan import Plan
 from reopt.delivery.segments.fit import fit_apertures
 from reopt.delivery.segments.legal import closed_beside_open, legal_segments
-from reopt.delivery.technique import Apertures, Exposures, Limits, Technique, View
-from reopt.dose.beams import Beam, Field
-from reopt.dose.medium import Medium
-from reopt.dose.positioning import trace
-from reopt.dose.setup import Setup
+from reopt.delivery.technique import Apertures, ApertureTechnique, Exposures, Limits, View
+from reopt.dose.beams import Field
 from reopt.kernels import on_all_cores
-from reopt.machine.machine import Machine
-from reopt.protocol.patient import Patient
-from reopt.protocol.schema import Protocol
 
 FITTED_SEGMENTS = 5  # column generation adds the last three of any more
 RESERVE = 1.05  # over the machine's least area and MU, so that rounding drops no segment
 
 
-class StepAndShoot(Technique):
-    @classmethod
-    def trace(
-        cls, protocol: Protocol, machine: Machine, medium: Medium, patient: Patient, beam: Callable[..., Beam]
-    ) -> Setup:
-        return trace(machine, medium, [beam(*angles) for angles in protocol.beams.angles], patient, protocol)
-
+class StepAndShoot(ApertureTechnique):
     @cached_property
     def views(self) -> list[View]:
         return [View(beam, n, n) for n, beam in enumerate(self.setup.beams)]

@@ -7,6 +7,7 @@ import numpy as np
 from reopt.errors import InputError
 from reopt.fluence.closest import Closest
 from reopt.fluence.dose_volume import optimize_fluence
+from reopt.fluence.l1.optimizer import FluenceOptimizer
 from reopt.fluence.models.task import Task
 
 REWEIGHTINGS = 4
@@ -14,11 +15,13 @@ FLAT = 0.02  # a difference that counts as none; it keeps the square root's grad
 
 
 def l1(task: Task) -> Closest:
-    """Total variation, and the price on organ means."""
+    """The protocol's whole objective. Without a fall-off it is Khalaji's LP, in which few rows bind."""
     if task.protocol.objective.peak_to_mean:
         return task.answer(
             task.solve(replace(task.goals, cost=task.formulation.base.cost), variation=1), None
         )
+    if task.least_fluence(np.ones(task.formulation.base.variation.beamlets)).any():
+        return FluenceOptimizer(task.formulation, task.start, task.solver, task.least_fluence).solve()
     return optimize_fluence(task.formulation, task.start, task.solver)
 
 

@@ -1,5 +1,6 @@
 """What every model starts from, and the form in which it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from reopt.arrays import Floats, Integers
 from reopt.errors import InputError
+from reopt.evaluate.scorecard import Scorecard, score
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.formulate import PRICES, Formulation
 from reopt.fluence.models.kept import pooled_slacks
@@ -29,6 +31,12 @@ class Task:
     protocol: Protocol
     start: Start | None
     solver: Solver
+    least_fluence: Callable[[Floats], Floats] = np.zeros_like  # of each beamlet, near a fluence
+
+    def scorecard(self, optimum: Closest) -> Scorecard:
+        """Of the LP's own fluence, for the structures that have a goal."""
+        tissues = {goal.structure: self.patient.tissues[goal.structure] for goal in self.protocol.goals}
+        return score(optimum.solution.dose * np.float32(self.protocol.dose_gy / 100), tissues, self.protocol)
 
     @cached_property
     def goals(self) -> Problem:

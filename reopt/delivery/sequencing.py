@@ -1,0 +1,50 @@
+"""What a technique takes and gives, on the way from the LP's fluence to leaves."""
+
+from dataclasses import dataclass
+
+from reopt.arrays import Floats
+from reopt.delivery.plan import Delivered, Plan
+from reopt.evaluate.scorecard import Scorecard
+from reopt.fluence.closest import Closest
+from reopt.objective.constraints import Constraint
+
+
+@dataclass(frozen=True)
+class Previous:
+    """The reference plan, and the target that it was made for."""
+
+    plan: Plan
+    target_mm: Floats
+
+
+@dataclass(frozen=True)
+class Sequenced:
+    optimum: Closest  # the LP's, which the technique may have had solved again
+    delivered: Delivered
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A plan with a dose on the optimizer's slices: its own if `is_exact`, or else the LP's."""
+
+    delivered: Delivered
+    dose: Floats
+    percent_per_gy: float
+    is_exact: bool = True
+
+    @property
+    def plan(self) -> Plan:
+        return self.delivered.plan
+
+    @property
+    def scorecard(self) -> Scorecard:
+        return self.delivered.scorecard
+
+    def value(self, constraint: Constraint) -> float:
+        """The dose that the constraint bounds."""
+        dvh = self.scorecard.dvhs[constraint.goal.structure]
+        if constraint.is_mean:
+            return self.percent_per_gy * dvh.mean_gy
+        cc = constraint.share * constraint.tissue.cc
+        return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)

@@ -1,0 +1,68 @@
+"""The LP's fluence, turned into leaf trajectories. No aperture is optimized."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.delivery.plan import Plan
+from reopt.delivery.sequencing import Estimate, Previous, Sequenced
+from reopt.delivery.technique import Technique
+from reopt.delivery.windows.trajectories import least_mu, sliding_window
+from reopt.dose.beams import Field, as_maps
+from reopt.dose.factored import FactoredMatrix
+from reopt.dose.setup import Setup
+from reopt.fluence.closest import Closest
+from reopt.fluence.models.task import Task
+from reopt.protocol.schema import Protocol
+
+AGREEMENT = 0.5  # % of the prescription, between the LP's value of a goal and the plan's
+MAX_CORRECTIONS = 6
+
+
+class SlidingWindows(Technique):
+    variation_cost = 3.0
+
+    @classmethod
+    def open_fields(cls, setup: Setup, target_mm: Floats, protocol: Protocol) -> Sequence[Field]:
+        """The leaves cross the whole rectangle between the jaws, so all its beamlets get some fluence."""
+        fields = super().open_fields(setup, target_mm, protocol)
+        if not isinstance(setup.matrix, FactoredMatrix):
+            return fields
+        return [replace(field, open=np.ones_like(field.open)) for field in fields]
+
+    def least_fluence(self, fluence: Floats) -> Floats:
+        maps = zip(self.beamlets, as_maps(self.beamlets, self.mu_per_unit * fluence), strict=True)
+        least = [least_mu(field, mu, self.setup.machine) / self.mu_per_unit for field, mu in maps]
+        return np.repeat(least, [np.count_nonzero(field.open) for field in self.beamlets])
+
+    def sequence(
+        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+    ) -> Sequenced:
+        """The LP goes on with the difference between the plan's dose and its own (Siebers et al. 2002).
+
+        Where the plan takes too many MU, it goes on with a dearer variation.
+        """
+        objective, latest = task.formulation.objective, calculate(self._plan(optimum.solution.fluence))
+        for _ in range(MAX_CORRECTIONS):
+            too_many = max(latest.plan.monitor_units / objective.max_mu, 1)
+            if not optimum.resume or (too_many == 1 and _agrees(latest, optimum, task)):
+                break
+            dearer = min(1.05 * too_many**3, 2) if too_many > 1 else 1
+            optimum = optimum.resume(latest.dose - optimum.solution.dose, dearer)
+            latest = calculate(self._plan(optimum.solution.fluence))
+        return Sequenced(optimum, latest.delivered)
+
+    def _plan(self, fluence: Floats) -> Plan:
+        maps = as_maps(self.beamlets, self.mu_per_unit * fluence)
+        each = zip(self.setup.beams, self.beamlets, maps, strict=True)
+        return Plan(tuple(sliding_window(beam, field, mu, self.setup.machine) for beam, field, mu in each))
+
+
+def _agrees(plan: Estimate, optimum: Closest, task: Task) -> bool:
+    pairs = zip(plan.scorecard.goals, task.scorecard(optimum).goals, strict=True)
+    return all(
+        own.met >= lp.met and plan.percent_per_gy * abs(own.dose_gy - lp.dose_gy) <= AGREEMENT
+        for own, lp in pairs
+    )

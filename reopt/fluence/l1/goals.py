@@ -1,0 +1,113 @@
+"""A goal as hinges, at the points where it is scored. Dose is in % of the prescription.
+
+A dose-volume goal is not convex. It exempts the points that are now furthest past its bound, and chooses
+again at each iteration. Every other point has a hinge, so an impossible goal gives up only what it must.
+"""
+
+import numpy as np
+
+from reopt.arrays import Floats, Integers, lottery
+from reopt.dose.matrix import DoseMatrix
+from reopt.evaluate.dvh import Dvh
+from reopt.fluence.l1.programme import Hinges
+from reopt.objective.constraints import Constraint
+from reopt.objective.objective import Objective
+
+# Of missing a goal by 1%, shared among the points that miss it. 1% more dose to the targets costs about 1.
+PRICES, MANDATORY_PRICE = {1: 240.0, 2: 60.0, 3: 15.0}, 5000.0
+FEWEST = 0.002  # of the targets' volume: fewer points than this do not share a whole price
+TAIL = 0.08  # a goal that exempts less is decided by its worst points
+NEAR, FAR = 4.0, 30.0  # a point this near to its bound has a row; from afar, if its dose is computed anyway
+WORST_POINTS, OTHER_POINTS = 1500, 2500  # of a tail, that all have a row; and so many stand for the others
+# The first penalties: for as much volume as the targets have, for a structure's bulk, and for a mean.
+VOXEL_PENALTY, TAIL_PENALTY, BULK_PENALTY, MEAN_PENALTY = 150.0, 400.0, 20.0, 3.0
+MARGIN, VOXEL_MARGIN = 0.35, 0.55  # by which goals are to be met
+SATURATED = 0.4  # of its price: a goal has given way once points at their full price hold this much
+EXEMPT = 0.9  # of the points that a goal could exempt, or else they would only take turns
+
+
+class GoalRows:
+    """One goal's rows, with the multipliers of all its points."""
+
+    def __init__(self, constraint: Constraint, objective: Objective, matrix: DoseMatrix) -> None:
+        self.constraint, self.sign, tissue = constraint, constraint.sign, constraint.tissue
+        self.price = MANDATORY_PRICE if constraint.goal.mandatory else PRICES[constraint.priority]
+        self.sample_cc = tissue.sample_cc if constraint.share else None  # None for a goal on voxels
+        count = 1 if constraint.is_mean else len(tissue.voxels if self.sample_cc is None else self.sample_cc)
+        self.multipliers, target_cc = (
+            np.zeros(count, np.float32),
+            len(objective.target_voxels) * tissue.grid.voxel_cc,
+        )
+        self.reach: Floats | np.float32 = np.float32(NEAR)
+        if not (constraint.share or constraint.is_mean):
+            self.reach = np.where(objective.sampled[tissue.voxels], np.float32(FAR), self.reach)
+        point_cc = tissue.grid.voxel_cc if self.sample_cc is None else tissue.cc / count
+        self.fewest = max(FEWEST * target_cc / point_cc, 1)
+        self.margin = MARGIN if constraint.share or constraint.is_mean else VOXEL_MARGIN
+        if constraint.is_mean:
+            self.penalty, self.fewest, self.row = MEAN_PENALTY, 1, matrix.mean_row(*tissue.shares)
+        elif constraint.share > TAIL:
+            self.penalty = BULK_PENALTY / count
+        else:
+            self.penalty = (TAIL_PENALTY if constraint.share else VOXEL_PENALTY) * point_cc / target_cc
+        self.past: Floats = np.empty(0)
+        self.excess, self.is_saturated = np.inf, False
+
+    @property
+    def is_settled(self) -> bool:
+        """Met, or missed at its full price."""
+        return self.excess <= 0 or self.is_saturated
+
+    def hinges(self, dose: Floats, fluence: Floats) -> Hinges:
+        """Near this dose, on the whole grid. It also measures `excess`."""
+        constraint, tissue, sign = self.constraint, self.constraint.tissue, self.sign
+        bound, total = sign * constraint.bound - self.margin, float(self.multipliers.sum())
+        entries: Integers
+        if constraint.is_mean:
+            mean = float(dose[tissue.shares[0]] @ tissue.shares[1])
+            self.excess, self.rows, self.counts = (
+                sign * (mean - constraint.bound),
+                np.zeros(1, int),
+                np.ones(1),
+            )
+            self.past, entries, shares = np.zeros(1), np.arange(len(fluence))[None], self.row[None]
+            bound -= sign * (mean - float(self.row @ fluence))
+        elif self.sample_cc is None:
+            self._choose(sign * (dose[tissue.voxels] - np.float32(constraint.bound)))
+            entries, shares = tissue.voxels[self.rows, None], np.ones((len(self.rows), 1), np.float32)
+        else:
+            self._choose(sign * (tissue.doses(dose) - np.float32(constraint.bound)))
+            entries, shares = tissue.corners(self.rows)
+        # What the points that are now exempt held, the others take over.
+        multipliers = self.multipliers[self.rows]
+        multipliers *= min(total / max(float(multipliers.sum()), 1e-12), 2)
+        self.prices, bounds = self._prices(), np.full(len(self.rows), bound, np.float32)
+        penalties = (self.penalty * self.counts).astype(np.float32)
+        return Hinges(
+            entries, sign * shares, bounds, self.prices, penalties, multipliers.clip(0, self.prices)
+        )
+
+    def update(self, multipliers: Floats) -> None:
+        self.multipliers = np.zeros_like(self.multipliers)
+        self.multipliers[self.rows] = multipliers
+        self.is_saturated = bool(multipliers[multipliers >= self.prices].sum() > SATURATED * self.price)
+
+    def _choose(self, past: Floats) -> None:
+        """The points that have a row, how far each is past the bound, and how many it stands for."""
+        share, worst = self.constraint.share, -np.inf
+        if share:
+            dvh = Dvh.from_samples(past, self.sample_cc, 1.0)
+            self.excess, last = dvh.dose_at(share), dvh.dose_at(share - (1 - EXEMPT) * min(share, TAIL))
+            worst = dvh.dose_at(share + WORST_POINTS / len(past)) if share < TAIL else np.inf
+        else:
+            self.excess = last = float(past.max(initial=-np.inf))
+        near = np.flatnonzero((past <= last) & (past > -self.reach))
+        others, kept = past[near] < worst, min(OTHER_POINTS / len(past), 1)
+        chosen = ~others | (lottery(len(past))[near] < kept)
+        self.rows, self.counts = near[chosen], np.where(others[chosen], 1 / kept, 1)
+        self.past = past[self.rows]
+
+    def _prices(self) -> Floats:
+        weights = self.counts * self.constraint.point_weights(self.past)
+        missing = float(weights[self.past > 0].sum())
+        return (self.price / max(missing, self.fewest) * weights).astype(np.float32)

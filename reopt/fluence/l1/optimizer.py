@@ -1,0 +1,167 @@
+"""The optimal fluence under the whole objective.
+
+Each iteration states the LP near the present dose, and takes one step of the method of multipliers on it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise, starmap
+
+import numpy as np
+
+from reopt.arrays import Floats
+from reopt.fluence.closest import Closest, Solver
+from reopt.fluence.formulate import Formulation
+from reopt.fluence.l1.goals import GoalRows
+from reopt.fluence.l1.highs import solve_highs
+from reopt.fluence.l1.multipliers import iterate
+from reopt.fluence.l1.programme import Hinges, Programme
+from reopt.fluence.problem import Solution, Start
+from reopt.lbfgs import Lbfgs
+
+TOLERANCE = 0.006  # stationary: an iteration lowers the Lagrangian by less than this share of it
+STEPS, MAX_ITERATIONS = 18, 60
+PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
+RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
+# Four hinges follow the square of the dose above the fall-off's curve. One alone leaves streaks.
+CORNERS, SLOPES = np.array([[0], [5], [12], [22]], np.float32), np.array([[5], [12], [17], [26]], np.float32)
+STRAY_VOXELS, STRAY_SHORTFALL = 20, 5.0  # so few voxels, this far under a minimum, suggest a stray contour
+
+
+class FluenceOptimizer:
+    """It keeps its multipliers, so that it can `resume`."""
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        start: Start | None,
+        solver: Solver,
+        least_fluence: Callable[[Floats], Floats] = np.zeros_like,
+    ) -> None:
+        """`least_fluence` says what leaks through each beamlet, when about this fluence is given."""
+        self.formulation, self.base, self.solver = formulation, formulation.base, solver
+        self.least_fluence, objective, grid = least_fluence, formulation.objective, formulation.base.grid
+        self.offset: Floats = np.zeros(grid.size, np.float32)  # dose that the matrix does not give
+        self.variation_weight = 1 / formulation.scale
+        self.goals = [GoalRows(each, objective, self.base.matrix) for each in objective.constraints]
+        self.goals.sort(key=lambda goal: not goal.constraint.is_mean)  # the order of the programme's rows
+        fluence = start.fluence if start else np.ones(self.base.variation.beamlets)
+        self.lbfgs = Lbfgs(lambda w: (0.0, w), fluence, 0 * fluence, np.full(len(fluence), self.base.w_max))
+        self.rise_multipliers = np.clip(
+            0.5 + RISE_PENALTY * (self.base.variation.differences @ fluence), 0, 1
+        )
+        self.fall_off_multipliers: Floats | None = None
+
+    def solve(self) -> Closest:
+        decrease, programme = np.inf, None
+        multipliers: Floats = np.empty(0)
+        for iteration in range(MAX_ITERATIONS + 1):
+            self.solver.checkpoint()
+            dose = self.base.matrix.dose(self.lbfgs.x) + self.offset
+            missed_before = [goal.excess for goal in self.goals]
+            goals = [goal.hinges(dose, self.lbfgs.x) for goal in self.goals]
+            converged = decrease < TOLERANCE and all(goal.is_settled for goal in self.goals)
+            if programme and (converged or iteration == MAX_ITERATIONS):
+                break
+            for goal, before in zip(self.goals, missed_before, strict=True):
+                if iteration > 1 and not goal.is_settled and goal.excess > before / 2:
+                    goal.penalty *= PENALTY_GROWTH
+            programme, blocks = self._programme(dose, goals)
+            penalties, multipliers = (
+                np.concatenate([getattr(each, name) for each in blocks], dtype=np.float32)
+                for name in ("penalties", "multipliers")
+            )
+            multipliers, decrease = iterate(self.lbfgs, programme, penalties, multipliers, STEPS)
+            self._keep(np.split(multipliers, np.cumsum([len(each.bounds) for each in blocks])[:-1]))
+            self.solver.steps += STEPS
+        assert programme
+        notes = [] if converged else [f"The LP had not converged after {MAX_ITERATIONS} iterations."]
+        return self._answer(programme, multipliers, dose, notes)
+
+    def resume(self, more_dose: Floats, dearer: float) -> Closest:
+        self.offset, self.variation_weight = self.offset + more_dose, dearer * self.variation_weight
+        return self.solve()
+
+    def _programme(self, dose: Floats, goals: list[Hinges]) -> tuple[Programme, list[Hinges]]:
+        """With its blocks of rows: the rises, the goals, and the fall-off."""
+        base, means = self.base, sum(goal.constraint.is_mean for goal in self.goals)
+        on_fluence, on_dose = [self._rises(), *goals[:means]], [*goals[means:], self._fall_off(dose)]
+        self.sizes = [len(each.bounds) for each in goals]
+        low = np.minimum(self.least_fluence(self.lbfgs.x), base.w_max)
+        terms = self.formulation.linear, low, base.w_max, base.variation
+        return Programme.of(base.matrix, self.offset, on_fluence, on_dose, *terms), [*on_fluence, *on_dose]
+
+    def _keep(self, multipliers: list[Floats]) -> None:
+        rises, *goals, self.fall_off_multipliers = multipliers
+        self.rise_multipliers = rises / (self.variation_weight * self.base.variation.weights)
+        for goal, own in zip(self.goals, goals, strict=True):
+            goal.update(own)
+
+    def _rises(self) -> Hinges:
+        variation = self.base.variation
+        own, others = np.arange(len(variation.weights)) % variation.beamlets, variation.neighbours
+        prices = self.variation_weight * variation.weights
+        return Hinges(
+            np.column_stack([own, others.clip(0)]),
+            np.column_stack([np.ones(len(own)), -1.0 * (others >= 0)]),
+            np.zeros(len(own)),
+            prices,
+            RISE_PENALTY * prices,
+            self.rise_multipliers * prices,
+        )
+
+    def _fall_off(self, dose: Floats) -> Hinges:
+        fall_off = self.formulation.objective.fall_off
+        weights = np.maximum(fall_off.weights, 1e-12).astype(np.float32)
+        bounds, prices = (fall_off.allowed + CORNERS).ravel(), (SLOPES * weights).ravel()
+        voxels, penalties = np.tile(fall_off.voxels, len(CORNERS)), np.tile(2 * weights, len(CORNERS))
+        multipliers = prices / 2 if self.fall_off_multipliers is None else self.fall_off_multipliers
+        return Hinges(
+            voxels[:, None], np.ones((len(voxels), 1), np.float32), bounds, prices, penalties, multipliers
+        )
+
+    def _answer(self, programme: Programme, multipliers: Floats, dose: Floats, notes: list[str]) -> Closest:
+        """The objective and its bound are those of the last LP, without the margins of the goals."""
+        fluence, solver = self.lbfgs.x, "interior"
+        ends = len(self.rise_multipliers) + np.cumsum([0, *self.sizes])
+        if self.solver.name == "highs":
+            fluence, lower_bound = solve_highs(programme, fluence, self.solver.checkpoint)
+            dose, solver = self.base.matrix.dose(fluence) + self.offset, "highs"
+        else:
+            excess, bounds = programme.excess(fluence), programme.bounds.copy()
+            for goal, rows in zip(self.goals, starmap(slice, pairwise(ends)), strict=True):
+                bounds[rows] += excess[rows].max(initial=0) if goal.excess <= 0 else goal.margin
+            programme = replace(programme, bounds=bounds)
+            lower_bound = programme.lower_bound(multipliers)
+        self.programme = programme
+        of_goals = np.zeros_like(multipliers)
+        of_goals[ends[0] : ends[-1]] = multipliers[ends[0] : ends[-1]]
+        impossible = any(goal.excess > 0 for goal in self.goals) and programme.proves_impossible(of_goals)
+        none = np.empty(0, int)
+        solution = Solution(
+            fluence,
+            dose,
+            np.empty(0),
+            programme.objective(fluence),
+            lower_bound,
+            impossible,
+            none,
+            none,
+            np.empty(0),
+            solver,
+            self.solver.steps,
+        )
+        strays = {}
+        for each in self.formulation.constraints:
+            if each.goal.criterion.metric == "min":
+                cold = each.tissue.voxels[dose[each.tissue.voxels] < each.bound - STRAY_SHORTFALL]
+                if 0 < len(cold) <= STRAY_VOXELS:
+                    strays[str(each.goal)] = cold
+        return Closest(
+            replace(self.base, means=()),
+            solution,
+            strays,
+            tuple(notes),
+            method="multipliers",
+            resume=self.resume,
+        )
