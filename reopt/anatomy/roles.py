@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping
 
-from reopt.errors import InputError
+from reopt.errors import Ambiguous, InputError
 
 _FEMUR = (
     "femur femurhead femoralhead femhead headoffemur headfemur femore testafemorale testafemore femurkopf "
@@ -61,7 +61,8 @@ def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen
     if len(found) == 1:
         return found[0]
     if found:
-        raise InputError(f"The role '{role}' is ambiguous: it could be {_listed(found)}. {remedy}")
+        cause = f"The role '{role}' is ambiguous: it could be {_listed(found)}."
+        raise Ambiguous(f"{cause} {remedy}", f"roles.{role}", {name: name for name in found})
     if hollow:
         raise InputError(
             f"The structure {_listed(hollow)} for the role '{role}' is empty. Draw it, or name another "
@@ -70,7 +71,8 @@ def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen
     cause = f"The role '{role}' is missing"
     if chosen is not None:
         cause += f": no structure is named {chosen!r}"
-    raise InputError(f"{cause}. The structures are {_listed(drawn)}. {remedy}")
+    text = f"{cause}. The structures are {_listed(drawn)}. {remedy}"
+    raise Ambiguous(text, f"roles.{role}", {name: name for name in drawn})
 
 
 def match_roles(
@@ -78,19 +80,20 @@ def match_roles(
 ) -> dict[str, str]:
     """A structure for every role. All problems are reported at once, so that one retry mends them."""
     matched: dict[str, str] = {}
-    problems = []
+    problems: list[InputError] = []
     for role in roles:
         try:
             name = match_role(role, drawn, empty, chosen.get(role))
         except InputError as error:
-            problems.append(str(error))
+            problems.append(error)
             continue
         for other, taken in matched.items():
             if taken == name and {role, other} != {"ctv", "ptv"}:
-                problems.append(f"The structure {name!r} cannot be both '{other}' and '{role}'.")
+                problems.append(InputError(f"The structure {name!r} cannot be both '{other}' and '{role}'."))
         matched[role] = name
     if problems:
-        raise InputError("\n".join(problems))
+        problems[0].args = ("\n".join(map(str, problems)),)
+        raise problems[0]
     return matched
 
 

@@ -10,7 +10,7 @@ from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
 from reopt.arrays import Floats, Point
 from reopt.case import Case
-from reopt.errors import InputError
+from reopt.errors import Ambiguous, InputError
 from reopt.findings import Finding, review
 from reopt.formats.dicom.catalog import Catalog, listed
 from reopt.formats.dicom.origin import Origin
@@ -77,9 +77,8 @@ def from_files(
     files: Files, roles: Mapping[str, str], structure_set: str, case: Case, canvas: Canvas
 ) -> Drawn:
     catalog = catalog_of(as_sources(files))
-    return from_drawing(
-        find_drawing(catalog, structure_set, canvas.origin.series_uid), catalog, roles, case, canvas
-    )
+    drawing = find_drawing(catalog, structure_set, canvas.origin.series_uid, canvas.image)
+    return from_drawing(drawing, catalog, roles, case, canvas)
 
 
 def from_drawing(
@@ -87,9 +86,7 @@ def from_drawing(
 ) -> Drawn:
     """A role is first looked for under the name that it had at planning."""
     canvas.origin.require_patient("Today's structure set", drawing.patient_id)
-    chosen = {
-        role: name for role, name in case.anatomy.roles.items() if name in (*drawing.contours, *drawing.empty)
-    } | dict(roles)
+    chosen = {role: name for role, name in case.anatomy.roles.items() if name in drawing.names} | dict(roles)
     wanted = [
         role
         for role in dict.fromkeys([*case.anatomy.structures, *case.protocol.wanted_roles(roles)])
@@ -101,8 +98,10 @@ def from_drawing(
     if "body" not in names and (skins := drawing.skins(chosen.get("body"))):
         names["body"] = skins[0]
     if not names and not (canvas.registered and drawing.points_mm and not drawing.contours):
-        raise InputError(
-            "No structure in today's structure set plays a role. Name them with `roles={'ROLE': NAME}`."
+        raise Ambiguous(
+            "No structure in today's structure set plays a role. Name them with `roles={'ROLE': NAME}`.",
+            f"roles.{case.protocol.drawn_targets(case.anatomy.structures)[0]}",
+            {name: name for name in drawing.contours},
         )
     if frame := drawing.other_frame(names, canvas.origin.frame_uid):
         if (matrix := connection(catalog.of_kind("REG"), canvas.origin.frame_uid, frame)) is None:
@@ -121,7 +120,7 @@ def from_drawing(
         f"Today's structure set assigns a density to {listed(unknown)}. Only those of planning are used: "
         "plan the case again."
     )
-    findings = (review("density", text),) * bool(unknown)
+    findings = (review("density", text),) * bool(unknown) + tuple(drawing.findings(names.values()))
     return Drawn(
         structures,
         {role: names[role] for role in structures},

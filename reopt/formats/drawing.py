@@ -1,7 +1,8 @@
 """Named outlines, as somebody drew them, and which of them play the protocol's roles."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,6 +13,7 @@ from reopt.anatomy.roles import candidates, match_roles
 from reopt.anatomy.structure import ON_SLICE_MM, Structure, by_plane, own_planes
 from reopt.arrays import Floats, Point
 from reopt.errors import InputError
+from reopt.findings import Finding
 
 _Kind = Literal["tissue", "bolus", "couch"]
 _OUTSIDE: dict[str, _Kind] = {"SUPPORT": "couch", "FIXATION": "couch", "BOLUS": "bolus"}
@@ -34,15 +36,24 @@ class Drawing:
     )  # as DICOM types them: CTV, SUPPORT, BOLUS and so on
     densities: Mapping[str, float] = field(default_factory=dict)  # of electrons, relative to water
     points_mm: Mapping[str, Point] = field(default_factory=dict)  # the structures that are one point
-    heights_mm: Callable[[], Floats] = lambda: np.empty(0)  # of all outlines
+    heights_mm: Callable[[], Floats] = lambda: np.empty(0)  # of all outlines of tissue
+    doubts: Mapping[str, Sequence[Finding]] = field(default_factory=dict)  # about a structure's file
 
     def __post_init__(self) -> None:
         if len(self.contours) + len(self.empty) > MAX_STRUCTURES:
             raise InputError(f"The structure set is past the limit of {MAX_STRUCTURES} structures.")
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return *self.contours, *self.empty
+
+    def findings(self, names: Iterable[str]) -> list[Finding]:
+        """About the structures that are used."""
+        return list(dict.fromkeys(each for name in names for each in self.doubts.get(name, ())))
+
     @cached_property
     def planes_mm(self) -> Floats:
-        """Those that anything is drawn on. A structure with few outlines has its slabs from the others'."""
+        """Those that tissue is drawn on. A structure with few outlines has its slabs from the others'."""
         z = self.heights_mm()
         return _planes(z[np.abs(z) < 1e4])
 
@@ -67,9 +78,7 @@ class Drawing:
         """A bolus without a density of its own is water."""
         found = []
         for name in self.contours:
-            kind = _OUTSIDE.get(self.kinds.get(name, "")) or next(
-                (k for word, k in _WORDS.items() if name.lower().startswith(word)), "tissue"
-            )
+            kind = kind_of(name, self.kinds.get(name, ""))
             density = self.densities.get(name, 1.0 if kind == "bolus" else None)
             if density is not None and not 0 <= density <= 25:
                 raise InputError(
@@ -134,6 +143,31 @@ class Drawing:
             chosen = {**chosen, "body": typed[0]}
         skin = ["body"] if body and ("body" in chosen or self.has("body")) else []
         return match_roles(dict.fromkeys([*roles, *skin]), self.contours, self.empty, chosen)
+
+
+def kind_of(name: str, dicom_type: str) -> _Kind:
+    by_name = (kind for word, kind in _WORDS.items() if name.lower().startswith(word))
+    return _OUTSIDE.get(dicom_type) or next(by_name, "tissue")
+
+
+def distinct(names: Mapping[int, str]) -> dict[int, str]:
+    """A name that occurs twice gets its number, so that either can be chosen."""
+    counts = Counter(names.values())
+    return {n: name if name and counts[name] == 1 else f"{name} {n}".strip() for n, name in names.items()}
+
+
+def joined(drawings: Sequence[Drawing]) -> Drawing | None:
+    """Files that each hold part of one set of masks; None if they repeat a name, or differ in image."""
+    names = [name for each in drawings for name in each.names]
+    if len(set(names)) < len(names) or len({(each.patient_id, each.series_uid) for each in drawings}) != 1:
+        return None
+    return replace(
+        drawings[0],
+        contours={name: value for each in drawings for name, value in each.contours.items()},
+        empty=tuple(name for each in drawings for name in each.empty),
+        frames={name: value for each in drawings for name, value in each.frames.items()},
+        doubts={name: value for each in drawings for name, value in each.doubts.items()},
+    )
 
 
 def _planes(z_mm: Floats) -> Floats:

@@ -8,7 +8,7 @@ from reopt.anatomy.region import Region
 from reopt.anatomy.tissue import sample
 from reopt.errors import InputError
 from reopt.evaluate.dvh import Dvh
-from reopt.findings import Finding, note, review
+from reopt.findings import Finding, note
 from reopt.formats.intake import catalog_of, find_dose, find_drawing
 from reopt.formats.sources import Source
 
@@ -21,7 +21,7 @@ def histograms(
 ) -> tuple[dict[str, dict[str, float]], list[Finding]]:
     """By structure."""
     drawing = find_drawing(catalog_of(contours))
-    grid, gy, frame, part = find_dose(catalog_of(dose))
+    grid, gy, frame, doubts = find_dose(catalog_of(dose))
     if frame and (frames := {each for each in drawing.frames.values() if each}) and frame not in frames:
         raise InputError(
             "The dose and the structure set are in different frames of reference. "
@@ -55,7 +55,5 @@ def histograms(
         figures[name] = {key: round(float(value), 4) for key, value in zip(FIGURES, values, strict=True)}
     if not figures:
         raise InputError("No structure has a dose. " + " ".join(warnings[:5]))
-    partial = [review("input", f"The dose is {part}, not the whole course's. So are these figures.")] * bool(
-        part
-    )
-    return figures, [*partial, *(note("input", text) for text in warnings)]
+    doubts += drawing.findings(figures)
+    return figures, [*doubts, *(note("input", text) for text in warnings)]

@@ -7,18 +7,19 @@ import numpy as np
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
-from reopt.anatomy.structure import ON_SLICE_MM, Structure
+from reopt.anatomy.structure import ON_SLICE_MM, Structure, by_plane
 from reopt.arrays import Floats
-from reopt.errors import InputError
+from reopt.errors import Ambiguous, InputError
 from reopt.findings import Finding, note, review
 from reopt.formats import masks
 from reopt.formats.dicom.catalog import Catalog, DicomFile, listed, text
 from reopt.formats.dicom.ct import Scan, read_ct
 from reopt.formats.dicom.rtdose import part_of_plan, read_rtdose
 from reopt.formats.dicom.rtstruct import read_rtstruct
-from reopt.formats.drawing import Drawing
+from reopt.formats.dicom.seg import Slices, read_seg
+from reopt.formats.drawing import Drawing, joined
 from reopt.formats.sources import Source, unpacked
-from reopt.formats.volumes import read_volume, volume_stem
+from reopt.formats.volumes import open_volume, volume_stem
 
 
 def catalog_of(sources: Sequence[Source]) -> Catalog:
@@ -33,9 +34,11 @@ def find_scan(catalog: Catalog, wanted: str = "", drawn_on: str = "") -> Scan:
     if not series:
         if volumes := [s for s in masks.images_among(catalog.others) if wanted in ("", s.name)]:
             if len(volumes) > 1:
-                raise InputError(
+                raise Ambiguous(
                     f"The image could be {listed([s.name for s in volumes])}. "
-                    "Name it ct.nii.gz or ct.nrrd, or choose with `series`."
+                    "Name it ct.nii.gz or ct.nrrd, or choose with `series`.",
+                    "series",
+                    {s.name: s.name for s in volumes},
                 )
             return masks.read_image(volumes[0])
         raise no_image(catalog)
@@ -48,12 +51,12 @@ def find_scan(catalog: Catalog, wanted: str = "", drawn_on: str = "") -> Scan:
     ]
     if len(named) == 1:
         return read_ct(named[0])
-    choices = "; ".join(
-        f"{uid} ({text(f[0].dataset, 'SeriesDescription')!r}, {len(f)} slices)"
-        for uid, f in list(series.items())[:20]
-    )
+    choices = {
+        uid: f"{text(f[0].dataset, 'SeriesDescription')!r}, {len(f)} slices" for uid, f in series.items()
+    }
+    each = "; ".join(f"{uid} ({words})" for uid, words in list(choices.items())[:20])
     cause = f"No single CT series is {wanted!r}" if wanted else "There are several CT series"
-    raise InputError(f"{cause}: {choices}. Choose one with `series`, by its UID.")
+    raise Ambiguous(f"{cause}: {each}. Choose one with `series`, by its UID.", "series", choices)
 
 
 def no_image(catalog: Catalog) -> InputError:
@@ -62,23 +65,61 @@ def no_image(catalog: Catalog) -> InputError:
     return InputError(catalog.absence("CT series"))
 
 
-def find_drawing(catalog: Catalog, wanted: str = "", series_uid: str = "") -> Drawing:
-    files = catalog.of_kind("RTSTRUCT")
-    if not files and (volumes := masks.masks_among(catalog.others)):
-        return masks.read_masks(volumes)
-    if len(files) > 1 and series_uid and not wanted:
-        files = [file for file in files if read_rtstruct(file).series_uid == series_uid] or files
-    return read_rtstruct(choose(catalog, files, wanted, "structure set", "`structure_set`"))
+def find_drawing(catalog: Catalog, wanted: str = "", series: str = "", image: Image | None = None) -> Drawing:
+    """An RTSTRUCT, or else segmentations, or else masks; `wanted` may name any of them.
+
+    `series` names the image that it is for, and `image` is that one if it is not in the catalog.
+    """
+    sets, segmentations = catalog.of_kind("RTSTRUCT"), catalog.of_kind("SEG")
+    volumes = [each for each in masks.masks_among(catalog.others) if each.name != series]
+    if chosen := [each for each in volumes if wanted in (each.name, each.name.rpartition("/")[2])]:
+        return _one_set(masks.read_masks(chosen, catalog.others))
+    if volumes and not (sets or segmentations):
+        return _one_set(masks.read_masks(volumes, catalog.others))
+
+    def read(file: DicomFile) -> Drawing:
+        return read_rtstruct(file) if file.kind == "RTSTRUCT" else read_seg(file, slices_in(catalog, image))
+
+    files = [*sets, *segmentations] if wanted else sets or segmentations
+    if len(files) > 1 and not wanted:
+        files = [file for file in files if series and read(file).series_uid == series] or files
+        if not sets and (whole := joined([read(file) for file in files])):
+            return whole
+    return read(choose(catalog, files, wanted, "structure set", "`structure_set`"))
 
 
-def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str, str]:
-    """With its frame of reference, if stated; and what it is the dose of, unless of a whole plan."""
+def slices_in(catalog: Catalog, image: Image | None = None) -> list[Slices]:
+    found = []
+    for files in catalog.series().values():
+        with suppress(InputError):  # only the series that is used has to be sound
+            found.append(Slices.of(files[len(files) // 2]))
+    if image:
+        grid = image.grid
+        found.append(Slices(grid.shape[1:], np.diag(grid.spacing_mm)[:, :2], np.array(grid.origin_mm[:2])))
+    return found
+
+
+def _one_set(by_file: Mapping[str, Drawing]) -> Drawing:
+    if whole := joined(list(by_file.values())):
+        return whole
+    maps = [name for name, each in by_file.items() if len(each.names) > 1]
+    remedy = f", or choose among {listed(maps, 20)} with `structure_set`" if maps else ""
+    text = f"Two masks have the same name. Send one set of masks{remedy}."
+    raise Ambiguous(text, "structure_set", {name: name for name in maps})
+
+
+def find_dose(catalog: Catalog) -> tuple[Grid, Floats, str, list[Finding]]:
+    """With its frame of reference, if stated."""
     volumes = [source for source in catalog.others if volume_stem(source.name)]
     if len(volumes) == 1 and not catalog.of_kind("RTDOSE"):
-        grid, values = read_volume(volumes[0])
-        return grid, values.astype(np.float32), "", ""
+        grid, values = (volume := open_volume(volumes[0])).image()
+        return grid, values.astype(np.float32), "", list(volume.findings)
     file = choose(catalog, catalog.of_kind("RTDOSE"), "", "dose", "its path")
-    return *read_rtdose(file), text(file.dataset, "FrameOfReferenceUID"), part_of_plan(file)
+    grid, gy = read_rtdose(file)
+    words = (
+        part := part_of_plan(file)
+    ) and f"The dose is {part}, not the whole course's. So are these figures."
+    return grid, gy, text(file.dataset, "FrameOfReferenceUID"), [review("input", words)] if words else []
 
 
 def choose(catalog: Catalog, files: Sequence[DicomFile], wanted: str, kind: str, option: str) -> DicomFile:
@@ -87,7 +128,9 @@ def choose(catalog: Catalog, files: Sequence[DicomFile], wanted: str, kind: str,
     named = [file for file in files if wanted in ("", file.name, file.name.rpartition("/")[2], file.uid)]
     if len(named) != 1:
         cause = f"No single {kind} is {wanted!r}. There are" if wanted else f"There is more than one {kind}:"
-        raise InputError(f"{cause} {listed([file.name for file in files], 20)}. Choose one with {option}.")
+        names = [file.name for file in files]
+        words = f"{cause} {listed(names, 20)}. Choose one with {option}."
+        raise Ambiguous(words, option.strip("`"), {name: name for name in names})
     return named[0]
 
 
@@ -110,13 +153,18 @@ def missing_slices(image: Image, targets: Sequence[Structure]) -> list[Finding]:
     return findings
 
 
-def lost_slices(drawing: Drawing, image: Image) -> Iterator[Finding]:
-    """Slices that the structures are drawn on, and that the image lacks."""
-    if not len(z := drawing.planes_mm):
-        return
-    lost = z[np.abs(z[:, None] - image.slices_mm).min(axis=1) > ON_SLICE_MM]
-    beyond = (lost < image.slices_mm[0]) | (lost > image.slices_mm[-1])
-    if len(lost := lost if len(lost) < len(z) / 2 else lost[beyond & (len(lost) < len(z))]):
+def lost_slices(drawn: Sequence[Structure], image: Image) -> Iterator[Finding]:
+    """Slices that the patient's own structures are drawn on, and that the image lacks.
+
+    Between its slices only a wider gap than the others can have held one: contours may be finer than the CT.
+    """
+    heights = np.array([z for s in drawn for z, plane in zip(s.planes_mm, s.polygons, strict=True) if plane])
+    z, slices = heights[[plane[0] for plane in by_plane(heights)]], image.slices_mm
+    off = z[np.abs(z[:, None] - slices).min(axis=1) > ON_SLICE_MM]
+    gaps = np.diff(slices)
+    beyond = (off < slices[0] - 0.51 * gaps[0]) | (off > slices[-1] + 0.51 * gaps[-1])
+    in_wide_gap = np.r_[0, gaps, 0][slices.searchsorted(off)] > 1.5 * gaps.min()
+    if 0 < len(lost := off[beyond | (in_wide_gap & (len(off) < len(z) / 2))]) < len(z):
         yield review(
             "input",
             f"{len(lost)} slices that the structures are drawn on are missing from the CT, between z = "

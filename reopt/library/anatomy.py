@@ -133,8 +133,10 @@ def anatomy_in(
         return Anatomy(
             Scan(found.image, Origin(), anonymous=True), found.drawing, roles, catalog, found.imported
         )
-    if not catalog.series() and not images_among(catalog.others):
-        raise no_image(catalog)
+    if not catalog.series():
+        if not (images := images_among(catalog.others)):
+            raise no_image(catalog)
+        series = series or (images[0].name if len(images) == 1 else "")
     drawing = find_drawing(catalog, structure_set, series)
     scan = find_scan(catalog, series, drawing.series_uid)
     if not scan.anonymous:

@@ -15,8 +15,10 @@ from reopt.formats.dicom.ct import read_ct
 from reopt.formats.dicom.rtdose import read_rtdose
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.dicom.rtstruct import read_rtstruct
-from reopt.formats.drawing import Drawing
-from reopt.formats.masks import masks_among, read_masks
+from reopt.formats.dicom.seg import read_seg
+from reopt.formats.drawing import Drawing, joined
+from reopt.formats.intake import slices_in
+from reopt.formats.masks import images_among, masks_among, read_masks
 from reopt.formats.sources import Source, unpacked
 from reopt.formats.volumes import read_volume, volume_stem
 from reopt.formats.workspace import read_workspace, workspaces_among
@@ -27,7 +29,9 @@ from reopt.protocol.schema import Protocol, parse_protocol
 Entry = dict[str, Any]
 
 
-def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, list[Any]]:
+def inspect_files(
+    sources: Sequence[Source], protocol: Protocol, series: str = "", structure_set: str = ""
+) -> dict[str, list[Any]]:
     catalog = Catalog.of(unpacked(sources))
     found: dict[str, list[Any]] = {
         key: []
@@ -70,16 +74,14 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
                         **_grid(scan.image.grid),
                     }
     readers: dict[str, tuple[str, Callable[[DicomFile], Entry]]] = {
-        "RTSTRUCT": (
-            "structure_sets",
-            lambda file: {"structures": _structures(read_rtstruct(file), protocol)},
-        ),
+        "RTSTRUCT": ("structure_sets", lambda file: _structure_set(read_rtstruct(file), protocol)),
+        "SEG": ("structure_sets", lambda file: _structure_set(read_seg(file, slices_in(catalog)), protocol)),
         "RTPLAN": ("plans", _plan),
         "RTDOSE": ("doses", _dose),
     }
     for kind, (key, read) in readers.items():
         for file in catalog.of_kind(kind):
-            with entry(key, file=file.name) as each:
+            with entry(key, file=file.name, modality=kind) as each:
                 each |= read(file)
     others: Counter[str] = Counter(
         file.kind for file in catalog.files if file.kind not in ("CT", "MR", *readers)
@@ -110,13 +112,22 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
                 }
         else:
             others["not DICOM"] += 1
-    if not catalog.files and (masks := masks_among(catalog.others)):
-        with entry("structure_sets", file="masks") as each:
-            each["structures"] = _structures(read_masks(masks), protocol)
+    images = [] if catalog.series() else images_among(catalog.others)
+    image = series or (images[0].name if len(images) == 1 else "")
+    masks = [each for each in masks_among(catalog.others) if each.name != image]
+    if masks and not (catalog.of_kind("RTSTRUCT") or catalog.of_kind("SEG")):
+        try:
+            by_file = read_masks(masks, catalog.others)
+        except InputError as error:
+            found["structure_sets"].append({"file": "masks", "problem": str(error)})
+        else:
+            whole = joined(list(by_file.values()))
+            for name, drawing in ({"masks": whole} if whole else by_file).items():
+                found["structure_sets"].append({"file": name, "structures": _structures(drawing, protocol)})
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        findings = assign_roles(anatomy_in(catalog, {}), protocol).findings
+        findings = assign_roles(anatomy_in(catalog, {}, series, structure_set), protocol).findings
         found |= {"findings": [vars(each) for each in findings], "warnings": [each.text for each in findings]}
     except InputError as error:
         found["obstacles"] = str(error).splitlines()
@@ -127,9 +138,13 @@ def _grid(grid: Grid) -> Entry:
     return {"voxels": list(grid.shape[::-1]), "spacing_mm": [round(mm, 3) for mm in grid.spacing_mm]}
 
 
+def _structure_set(drawing: Drawing, protocol: Protocol) -> Entry:
+    return {"drawn_on": drawing.series_uid, "structures": _structures(drawing, protocol)}
+
+
 def _structures(drawing: Drawing, protocol: Protocol) -> list[Entry]:
     rows = []
-    for name in (*drawing.contours, *drawing.empty):
+    for name in drawing.names:
         roles = (
             ["body"]
             if name in drawing.external

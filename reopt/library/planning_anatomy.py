@@ -75,7 +75,8 @@ def assign_roles(anatomy: Anatomy, protocol: Protocol) -> PlanningAnatomy:
         )
 
     targets = targets_of(structures, protocol)
-    findings = [*scan.findings, *missing_slices(scan.image, targets)]
+    findings = [*scan.findings, *drawing.findings(names.values()), *missing_slices(scan.image, targets)]
+    findings += lost_slices(list(structures.values()), scan.image)
     if "body" not in structures:
         structures["body"] = outline_body(scan.image)
         findings.append(
@@ -84,7 +85,6 @@ def assign_roles(anatomy: Anatomy, protocol: Protocol) -> PlanningAnatomy:
     findings += planning_outline(scan.image, structures["body"], targets, drawn="body" in names)
     findings += [
         *contents(scan.image, structures, protocol),
-        *lost_slices(drawing, scan.image),
         *(() if "ctv" in anatomy.roles else passed_over(drawing, names)),
     ]
     if "ptv" in protocol.structures and "ptv" not in names and drawing.has("ptv"):

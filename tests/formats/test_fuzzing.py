@@ -70,5 +70,5 @@ def test_masks(tmp_path):
     for rng in tries(200):
         source = rng.choice(sources)
         with suppress(InputError):
-            drawing = read_masks([Source(source.name, mutated(source.content, rng, 400))])
-            assert 0 <= drawing.structure("ctv", None).volume_cc < np.inf
+            (drawing,) = read_masks([Source(source.name, mutated(source.content, rng, 400))]).values()
+            assert all(0 <= drawing.structure(name, None).volume_cc < np.inf for name in drawing.contours)

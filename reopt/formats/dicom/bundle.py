@@ -1,6 +1,7 @@
 """The objects that a plan travels as, which refer to each other."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -57,8 +58,12 @@ class Bundle:
 
 
 def save(files: Iterable[Source], folder: Path) -> list[Path]:
-    """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose."""
+    """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose.
+
+    If one file cannot be written, none is left.
+    """
     contents = {folder / Path(file.name).name: file.content for file in files}
+    unfinished = {path: path.with_name(f"{path.name}.partial") for path in contents}
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for path in (
@@ -71,10 +76,16 @@ def save(files: Iterable[Source], folder: Path) -> list[Path]:
         ):
             path.unlink(missing_ok=True)
         for path, content in contents.items():
-            (unfinished := path.with_suffix(".partial")).write_bytes(content)
-            unfinished.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from None
+            unfinished[path].write_bytes(content)
+        for path in contents:
+            unfinished[path].replace(path)
+    except BaseException as error:
+        for path in (*unfinished.values(), *contents):
+            with suppress(OSError):
+                path.unlink()
+        if isinstance(error, OSError):
+            raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}. Nothing was kept.") from None
+        raise
     return list(contents)
 
 

@@ -24,6 +24,8 @@ _KINDS = {
     uid.EnhancedCTImageStorage: _FRAMES,
     uid.LegacyConvertedEnhancedCTImageStorage: _FRAMES,
     uid.RTStructureSetStorage: "RTSTRUCT",
+    uid.SegmentationStorage: "SEG",
+    uid.UID("1.2.840.10008.5.1.4.1.1.66.7"): "SEG",  # a label map
     uid.RTPlanStorage: "RTPLAN",
     uid.RTIonPlanStorage: "RTPLAN",
     uid.RTDoseStorage: "RTDOSE",
@@ -174,7 +176,7 @@ def _parse(source: Source, budget: Budget) -> DicomFile | None:
         kind = text(dataset, "Modality")
     if kind == "CT" and "LOCALIZER" in text(dataset, "ImageType"):
         kind = "scout"
-    needed = {"CT": "PixelData", "RTSTRUCT": "ROIContourSequence"}.get(kind)
+    needed = {"CT": "PixelData", "SEG": "PixelData", "RTSTRUCT": "ROIContourSequence"}.get(kind)
     return DicomFile(source, dataset, kind) if kind and (not needed or needed in dataset) else None
 
 

@@ -83,7 +83,7 @@ class Origin(BaseModel):
         return self.dates or {key: self.tags[key] for key in _DATES if len(self.tags.get(key, "")) == 8}
 
     def require_patient(self, what: str, patient_id: str | None) -> None:
-        if patient_id is not None and patient_id != self.patient_id:
+        if patient_id is not None and printable(patient_id) != printable(self.patient_id):
             raise InputError(
                 f"{what} belongs to another patient: "
                 f"its PatientID is {patient_id!r}, not {self.patient_id!r}."
@@ -110,6 +110,11 @@ def new_object(
     return dataset
 
 
+def printable(value: str) -> str:
+    """With a space for each run of control characters, which DICOM forbids in names."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", value).strip(" ")
+
+
 def item(**values: Any) -> Dataset:
     """Marked as implicit VR already, so that pydicom writes raw elements as they are."""
     dataset = Dataset()
@@ -118,6 +123,8 @@ def item(**values: Any) -> Dataset:
             value and isinstance(value, list) and isinstance(value[0], bytes)
         ):
             set_packed(dataset, keyword, value)
+        elif isinstance(value, str):
+            setattr(dataset, keyword, printable(value))
         else:
             setattr(dataset, keyword, f"{value:.9g}" if isinstance(value, float) else value)
     dataset.set_original_encoding(True, True, ["UTF8"] if "SpecificCharacterSet" in values else "iso8859")
@@ -149,8 +156,8 @@ def to_bytes(dataset: Dataset) -> bytes:
 
 
 def _copy(dataset: Dataset, keyword: str, value: str) -> None:
-    """What identifies the patient is copied as it came. Anything else that is invalid is left empty."""
-    vr = dictionary_VR(keyword)
+    """What identifies the patient is copied even if it is invalid. Anything else is then left empty."""
+    vr, value = dictionary_VR(keyword), printable(value)
     if keyword not in ("PatientID", "PatientName") and vr != "UI":
         try:
             validate_value(vr, value, config.RAISE)

@@ -14,9 +14,9 @@ from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import ON_SLICE_MM, Structure
 from reopt.arrays import Floats
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+from reopt.formats.dicom.origin import Origin, decimals, item, new_object, printable, reference, to_bytes
 from reopt.formats.dicom.packed import packed
-from reopt.formats.drawing import Drawing
+from reopt.formats.drawing import Drawing, distinct, kind_of
 
 _STUDY = "1.2.840.10008.3.1.2.3.1"
 _ISOCENTER = "AcqIsocenter"
@@ -45,12 +45,8 @@ def read_rtstruct(file: DicomFile) -> Drawing:
         rois = {int(roi.ROINumber): roi for roi in dataset.StructureSetROISequence}
         if len(rois) < len(dataset.StructureSetROISequence):
             raise ValueError("two structures have the same ROINumber")
-        plain = [text(roi, "ROIName") for roi in rois.values()]
-        # A name that occurs twice gets its number, so that either can be chosen.
-        names = {
-            n: name if name and plain.count(name) == 1 else f"{name} {n}".strip()
-            for n, name in zip(rois, plain, strict=True)
-        }
+        names = distinct({n: text(roi, "ROIName") for n, roi in rois.items()})
+        tissues = [n for n in rois if kind_of(names[n], kinds.get(n, "")) == "tissue"]
         series = [
             each
             for frame in dataset.get("ReferencedFrameOfReferenceSequence") or []
@@ -65,7 +61,7 @@ def read_rtstruct(file: DicomFile) -> Drawing:
             kinds={names[n]: kinds.get(n, "") for n in rois},
             densities={names[n]: densities[n] for n in rois if n in densities},
             points_mm={names[n]: points[n] for n in rois if n in points and np.isfinite(points[n]).all()},
-            heights_mm=partial(_heights, [contour for each in outlines.values() for contour in each]),
+            heights_mm=partial(_heights, [contour for n in tissues for contour in outlines.get(n, ())]),
             frames={names[n]: text(roi, "ReferencedFrameOfReferenceUID") for n, roi in rois.items()},
             patient_id=text(dataset, "PatientID"),
             series_uid=text(series[0], "SeriesInstanceUID") if series else "",
@@ -128,7 +124,7 @@ def write_rtstruct(
             )
         )
         if name := (names or {}).get(role):
-            dataset.StructureSetROISequence[-1].ROIDescription = name[:1024]
+            dataset.StructureSetROISequence[-1].ROIDescription = printable(name)[:1024]
         colour = _COLOURS.get(role, [150, 150, 150])
         dataset.ROIContourSequence.append(
             item(ReferencedROINumber=number, ROIDisplayColor=colour, ContourSequence=contours)
