@@ -44,7 +44,7 @@ def browser_pages(url):
 
 
 def idle(page):
-    page.wait_for_selector("body[data-ready] main:not([inert])")
+    page.wait_for_selector("body[data-ready] main:not([inert], :has(.working))")
 
 
 def press(page, selector):

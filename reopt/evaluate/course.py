@@ -4,8 +4,10 @@ Dose is summed in tissue, which is followed from day to day. A planning volume, 
 is drawn anew around each day's anatomy, so its figures are the means of those that the days reported.
 """
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,12 +30,20 @@ class Report:
     dvhs: Mapping[str, Dvh]
 
 
+@dataclass(frozen=True)
+class Share:
+    """One fraction of a plan, on the planning anatomy."""
+
+    gy: Mapping[str, Floats]  # at each structure's points; NaN where the day's image does not reach
+    values: Floats  # of its report, by goal
+
+
 class CourseDose:
     def __init__(
         self, protocol: Protocol, tissues: Mapping[str, Tissue], reference_gy: Floats, reference: Report
     ) -> None:
         """`tissues` are those of planning, and `reference_gy` is on their grid."""
-        self._protocol, self._reference, self._reports = protocol, reference, list[Report]()
+        self._protocol, self._reference, self._reported = protocol, reference, list[Floats]()
         self._points_mm: dict[str, Floats] = {}
         self._first_voxel: dict[str, int] = {}
         cc, planned_gy, extremes = {}, {}, {g.structure for g in protocol.goals if _is_extreme(g)}
@@ -51,31 +61,42 @@ class CourseDose:
             {name: gy / protocol.fractions for name, gy in planned_gy.items()},
         )
 
-    def add(
+    @cached_property
+    def digest(self) -> str:
+        """Of the points: a share serves any course that has the same."""
+        points = b"".join(name.encode() + each.tobytes() for name, each in self._points_mm.items())
+        return hashlib.sha256(points + repr(list(self.total.point_cc)).encode()).hexdigest()
+
+    def share(
         self, to_today: Callable[[Floats], Floats], grid: Grid, course_gy: Floats, report: Report
-    ) -> None:
-        """One fraction of a plan."""
+    ) -> Share:
         doses_gy = {
             name: mapped_dose(self._points_mm[name], to_today, grid, course_gy)
             if name in self._points_mm
             else _by_volume(report.dvhs[name])
             for name in self.total.point_cc
         }
-        self.total.add({name: gy / self._protocol.fractions for name, gy in doses_gy.items()})
-        self._reports.append(report)
+        fraction_gy = {
+            name: (gy / self._protocol.fractions).astype(np.float32) for name, gy in doses_gy.items()
+        }
+        return Share(fraction_gy, np.array(report.values))
+
+    def add(self, share: Share) -> None:
+        self.total.add(share.gy)
+        self._reported.append(share.values)
 
     def so_far(self) -> Scorecard:
         """As if the whole course went as it has."""
-        return self._scorecard(self._protocol.fractions / len(self._reports), 0)
+        return self._scorecard(self._protocol.fractions / len(self._reported), 0)
 
     def projected(self) -> Scorecard:
         """With the reference plan for the fractions that are left."""
-        return self._scorecard(1, self._protocol.fractions - len(self._reports))
+        return self._scorecard(1, self._protocol.fractions - len(self._reported))
 
     def _scorecard(self, times: float, planned: int) -> Scorecard:
         protocol, doses_gy = self._protocol, self.total.doses_gy(times, planned)
         dvhs = self.total.histograms(doses_gy)
-        reported = times * np.sum([each.values for each in self._reports], axis=0)
+        reported = times * np.sum(self._reported, axis=0)
         means = (reported + planned * np.array(self._reference.values)) / protocol.fractions
 
         def scored(goal: Goal, mean: float) -> GoalScore:

@@ -33,7 +33,7 @@ class Oblique:
         values, steps = self.values.T.transpose(order), self.steps_mm[:, order]
         falling = steps.diagonal() < 0
         origin_mm = self.origin_mm + steps @ (falling * (np.array(values.shape) - 1))
-        values = np.flip(values, np.flatnonzero(falling).tolist())
+        values = np.flip(values, tuple(np.flatnonzero(falling).tolist()))
         return Oblique(np.ascontiguousarray(values.T), origin_mm, np.where(falling, -steps, steps))
 
     @property

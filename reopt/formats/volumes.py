@@ -161,7 +161,7 @@ def _nifti(source: Source) -> Volume:
     affine_mm = stated[0] if stated else np.c_[unit_mm * np.diag(header.get_zooms()[:3]), np.zeros(3)]
 
     def read() -> np.ndarray:
-        values = nibabel.arrayproxy.ArrayProxy(stream(), header, mmap=False)  # type: ignore[no-untyped-call]
+        values = nibabel.arrayproxy.ArrayProxy(stream(), header, mmap=False)
         return np.asarray(values).reshape(size, order="F").transpose(2, 1, 0, 3)
 
     texts = (each.content.decode(errors="replace") for each in header.extensions)

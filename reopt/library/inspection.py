@@ -29,9 +29,7 @@ from reopt.protocol.schema import Protocol, parse_protocol
 Entry = dict[str, Any]
 
 
-def inspect_files(
-    sources: Sequence[Source], protocol: Protocol, series: str = "", structure_set: str = ""
-) -> dict[str, list[Any]]:
+def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, list[Any]]:
     catalog = Catalog.of(unpacked(sources))
     found: dict[str, list[Any]] = {
         key: []
@@ -113,8 +111,9 @@ def inspect_files(
         else:
             others["not DICOM"] += 1
     images = [] if catalog.series() else images_among(catalog.others)
-    image = series or (images[0].name if len(images) == 1 else "")
-    masks = [each for each in masks_among(catalog.others) if each.name != image]
+    for each in found["volumes"]:
+        each["may_be_image"] = any(image.name == each["file"] for image in images)
+    masks = [each for each in masks_among(catalog.others) if [each] != images]
     if masks and not (catalog.of_kind("RTSTRUCT") or catalog.of_kind("SEG")):
         try:
             by_file = read_masks(masks, catalog.others)
@@ -127,7 +126,7 @@ def inspect_files(
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        findings = assign_roles(anatomy_in(catalog, {}, series, structure_set), protocol).findings
+        findings = assign_roles(anatomy_in(catalog, {}), protocol).findings
         found |= {"findings": [vars(each) for each in findings], "warnings": [each.text for each in findings]}
     except InputError as error:
         found["obstacles"] = str(error).splitlines()

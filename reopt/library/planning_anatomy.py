@@ -19,6 +19,7 @@ from reopt.findings import Finding, note, review
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.intake import lost_slices, missing_slices, passed_over
 from reopt.library.anatomy import Anatomy
+from reopt.library.memory import require_memory
 from reopt.machine.machine import Machine
 from reopt.protocol.patient import Patient, derive, targets_of
 from reopt.protocol.schema import Protocol
@@ -44,6 +45,8 @@ class PlanningAnatomy:
         if self.imported:
             setup = self.imported.setup(self.structures["body"])
             return setup, derive(self.structures, protocol, setup.medium.grid, setup.medium.body)
+        if isocenter_mm is None:  # a stored case has one, and has been planned
+            require_memory(self.structures, protocol, machine)
         return set_up(self.image, self.structures, protocol, machine, isocenter_mm, watch)
 
 

@@ -26,6 +26,11 @@ groups:
         expr: reopt_cases_on_hold > 0
         labels: { severity: critical }
         annotations: { summary: "The store has lost committed work, and holds back plans. Run reopt check." }
+      - alert: ReoptDiskLow
+        expr: reopt_store_free_bytes < 5e9 or predict_linear(reopt_store_free_bytes[1d], 3 * 86400) < 0
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "The store's disk has under 5 GB left, or will be full in three days." }
       - alert: ReoptRefusing
         expr: sum(increase(reopt_rpc_duration_seconds_count{code="RESOURCE_EXHAUSTED"}[10m])) > 0
         labels: { severity: warning }

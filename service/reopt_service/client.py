@@ -126,10 +126,13 @@ class Client:
             CaseDetails, self._call(self._stub.GetCase, pb.GetCaseRequest(case_id=case_id, all_events=True))
         )
 
-    def list_cases(self, page_size: int = 0, page_token: str = "") -> CasePage:
+    def list_cases(self, page_size: int = 0, page_token: str = "", search: str = "") -> CasePage:
         return from_wire(
             CasePage,
-            self._call(self._stub.ListCases, pb.ListCasesRequest(page_size=page_size, page_token=page_token)),
+            self._call(
+                self._stub.ListCases,
+                pb.ListCasesRequest(page_size=page_size, page_token=page_token, search=search),
+            ),
         )
 
     def load_case(self, case_id: str) -> int:

@@ -53,7 +53,7 @@ def test_tissue_outside_a_days_image_gets_its_planned_dose(planned):
     course = CourseDose(case.protocol, case.patient.tissues, case.reference_gy, report)
     below = int((grid.axes_mm[2] < case.structures["bladder"].edges_mm[0] + 5).sum())
     short = replace(grid, shape=(below, *grid.shape[1:]))
-    course.add(lambda points: points, short, case.reference_gy[: short.size], report)
+    course.add(course.share(lambda points: points, short, case.reference_gy[: short.size], report))
     assert "bladder" in course.total.incomplete
     assert course.so_far().dvhs["bladder"].mean_gy == pytest.approx(
         scorecard.dvhs["bladder"].mean_gy, rel=0.1

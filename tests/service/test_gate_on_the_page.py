@@ -205,7 +205,8 @@ def test_a_receiver_that_hangs_may_have_the_plan_and_both_people_are_told(receiv
     receiver.hangs, second = "RTPLAN", day.second
     day.first.click("#send")
     while not plans_at(receiver):
-        assert day.first.locator("main[inert]").count()
+        assert day.first.locator(".working").count()
+    expect(day.first.locator("#send")).to_be_disabled()
     press(second, "#step-record")
     expect(second.locator("#history")).to_contain_text("It is not known what arrived")
     idle(day.first)

@@ -21,23 +21,23 @@ from reopt_service.dispatch.admission import AdmissionQueue
 from reopt_service.store.schema import metadata
 from reopt_service.store.store import Store
 from reopt_service.workflow.cache import Cache
-from reopt_service.workflow.trade_off import stored_set
+from reopt_service.workflow.trade_off import trade_offs
 from reopt_service.workflow.workflow import Workflow
 from tests.service.clinic import plan_uid
 from tests.shapes import eventually, moved_day, new_case, same_plan
 
 WRITER = """
-import os, sys, uuid, pathlib
+import json, os, sys, uuid, pathlib
 from reopt_service.store.store import Entry, Store
 store = Store(pathlib.Path(sys.argv[1]))
-def entry(): return Entry("fraction", lambda name: name, os.urandom(200_000), "test")
+def entry(): return Entry("fraction", lambda name: f'{{"fraction":{name}}}', os.urandom(200_000), "test")
 print("ready", flush=True)
 while True:
     name = uuid.uuid4().hex
     store.add_case(name, "", "{}", os.urandom(300_000), [entry()])
     print(name, 0, flush=True)
     for _ in range(3):
-        print(name, store.add_entries(store.case(name), [entry()]), flush=True)
+        print(name, json.loads(store.add_entries(store.case(name), [entry()]))["fraction"], flush=True)
 """
 
 
@@ -123,7 +123,7 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     assert [goal.value for goal in again.scheduled.goals] == pytest.approx(
         [goal["value"] for goal in stored["scheduled"]["goals"]], abs=0.1
     )
-    assert stored_set(workflow, "kept").organs[0] == "rectum"
+    assert trade_offs(workflow, "kept").plans.organs[0] == "rectum"
     assert workflow.load_case("imported") > 0
     assert workflow.get_course("kept").dvhs[0].mean_gy == pytest.approx(2, rel=0.05)
     assert [finding["text"] for finding in stored["findings"]] == stored["warnings"]

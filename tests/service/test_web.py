@@ -47,6 +47,12 @@ def test_a_case_is_uploaded_planned_reviewed_and_downloaded(page, server, files,
     assert float(page.inner_text("#mean-femur_left")) < float(before)
     page.click("text=Use as reference")
     page.wait_for_selector("#verdict")
+    reported = page.locator("section:has(h2:text('Structures')) tr", has_text="femur_left").inner_text()
+    page.click("text=The course")
+    expect(page.locator("#mean-femur_left")).to_have_text(reported.split()[-1])
+    expect(page.locator("text=Use as reference")).to_be_disabled()
+    expect(page.locator("#history")).to_contain_text(f"femur_left from {before} to {reported.split()[-1]}")
+    page.click("#days >> text=Reference plan")
 
     with Client(server.address) as client:
         client.record_delivery(

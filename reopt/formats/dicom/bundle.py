@@ -58,22 +58,17 @@ class Bundle:
 
 
 def save(files: Iterable[Source], folder: Path) -> list[Path]:
-    """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose.
+    """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose."""
+    return write_all(files, folder, ("rtplan.dcm", "rtdose.dcm", "reg.dcm", "fluence.npz", "difference.png"))
 
-    If one file cannot be written, none is left.
-    """
+
+def write_all(files: Iterable[Source], folder: Path, outdated: Iterable[str] = ()) -> list[Path]:
+    """If one cannot be written, as on a full disk, none is left."""
     contents = {folder / Path(file.name).name: file.content for file in files}
     unfinished = {path: path.with_name(f"{path.name}.partial") for path in contents}
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for path in (
-            *contents,
-            folder / "rtplan.dcm",
-            folder / "rtdose.dcm",
-            folder / "reg.dcm",
-            folder / "fluence.npz",
-            folder / "difference.png",
-        ):
+        for path in (*contents, *(folder / name for name in outdated)):
             path.unlink(missing_ok=True)
         for path, content in contents.items():
             unfinished[path].write_bytes(content)
@@ -84,7 +79,9 @@ def save(files: Iterable[Source], folder: Path) -> list[Path]:
             with suppress(OSError):
                 path.unlink()
         if isinstance(error, OSError):
-            raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}. Nothing was kept.") from None
+            raise InputError(
+                f"Cannot write to {str(folder)!r}: {error.strerror}. Nothing was kept."
+            ) from None
         raise
     return list(contents)
 

@@ -153,6 +153,9 @@ def cases(
     store: Store = None,
     server: Server = None,
     json: Json = False,
+    search: Annotated[
+        str, Option(metavar="WORDS", help="Only cases with these in their id, or their patient's id or name.")
+    ] = "",
 ) -> None:
     """List the cases, or one case's days and history."""
     from reopt_service.cli import show
@@ -161,16 +164,16 @@ def cases(
         if case:
             details = service.get_case(case)
             return show.as_json(details) if json else show.case(details)
-        found = list((page := service.list_cases()).cases)
+        found = list((page := service.list_cases(search=search)).cases)
         while page.next_page_token:
-            found += (page := service.list_cases(page_token=page.next_page_token)).cases
+            found += (page := service.list_cases(page_token=page.next_page_token, search=search)).cases
     if server:  # a local store has warned on opening
         options.show_holds(page.warnings)
     if json:
         return show.as_json({"cases": [each.model_dump() for each in found]})
     show.table(
-        ["case", "patient", "protocol", "status", "made (UTC)"],
-        ((c.case_id, c.patient_id, c.protocol, c.status, c.created_at[:16]) for c in found),
+        ["case", "patient", "name", "protocol", "status", "made (UTC)"],
+        ((c.case_id, c.patient_id, c.patient_name, c.protocol, c.status, c.created_at[:16]) for c in found),
     )
 
 

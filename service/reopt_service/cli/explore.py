@@ -124,8 +124,8 @@ def pareto(
         raise InputError("--out writes the new reference plan's files, so it needs --use.")
     wishes, out = [_wish(text) for text in less or []], out and options.folder(out)
     workflow, result = options.workflow(store), None
-    found = explore(workflow, case)
-    shares = found.first
+    stored = explore(workflow, case)
+    found, shares = stored.plans, stored.reference_shares
     for organ, gy in wishes:
         shares = found.navigate(found.at(shares), organ, gy, lock or [])
     if use:
@@ -139,7 +139,7 @@ def pareto(
                 zip(found.values_gy.tolist(), shares.tolist(), strict=True), 1
             )
         ]
-        show.say(f"Each organ's {found.measure} in Gy, by the fluence:", "bold")
+        show.say(f"Each organ's {found.measure} in Gy, as estimated from the fluences:", "bold")
         show.table(["plan", *found.organs, "share"], [*rows, ["blend", *found.at(shares).values(), 1.0]])
         if result:
             show.result(result)

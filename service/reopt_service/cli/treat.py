@@ -1,5 +1,6 @@
 """Commands for the steps of a treatment day around `adapt`, and for the course."""
 
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
@@ -13,6 +14,7 @@ from reopt_service.cli.options import CaseId, Delivered, Given, Json, Number, Pl
 if TYPE_CHECKING:
     from reopt_service.contract.requests import Service
     from reopt_service.contract.results import Choice, Event
+    from reopt_service.workflow.workflow import Workflow
 
 app = Typer()
 
@@ -71,6 +73,8 @@ def verify(
     json: Json = False,
 ) -> None:
     """Compute a stored plan's dose by Monte Carlo. Exit status 3 if it disagrees."""
+    from reopt.formats.dicom import bundle
+    from reopt.formats.sources import Source
     from reopt_service.cli import show
 
     out = out and options.folder(out)
@@ -78,10 +82,10 @@ def verify(
     with options.service(store, server) as service:
         found = service.verify_fraction(case, number, plan.value)
         if out:
-            (out / "difference.png").write_bytes(
-                service.export_fraction(case, number, ["difference.png"], plan.value)[0].content
+            picture = service.export_fraction(case, number, ["difference.png"], plan.value)
+            bundle.write_all(
+                [*picture, Source("verification.json", found.model_dump_json(indent=1).encode())], out
             )
-            (out / "verification.json").write_text(found.model_dump_json(indent=1))
     if json:
         show.as_json(found)
     else:
@@ -202,6 +206,7 @@ def deliver(
 ) -> None:
     """Record that a fraction was given, or withdraw that."""
     from reopt_service.cli import show
+    from reopt_service.contract.errors import ServiceError
 
     if reason and not (undo or plan == Delivered.another):
         raise InputError("--reason belongs to --undo, or to another plan.")
@@ -212,6 +217,10 @@ def deliver(
         else:
             count = service.record_delivery(case, number, given, date, reason)
         findings = service.get_case(case).findings
+        if not (undo or server):  # a server does this by itself
+            progress.on_stage("accumulate")
+            with suppress(InputError, ServiceError):  # the delivery is recorded, and `course` will say it
+                cast("Workflow", service).accumulate(case)
     if json:
         return show.as_json(
             {"fractions_delivered": count}

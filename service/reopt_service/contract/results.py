@@ -231,6 +231,7 @@ class CaseSummary(Message):
     protocol: str
     status: Status
     created_at: str
+    patient_name: str = ""
 
 
 class FractionSummary(Message):
@@ -281,6 +282,7 @@ class Event(Message):
         "verifying",
         "unverified",
         "accepted",
+        "adopted",
     ]
     fraction: int
     plan: Choice
@@ -310,6 +312,7 @@ class CaseDetails(Message):
     events: list[Event] = Field(default_factory=list)
     findings: list[Finding] = Field(default_factory=list)
     hold: str = ""
+    next_page_token: str = ""
 
 
 class CasePage(Message):

@@ -1,4 +1,4 @@
-"""A bounded queue in front of the cores, in which a patient on the couch goes first."""
+"""A bounded queue in front of the cores, in which urgent calls go first, such as a patient's on the couch."""
 
 import itertools
 import threading
@@ -20,13 +20,13 @@ class AdmissionQueue:
         return len(self._waiting)
 
     @contextmanager
-    def turn(self, on_couch: bool, checkpoint: Callable[[], None]) -> Iterator[None]:
+    def turn(self, urgent: bool, checkpoint: Callable[[], None]) -> Iterator[None]:
         """Other work never takes the last of several workers, nor more than half of the queue."""
-        ticket = not on_couch, next(self._tickets)
+        ticket = not urgent, next(self._tickets)
         with self._changed:
             self._waiting.append(ticket)
             try:
-                room = self.queue if on_couch else (self.queue + 1) // 2
+                room = self.queue if urgent else (self.queue + 1) // 2
                 if not self._may_start(ticket) and self.waiting > room:
                     raise Busy("The server's queue is full. Try again in a moment.")
                 while not self._may_start(ticket):
@@ -35,12 +35,12 @@ class AdmissionQueue:
             finally:
                 self._waiting.remove(ticket)
                 self._changed.notify_all()
-            self.running, self._running_other = self.running + 1, self._running_other + (not on_couch)
+            self.running, self._running_other = self.running + 1, self._running_other + (not urgent)
         try:
             yield
         finally:
             with self._changed:
-                self.running, self._running_other = self.running - 1, self._running_other - (not on_couch)
+                self.running, self._running_other = self.running - 1, self._running_other - (not urgent)
                 self._changed.notify_all()
 
     def _may_start(self, ticket: tuple[bool, int]) -> bool:

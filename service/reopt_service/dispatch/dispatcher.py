@@ -21,7 +21,8 @@ from reopt_service.workflow.context import Call
 from reopt_service.workflow.workflow import Workflow
 
 Piece = TypeVar("Piece")
-Priority = Literal["couch", "planning", "immediate"]
+# Reading what is stored has a queue of its own, so it never waits behind planning.
+Priority = Literal["couch", "planning", "reading", "long reading", "immediate"]
 # Work stops a tenth of its time before a deadline, within these limits, so that the refusal still arrives.
 TO_ANSWER_SECONDS = 0.15, 2.0
 
@@ -49,12 +50,14 @@ class IncomingCall:
 class Dispatcher:
     workflow: Workflow
     admission: AdmissionQueue
+    readers: AdmissionQueue
     metrics: Metrics
     callers: Callers | None
     max_call_seconds: float
     started: threading.Event = field(default_factory=threading.Event)  # calls wait for the kernels
     calls: dict[str, IncomingCall] = field(default_factory=dict)
     to_verify: queue.SimpleQueue[tuple[str, int, Choice]] = field(default_factory=queue.SimpleQueue)
+    to_accumulate: queue.SimpleQueue[str] = field(default_factory=queue.SimpleQueue)  # cases' ids
 
     def made(self, name: str, result: Result) -> None:
         """A day's result has been stored."""
@@ -158,8 +161,16 @@ class AdmittedCall:
                 self.checkpoint()
             if not dispatcher.metrics.ready:
                 raise Unavailable("The server is stopping. Try again in a moment.")
-            self.stack.enter_context(dispatcher.admission.turn(call.priority == "couch", self.checkpoint))
+            admission = dispatcher.admission if call.priority in ("couch", "planning") else dispatcher.readers
+            self.stack.enter_context(admission.turn(call.priority in ("couch", "reading"), self.checkpoint))
+            call.stage = "load"
             dispatcher.metrics.waits.observe(time.monotonic() - began)
         return dispatcher.workflow.for_call(
-            Call(call.caller, self.checkpoint, lambda stage: setattr(call, "stage", stage), call.may_approve)
+            Call(
+                call.caller,
+                self.checkpoint,
+                lambda stage: setattr(call, "stage", stage),
+                call.may_approve,
+                dispatcher.to_accumulate.put,
+            )
         )

@@ -17,8 +17,14 @@ SECONDS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20
 
 
 class Metrics(Collector):
-    def __init__(self, admission: AdmissionQueue, cache: Cache, count_holds: Callable[[], int]) -> None:
-        self.count_holds = count_holds
+    def __init__(
+        self,
+        admission: AdmissionQueue,
+        cache: Cache,
+        count_holds: Callable[[], int],
+        free_bytes: Callable[[], int],
+    ) -> None:
+        self.count_holds, self.free_bytes = count_holds, free_bytes
         self.admission, self.cache, self.ready = admission, cache, False
         self.registry = registry = CollectorRegistry()
         self.calls = Histogram(
@@ -105,6 +111,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "reopt_cases_on_hold", "Cases of which the store has lost work.", self.count_holds()
         )
+        yield GaugeMetricFamily("reopt_store_free_bytes", "Room on the store's disk.", self.free_bytes())
         yield GaugeMetricFamily("reopt_cache_bytes", "Memory held by loaded cases.", self.cache.bytes)
         yield CounterMetricFamily("reopt_cache_hits", "Cases found in memory.", self.cache.hits)
         yield CounterMetricFamily("reopt_cache_misses", "Cases loaded from the store.", self.cache.misses)

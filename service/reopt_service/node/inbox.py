@@ -11,8 +11,10 @@ import threading
 import time
 import uuid
 from collections.abc import Hashable
+from contextlib import suppress
 from pathlib import Path
-from typing import IO
+
+from filelock import BaseFileLock, FileLock, Timeout
 
 from reopt.formats.sources import MAX_BYTES, MAX_FILES
 from reopt_service.store.blobs import flush_folder
@@ -83,19 +85,14 @@ def broke_off(folder: Path) -> bool:
     return any(folder.glob(f"{MARK}*"))
 
 
-def _claimed(store: Path) -> tuple[Path, IO[bytes]]:
+def _claimed(store: Path) -> tuple[Path, BaseFileLock]:
     """Replicas share a store. Each locks the first free inbox, and so takes over a dead one's."""
     for number in itertools.count():
         (folder := store / (f"inbox-{number}" if number else "inbox")).mkdir(exist_ok=True, mode=0o700)
-        claim = folder.with_suffix(".lock").open("ab")
-        try:
-            if os.name == "posix":
-                import fcntl
-
-                fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        claim = FileLock(folder.with_suffix(".lock"), thread_local=False)
+        with suppress(Timeout):
+            claim.acquire(blocking=False)
             break
-        except BlockingIOError:
-            claim.close()
     return folder, claim
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from reopt_service.contract.results import Event, Result
 from reopt_service.report import volumes
 from reopt_service.report.page import STATIC, page
+from reopt_service.report.plain import plain_report, title_of
 from reopt_service.store.records import CaseRecord, RegistrationRecord, ResultRecord
 
 AROUND_TARGET_MM = 60
@@ -43,9 +44,8 @@ def render(
         "masks": masks,
     }
     for voxels in VOXELS:
-        html = page(
-            STATIC / "report.js", data | {"volumes": volumes.images(case, imaged, box, voxels) | doses}
-        )
+        shown = data | {"volumes": volumes.images(case, imaged, box, voxels) | doses}
+        html = page(STATIC / "report.js", shown, title_of(result), plain_report(result))
         if len(html) <= MAX_BYTES:
             break
     return html

@@ -576,18 +576,20 @@ class Fluence(_message.Message):
     def __init__(self, x_edges_mm: _Optional[_Iterable[float]] = ..., y_edges_mm: _Optional[_Iterable[float]] = ..., optimal_mu: _Optional[_Iterable[float]] = ..., delivered_mu: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class CaseSummary(_message.Message):
-    __slots__ = ("case_id", "patient_id", "protocol", "status", "created_at")
+    __slots__ = ("case_id", "patient_id", "protocol", "status", "created_at", "patient_name")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     PATIENT_ID_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    PATIENT_NAME_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     patient_id: str
     protocol: str
     status: Status
     created_at: str
-    def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ...) -> None: ...
+    patient_name: str
+    def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ..., patient_name: _Optional[str] = ...) -> None: ...
 
 class FractionSummary(_message.Message):
     __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent", "segments", "scheduled_status", "scheduled_monitor_units", "scheduled_segments", "approved_uid", "obstacle", "refusal")
@@ -688,15 +690,19 @@ class Event(_message.Message):
     def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ..., destination: _Optional[str] = ..., arrived: _Optional[_Iterable[str]] = ..., plan_left: _Optional[bool] = ..., acknowledged: _Optional[_Iterable[str]] = ..., monte_carlo: _Optional[str] = ...) -> None: ...
 
 class GetCaseRequest(_message.Message):
-    __slots__ = ("case_id", "all_events")
+    __slots__ = ("case_id", "all_events", "page_size", "page_token")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
     ALL_EVENTS_FIELD_NUMBER: _ClassVar[int]
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     all_events: bool
-    def __init__(self, case_id: _Optional[str] = ..., all_events: _Optional[bool] = ...) -> None: ...
+    page_size: int
+    page_token: str
+    def __init__(self, case_id: _Optional[str] = ..., all_events: _Optional[bool] = ..., page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
 
 class GetCaseResponse(_message.Message):
-    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings", "hold")
+    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings", "hold", "next_page_token")
     class RolesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -716,6 +722,7 @@ class GetCaseResponse(_message.Message):
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
     HOLD_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
     summary: CaseSummary
     roles: _containers.ScalarMap[str, str]
     frame_of_reference_uid: str
@@ -728,15 +735,18 @@ class GetCaseResponse(_message.Message):
     events: _containers.RepeatedCompositeFieldContainer[Event]
     findings: _containers.RepeatedCompositeFieldContainer[Finding]
     hold: str
-    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., hold: _Optional[str] = ...) -> None: ...
+    next_page_token: str
+    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., hold: _Optional[str] = ..., next_page_token: _Optional[str] = ...) -> None: ...
 
 class ListCasesRequest(_message.Message):
-    __slots__ = ("page_size", "page_token")
+    __slots__ = ("page_size", "page_token", "search")
     PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
     PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    SEARCH_FIELD_NUMBER: _ClassVar[int]
     page_size: int
     page_token: str
-    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+    search: str
+    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ..., search: _Optional[str] = ...) -> None: ...
 
 class ListCasesResponse(_message.Message):
     __slots__ = ("cases", "next_page_token", "warnings")

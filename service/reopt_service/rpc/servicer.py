@@ -18,6 +18,7 @@ from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_word, to_wire
 from reopt_service.rpc.uploads import upload
+from reopt_service.workflow.cases import page_of
 from reopt_service.workflow.workflow import Workflow
 
 MAX_ERROR_BYTES = 1500  # a status travels in headers, which clients cap at 8 KiB
@@ -90,16 +91,18 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
 
     def GetCase(self, asked: pb.GetCaseRequest, context: Context) -> pb.GetCaseResponse:
         with self._serving("GetCase", "immediate", False, context) as (workflow, _):
-            details = workflow.get_case(asked.case_id)
+            details = page_of(workflow.get_case(asked.case_id), asked.page_size, asked.page_token)
             events = [each for each in details.events if asked.all_events or each.kind in KNOWN_TO_ALL]
             return to_wire(pb.GetCaseResponse, details.model_copy(update={"events": events}))
 
     def ListCases(self, asked: pb.ListCasesRequest, context: Context) -> pb.ListCasesResponse:
         with self._serving("ListCases", "immediate", False, context) as (workflow, _):
-            return to_wire(pb.ListCasesResponse, workflow.list_cases(asked.page_size, asked.page_token))
+            return to_wire(
+                pb.ListCasesResponse, workflow.list_cases(asked.page_size, asked.page_token, asked.search)
+            )
 
     def LoadCase(self, asked: pb.LoadCaseRequest, context: Context) -> pb.LoadCaseResponse:
-        with self._serving("LoadCase", "planning", True, context) as (workflow, _):
+        with self._serving("LoadCase", "couch", True, context) as (workflow, _):
             return pb.LoadCaseResponse(memory_bytes=workflow.load_case(asked.case_id))
 
     def DeleteCase(self, asked: pb.DeleteCaseRequest, context: Context) -> pb.DeleteCaseResponse:
@@ -116,12 +119,9 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
     def ExportFraction(
         self, asked: pb.ExportFractionRequest, context: Context
     ) -> Iterator[pb.ExportFractionResponse]:
-        # A console fetches today's DICOM with the patient waiting.
-        dicom = asked.names and all(name.endswith(".dcm") for name in asked.names)
-        with self._serving("ExportFraction", "couch" if dicom else "planning", False, context) as (
-            workflow,
-            _,
-        ):
+        # The gate may have to run Monte Carlo.
+        priority: Priority = "couch" if asked.approved else "reading"
+        with self._serving("ExportFraction", priority, False, context) as (workflow, _):
             files = workflow.export_fraction(
                 asked.case_id,
                 asked.fraction,
@@ -195,7 +195,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             return pb.WithdrawDeliveryResponse(fractions_delivered=count)
 
     def GetCourse(self, asked: pb.GetCourseRequest, context: Context) -> pb.GetCourseResponse:
-        with self._serving("GetCourse", "planning", False, context) as (workflow, _):
+        with self._serving("GetCourse", "long reading", False, context) as (workflow, _):
             return to_wire(pb.GetCourseResponse, workflow.get_course(asked.case_id))
 
     def GetProgress(self, asked: pb.GetProgressRequest, context: Context) -> pb.GetProgressResponse:

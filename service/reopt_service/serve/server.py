@@ -26,7 +26,7 @@ from reopt_service.dispatch.settings import Settings
 from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
 from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
 from reopt_service.rpc.servicer import Servicer
-from reopt_service.serve.verifier import verify_in_turn
+from reopt_service.serve.background import start_background
 from reopt_service.serve.warm_up import warm_up
 from reopt_service.web.http import HttpServer
 from reopt_service.workflow.integrity import holds
@@ -34,6 +34,7 @@ from reopt_service.workflow.workflow import Workflow
 
 SERVICE = reopt_pb2.DESCRIPTOR.services_by_name["ReoptService"].full_name
 LAST_ANSWERS_SECONDS = 2.0  # for what is still on the wire
+READERS, READERS_WAITING = 3, 16
 QUICK_CALLS = 24  # threads beyond the queue's, so that a refusal or a health check never waits
 
 
@@ -65,10 +66,11 @@ class Server:
         workflow.store.blobs.sweep()
         if count := len(holds(workflow)):
             log("store incomplete", cases=count, advice="run `reopt check`")
-        metrics = Metrics(admission, workflow.cache, lambda: len(holds(workflow)))
-        dispatcher = Dispatcher(workflow, admission, metrics, callers, settings.max_call_seconds)
+        metrics = Metrics(admission, workflow.cache, lambda: len(holds(workflow)), workflow.store.free_bytes)
+        readers = AdmissionQueue(READERS, READERS_WAITING)
+        dispatcher = Dispatcher(workflow, admission, readers, metrics, callers, settings.max_call_seconds)
 
-        threads = settings.workers + settings.queue + QUICK_CALLS
+        threads = settings.workers + settings.queue + READERS + READERS_WAITING + QUICK_CALLS
         options = [
             ("grpc.so_reuseport", 0),
             ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -100,7 +102,7 @@ class Server:
         gc.freeze()  # the collector would go through all that the compiler has left, during calls
         self._report(ready=True)
         self.dispatcher.started.set()
-        threading.Thread(target=verify_in_turn, args=(self.dispatcher, self.ending), daemon=True).start()
+        start_background(self.dispatcher, self.ending)
         if self.node:
             self.node.begin()
 
@@ -135,9 +137,9 @@ class Server:
 
 
 def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> None:
-    """Until SIGTERM or SIGINT."""
+    """Until SIGTERM or SIGINT. Windows cannot deliver the first, and has Ctrl+Break in its place."""
     server, ending = Server.listen(settings), threading.Event()
-    for number in signal.SIGTERM, signal.SIGINT:
+    for number in signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM):
         signal.signal(number, lambda *_: ending.set())
     ports = {"host": settings.host, "port": server.port, "http_port": server.http.port}
     log("starting", **ports)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from reopt.kernels import together
 from reopt_service.contract.errors import Damaged, StoreFull, Unavailable
+from reopt_service.store.derived import SUFFIX
 
 ORPHAN_SECONDS = 24 * 3600  # a younger file may be another replica's, whose row is still to come
 
@@ -71,6 +72,13 @@ class Blobs:
             (self.folder / case_key).rmdir()
         except OSError:  # the case has other files, or what is left is swept later
             pass
+
+    def remove_bulk(self, case_key: str) -> None:
+        """Leaves the receipts, which tell what the case held."""
+        files = (
+            path for path in (self.folder / case_key).glob("*") if path.suffix in (".npz", ".partial", SUFFIX)
+        )
+        self.remove(case_key, [path.name for path in files])
 
     def remove_case(self, case_key: str) -> None:
         shutil.rmtree(self.folder / case_key, ignore_errors=True)

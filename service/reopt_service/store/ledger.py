@@ -76,6 +76,12 @@ class Ledger:
     def verifications(self) -> Sequence[Row]:
         return self.answers("verification")
 
+    def briefs(self) -> Sequence[Row]:
+        """The results, each with its brief for an answer."""
+        columns = *entries.c["name", "caller", "created_at", "blob"], entries.c.brief.label("answer")
+        query = sa.select(*columns).where(entries.c.case_key == self.case_key, entries.c.kind == "fraction")
+        return self.connection.execute(query).all()
+
     def answers(self, kind: str) -> Sequence[Row]:
         query = sa.select(entries).where(entries.c.case_key == self.case_key, entries.c.kind == kind)
         return self.connection.execute(query.order_by(entries.c.created_at)).all()
@@ -105,7 +111,9 @@ class Ledger:
             details=(details or Details()).model_dump_json(exclude_defaults=True),
             **values,
         )
-        self.events.append(self.connection.execute(insert.returning(events)).one())
+        self.connection.execute(insert)  # SQLite has RETURNING only from 3.35 on
+        added = sa.select(events).where(events.c.case_key == self.case_key, events.c.number == number)
+        self.events.append(self.connection.execute(added).one())
         return self.events[-1]
 
     def edit(self, registration_id: str) -> Row | None:

@@ -19,6 +19,7 @@ cases = sa.Table(
     sa.Column("patient_id", sa.Text, nullable=False, index=True),
     sa.Column("details", sa.Text, nullable=False),
     sa.Column("blob", sa.Text, nullable=False),
+    sa.Column("patient_name", sa.Text, nullable=False, server_default=""),
 )
 entries = sa.Table(
     "entries",
@@ -33,6 +34,7 @@ entries = sa.Table(
     sa.Column("created_at", sa.String(32), nullable=False),
     sa.Column("answer", sa.Text, nullable=False),  # JSON
     sa.Column("blob", sa.Text, nullable=False),
+    sa.Column("brief", sa.Text, nullable=False, server_default=""),  # JSON, of a result
 )
 # The record of the course. Rows are only ever added.
 events = sa.Table(

@@ -1,5 +1,7 @@
 """Files are written first and their rows last, in one transaction: what is listed is whole."""
 
+import shutil
+import unicodedata
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -19,6 +21,7 @@ from reopt_service.contract.errors import (
     Unavailable,
 )
 from reopt_service.store.blobs import Blobs
+from reopt_service.store.brief import brief_of
 from reopt_service.store.ledger import Ledger, Row, now
 from reopt_service.store.losses import DatabaseLost, Evidence, compare, unlisted_case
 from reopt_service.store.receipts import CASE, Committed, Receipts, committed
@@ -90,10 +93,20 @@ class Store:
                 f"The case {case_id!r} exists already. Choose another id, or delete that case."
             )
 
-    def cases_after(self, case_id: str, count: int) -> Sequence[Row]:
-        return self._select(
-            sa.select(cases).where(cases.c.case_id > case_id).order_by(cases.c.case_id).limit(count)
-        )
+    def cases_after(self, case_id: str, count: int, search: str = "") -> Sequence[Row]:
+        """Those with each word of `search` in their id, or their patient's id or name.
+
+        That is matched here, since databases differ in which letters they know the case of.
+        """
+        after, names = cases.c.case_id > case_id, cases.c["case_id", "patient_id", "patient_name"]
+        if words := _folded(search).replace(",", " ").split():
+            rows = self._select(sa.select(*names).where(after).order_by(cases.c.case_id))
+            found = [row.case_id for row in rows if all(word in _folded(" ".join(row)) for word in words)]
+            after = cases.c.case_id.in_(found[:count])
+        return self._select(sa.select(cases).where(after).order_by(cases.c.case_id).limit(count))
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.folder).free
 
     def cases_of(self, patient_id: str) -> Sequence[Row]:
         return self._select(sa.select(cases).where(cases.c.patient_id == patient_id))
@@ -145,6 +158,7 @@ class Store:
         content: bytes,
         new: Sequence[Entry],
         replaces: Row | None = None,
+        patient_name: str = "",
     ) -> str:
         """Returns its key. The first entry is the reference plan."""
         key = uuid.uuid4().hex
@@ -158,7 +172,12 @@ class Store:
                 connection.execute(cases.delete().where(cases.c.key == replaces.key))
             connection.execute(
                 cases.insert().values(
-                    key=key, case_id=case_id, patient_id=patient_id, details=details, blob=blobs[0]
+                    key=key,
+                    case_id=case_id,
+                    patient_id=patient_id,
+                    patient_name=patient_name,
+                    details=details,
+                    blob=blobs[0],
                 )
             )
             for entry, blob in zip(new, blobs[1:], strict=True):
@@ -179,8 +198,18 @@ class Store:
             ][-1]
 
     def delete(self, case: Row) -> None:
-        with self._deleting(case), self._writing(case.key, []) as (connection, _):
-            connection.execute(cases.delete().where(cases.c.key == case.key))
+        """Deleting rows takes room for a journal. On a full disk, the case's own files make that room."""
+
+        def delete_rows() -> None:
+            with self._writing(case.key, []) as (connection, _):
+                connection.execute(cases.delete().where(cases.c.key == case.key))
+
+        with self._deleting(case):
+            try:
+                delete_rows()
+            except StoreFull:
+                self.blobs.remove_bulk(case.key)
+                delete_rows()
 
     @contextmanager
     def _deleting(self, case: Row) -> Iterator[None]:
@@ -244,6 +273,7 @@ class Store:
                 created_at=now(),
                 answer=answer,
                 blob=blob,
+                brief=brief_of(answer) if entry.kind == "fraction" else "",
             )
         )
         return answer
@@ -269,6 +299,11 @@ class Store:
         with suppress(ServiceError):  # the work is stored, and the next write or opening makes up for this
             if listed := self._committed(case_key):
                 self._receipts(case_key).write(listed)
+
+
+def _folded(text: str) -> str:
+    """Without case or accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.combining(c))
 
 
 def _require_untreated(connection: sa.Connection, case: Row) -> None:

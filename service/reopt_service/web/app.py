@@ -16,7 +16,7 @@ from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from reopt.errors import InputError
+from reopt.errors import Ambiguous, InputError
 from reopt.formats.sources import Budget, Source
 from reopt_service.contract.errors import NotFound, code_of, message_of
 from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
@@ -24,6 +24,7 @@ from reopt_service.dispatch.settings import Settings
 from reopt_service.report.page import page
 from reopt_service.web import guards
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Form, Route
+from reopt_service.web.jobs import Jobs
 from reopt_service.web.routes import ROUTES
 
 IDLE_SECONDS = 20
@@ -44,7 +45,7 @@ _STATUS = {
 
 
 def application(settings: Settings, dispatcher: Dispatcher, threads: int) -> Starlette:
-    limiter = anyio.CapacityLimiter(threads)
+    limiter, jobs = anyio.CapacityLimiter(threads), Jobs()
 
     def endpoint(route: Route) -> Callable[[Request], Awaitable[Response]]:
         async def answer(request: Request) -> Response:
@@ -70,14 +71,15 @@ def application(settings: Settings, dispatcher: Dispatcher, threads: int) -> Sta
                 guards.token(request),
                 guards.certificate_names(request, settings),
             )
-            gone = threading.Event()
-            call.is_waiting = lambda: not gone.is_set()
-            with dispatcher.receiving(call) as admitted:
+            gone, job_name = threading.Event(), request.query_params.get("job", "") * writes
+            with dispatcher.receiving(call) as admitted, jobs.running(job_name, call) as job:
+                goes_on = bool(job_name) and route.outlives_page
+                call.is_waiting = lambda: not job.cancelled and (goes_on or not gone.is_set())
                 form, files = (
                     _body(request, admitted.counted(_pieces(stream), len), route) if writes else (Form(), [])
                 )
                 anyio.from_thread.run_sync(group.start_soon, _watch, request, gone)
-                asked = Asked(dict(request.query_params), form, files, partial(dispatcher.made, name))
+                asked = Asked(dict(request.query_params), form, files, partial(dispatcher.made, name), jobs)
                 found = route.answer(admitted.turn(), asked)
             if isinstance(found, Content):
                 return found
@@ -162,7 +164,8 @@ async def _linger(stream: AsyncIterator[bytes]) -> None:
 
 async def _refusal(request: Request, error: Exception) -> Response:
     """A page for a browser that was sent to the address, and JSON for a program."""
-    status, said = _STATUS.get(code_of(error), 500), {"error": message_of(error)}
+    choice = {"option": error.option, "choices": error.choices} if isinstance(error, Ambiguous) else {}
+    status, said = _STATUS.get(code_of(error), 500), {"error": message_of(error), **choice}
     if "text/html" in request.headers.get("Accept", ""):
         return _response(status, Content(HTML, page(STATIC / "refusal.js", said)))
     return _response(status, Content("application/json", json.dumps(said).encode()))

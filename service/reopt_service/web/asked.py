@@ -9,8 +9,9 @@ from pydantic import BaseModel, Field
 
 from reopt.errors import InputError
 from reopt.formats.sources import Source
-from reopt_service.contract.results import Choice, Result
+from reopt_service.contract.results import Choice, Result, SolverName
 from reopt_service.dispatch.dispatcher import Priority
+from reopt_service.web.jobs import Jobs
 from reopt_service.workflow.workflow import Workflow
 
 STATIC = Path(__file__).parent / "static"
@@ -28,6 +29,13 @@ class Form(BaseModel):
     case_id: str = ""
     protocol_toml: str = ""
     roles: dict[str, str] = {}
+    series: str = ""
+    structure_set: str = ""
+    beams_from: str = ""
+    keep_segments: bool = False
+    machine: str = ""  # a built-in one
+    machine_toml: str = ""
+    solver: SolverName = "interior"
     files: list[Listed] = []
     organ: str = ""
     wanted_gy: float = 0
@@ -50,6 +58,7 @@ class Asked:
     form: Form
     files: list[Source]
     made: Callable[[Result], None]  # to be told of each day's result that is stored
+    jobs: Jobs
 
     @property
     def case_id(self) -> str:
@@ -79,3 +88,4 @@ class Content:
 class Route:
     priority: Priority
     answer: Callable[[Workflow, Asked], Content | BaseModel | dict[str, Any]]
+    outlives_page: bool = False  # as a job: its outcome is stored, so it goes on when the page is gone

@@ -98,11 +98,13 @@ def _box(image: RegistrationRecord) -> volumes.Box:
 
 
 def _register(workflow: Workflow, asked: Asked) -> BaseModel:
-    return workflow.register_image(DailyImage(case_id=asked.case_id, files=asked.files)).registration
+    request = DailyImage(case_id=asked.case_id, files=asked.files, series=asked.form.series)
+    return workflow.register_image(request).registration
 
 
 def _contours(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    return _flat(editing.organs_in(workflow, asked.case_id, asked.registration_id, asked.files))
+    chosen = asked.form.roles, asked.form.structure_set
+    return _flat(editing.organs_in(workflow, asked.case_id, asked.registration_id, asked.files, *chosen))
 
 
 def _saved_edit(workflow: Workflow, asked: Asked) -> dict[str, Any]:
@@ -129,11 +131,11 @@ def _adapt(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 ROUTES = {
     ("GET", "/day"): Route("immediate", _page),
     ("POST", "/api/image"): Route("couch", _register),
-    ("GET", "/api/image"): Route("couch", _image),
+    ("GET", "/api/image"): Route("reading", _image),
     ("POST", "/api/contours"): Route("couch", _contours),
     ("GET", "/api/edit"): Route("immediate", _saved_edit),
     ("POST", "/api/edit"): Route("immediate", _edit),
     ("POST", "/api/preview"): Route("couch", _preview),
     ("POST", "/api/result"): Route("couch", _adapt),
-    ("GET", "/api/result"): Route("couch", _stored),
+    ("GET", "/api/result"): Route("reading", _stored),
 }

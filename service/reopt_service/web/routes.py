@@ -5,22 +5,25 @@ from typing import Any
 from pydantic import BaseModel
 
 from reopt.arrays import Floats
-from reopt.datafile import built_in
+from reopt.datafile import built_in, to_toml
 from reopt.errors import InputError
-from reopt.explore.pareto import ParetoSet
 from reopt.library.inspection import inspect_files
+from reopt.machine import machine as machines
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
 from reopt_service.contract.requests import NewCase
 from reopt_service.report.page import page
 from reopt_service.web import day, treatment
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
-from reopt_service.workflow.trade_off import explore, stored_set, use_as_reference
+from reopt_service.workflow.trade_off import TradeOffs, explore, trade_offs, use_as_reference
 from reopt_service.workflow.workflow import Workflow
+
+PAGE_SIZE = 25  # cases
 
 
 def _home(workflow: Workflow, asked: Asked) -> Content:
     protocols = {name: (FOLDER / f"{name}.toml").read_text("utf-8") for name in built_in(FOLDER)}
-    return Content(HTML, page(STATIC / "home.js", {"protocols": protocols, "default": DEFAULT_PROTOCOL}))
+    data = {"protocols": protocols, "default": DEFAULT_PROTOCOL, "machines": built_in(machines.FOLDER)}
+    return Content(HTML, page(STATIC / "home.js", data))
 
 
 def _report(workflow: Workflow, asked: Asked) -> Content:
@@ -49,49 +52,88 @@ def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     }
 
 
+def _cases(workflow: Workflow, asked: Asked) -> BaseModel:
+    return workflow.list_cases(PAGE_SIZE, asked.query.get("page_token", ""), asked.query.get("search", ""))
+
+
+def _inspect(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    return inspect_files(asked.files, load_protocol())
+
+
 def _create(workflow: Workflow, asked: Asked) -> BaseModel:
     form = asked.form
+    if form.machine not in ("", *built_in(machines.FOLDER)):  # a name is never taken for a path here
+        raise InputError(f"The machine {form.machine[:100]!r} is not built in.")
     return workflow.create_case(
-        NewCase(case_id=form.case_id, files=asked.files, protocol_toml=form.protocol_toml, roles=form.roles)
+        NewCase(
+            case_id=form.case_id,
+            files=asked.files,
+            protocol_toml=form.protocol_toml,
+            machine_toml=to_toml(machines.load_machine(form.machine)) if form.machine else form.machine_toml,
+            roles=form.roles,
+            series=form.series,
+            structure_set=form.structure_set,
+            beams_from=form.beams_from,
+            keep_segments=form.keep_segments,
+            solver=form.solver,
+        )
     )
 
 
-def _blend(found: ParetoSet | None, shares: Floats | None = None) -> dict[str, Any]:
-    return found.described(found.first if shares is None else shares) if found else {}
+def _delete(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    workflow.delete_case(asked.case_id)
+    return {}
+
+
+def _blend(found: TradeOffs | None, shares: Floats | None = None) -> dict[str, Any]:
+    if not found:
+        return {}
+    described = found.plans.described(found.reference_shares if shares is None else shares)
+    return described | {"reference_gy": found.plans.at(found.reference_shares)}
+
+
+def _explore(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    return _blend(explore(workflow, asked.case_id))
 
 
 def _navigate(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    if not (found := stored_set(workflow, asked.case_id)):
+    if not (found := trade_offs(workflow, asked.case_id)):
         raise InputError("This case's trade-offs have not been explored yet.")
     form = asked.form
-    return _blend(found, found.navigate(form.now_gy, form.organ, form.wanted_gy, form.locked))
+    return _blend(found, found.plans.navigate(form.now_gy, form.organ, form.wanted_gy, form.locked))
 
 
-ROUTES = (
-    day.ROUTES
-    | treatment.ROUTES
-    | {
-        ("GET", "/api/pareto"): Route(
-            "immediate", lambda workflow, asked: _blend(stored_set(workflow, asked.case_id))
-        ),
-        ("POST", "/api/pareto"): Route(
-            "planning", lambda workflow, asked: _blend(explore(workflow, asked.case_id))
-        ),
-        ("POST", "/api/navigate"): Route("immediate", _navigate),
-        ("POST", "/api/reference"): Route(
-            "planning", lambda workflow, asked: use_as_reference(workflow, asked.case_id, asked.form.shares)
-        ),
-        ("GET", "/"): Route("immediate", _home),
-        ("GET", "/report"): Route("planning", _report),
-        ("GET", "/api/cases"): Route(
-            "immediate", lambda workflow, asked: workflow.list_cases(0, asked.query.get("page_token", ""))
-        ),
-        ("GET", "/api/case"): Route("immediate", lambda workflow, asked: workflow.get_case(asked.case_id)),
-        ("GET", "/api/course"): Route("planning", lambda workflow, asked: workflow.get_course(asked.case_id)),
-        ("POST", "/api/protocol"): Route("immediate", _protocol),
-        ("POST", "/api/inspect"): Route(
-            "planning", lambda _, asked: inspect_files(asked.files, load_protocol())
-        ),
-        ("POST", "/api/cases"): Route("planning", _create),
-    }
-)
+def _adopt(workflow: Workflow, asked: Asked) -> BaseModel:
+    return use_as_reference(workflow, asked.case_id, asked.form.shares)
+
+
+def _job(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    return asked.jobs.of(workflow.call.caller, asked.query.get("name", "")).described()
+
+
+def _cancel(workflow: Workflow, asked: Asked) -> dict[str, Any]:
+    asked.jobs.of(workflow.call.caller, asked.query.get("name", "")).cancelled = True
+    return {}
+
+
+ROUTES = {
+    **day.ROUTES,
+    **treatment.ROUTES,
+    ("GET", "/"): Route("immediate", _home),
+    ("GET", "/report"): Route("reading", _report),
+    ("GET", "/api/cases"): Route("immediate", _cases),
+    ("GET", "/api/case"): Route("immediate", lambda workflow, asked: workflow.get_case(asked.case_id)),
+    ("GET", "/api/course"): Route("long reading", lambda workflow, asked: workflow.get_course(asked.case_id)),
+    ("POST", "/api/protocol"): Route("immediate", _protocol),
+    ("POST", "/api/inspect"): Route("long reading", _inspect),
+    ("POST", "/api/cases"): Route("planning", _create, outlives_page=True),
+    ("POST", "/api/delete"): Route("immediate", _delete),
+    ("GET", "/api/pareto"): Route(
+        "immediate", lambda workflow, asked: _blend(trade_offs(workflow, asked.case_id))
+    ),
+    ("POST", "/api/pareto"): Route("planning", _explore, outlives_page=True),
+    ("POST", "/api/navigate"): Route("immediate", _navigate),
+    ("POST", "/api/reference"): Route("planning", _adopt, outlives_page=True),
+    ("GET", "/api/job"): Route("immediate", _job),
+    ("POST", "/api/cancel"): Route("immediate", _cancel),
+}

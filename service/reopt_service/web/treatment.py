@@ -96,12 +96,12 @@ def _withdraw(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 
 ROUTES = {
-    ("POST", "/api/verify"): Route("planning", _verify),
+    ("POST", "/api/verify"): Route("planning", _verify, outlives_page=True),
     ("GET", "/api/difference"): Route("immediate", _difference),
     ("POST", "/api/approve"): Route("immediate", _approve),
-    ("POST", "/api/send"): Route("couch", _send),
+    ("POST", "/api/send"): Route("couch", _send, outlives_page=True),
     ("POST", "/api/download"): Route("couch", _download),
-    ("GET", "/download"): Route("planning", _export_for_review),
+    ("GET", "/download"): Route("reading", _export_for_review),
     ("POST", "/api/deliver"): Route("immediate", _deliver),
     ("POST", "/api/withdraw"): Route("immediate", _withdraw),
 }

@@ -81,6 +81,7 @@ def keep_case(
         summary=CaseSummary(
             case_id=result.case_id,
             patient_id=result.patient_id,
+            patient_name=result.patient_name,
             protocol=result.protocol,
             status=result.status,
             created_at=now(),
@@ -102,6 +103,7 @@ def keep_case(
         pack(CaseRecord.of(case)),
         [entry, *others],
         replaces,
+        result.patient_name,
     )
     if replaces:
         context.cache.drop(replaces.key)
@@ -127,7 +129,19 @@ def get_case(context: Context, case_id: str) -> CaseDetails:
             "findings": _course_findings(ledger, hold),
             "hold": hold,
         }
-    return CaseDetails.model_validate_json(case.details).model_copy(update=course)
+    return CaseDetails.model_validate_json(case.details).model_copy(
+        update=course | {"summary": _summary(case)}
+    )
+
+
+def page_of(details: CaseDetails, page_size: int, page_token: str) -> CaseDetails:
+    """With some of its results, or with all if no size is given."""
+    if page_size < 0 or not (page_token or "0").isdecimal() or len(page_token) > 9:
+        raise InputError("A page holds one result or more, and its token comes from the page before.")
+    left = [each for each in details.fractions if each.fraction >= int(page_token or 0)]
+    size = page_size or len(left)
+    token = str(left[size].fraction) if len(left) > size else ""
+    return details.model_copy(update={"fractions": left[:size], "next_page_token": token})
 
 
 def course_findings(context: Context, case: Row) -> list[Finding]:
@@ -146,17 +160,21 @@ def _course_findings(ledger: Ledger, hold: str) -> list[Finding]:
     ]
 
 
-def list_cases(context: Context, page_size: int = 0, page_token: str = "") -> CasePage:
+def list_cases(context: Context, page_size: int = 0, page_token: str = "", search: str = "") -> CasePage:
     if not 0 <= page_size <= MAX_PAGE or not page_token.isprintable():
         raise InputError(f"A page holds at most {MAX_PAGE} cases, and its token comes from the page before.")
     size = page_size or 100
-    rows = context.store.cases_after(page_token, size + 1)
-    summaries = [CaseDetails.model_validate_json(row.details).summary for row in rows[:size]]
+    rows = context.store.cases_after(page_token, size + 1, search[:300])
     return CasePage(
-        cases=summaries,
+        cases=[_summary(row) for row in rows[:size]],
         next_page_token=rows[size - 1].case_id if len(rows) > size else "",
         warnings=holds(context),
     )
+
+
+def _summary(case: Row) -> CaseSummary:
+    summary = CaseDetails.model_validate_json(case.details).summary
+    return summary.model_copy(update={"patient_name": case.patient_name})
 
 
 def load_case(context: Context, case_id: str) -> int:

@@ -32,6 +32,7 @@ class Call:
     checkpoint: Callable[[], None] = lambda: None
     on_stage: Callable[[str], None] = lambda stage: None
     may_approve: bool = True
+    on_delivery: Callable[[str], None] = lambda case_id: None
 
     def stopwatch(self) -> Stopwatch:
         def begin(stage: str) -> None:
@@ -53,6 +54,8 @@ class Context:
     verify: Verifying = "off"
     # By registration id, the latest one or two: a day asks for its image again and again.
     images: Cache[RegistrationRecord] = field(default_factory=lambda: Cache(2, lambda _: 1))
+    # Of a course's dose. It holds none, but two calls that want one at once compute it once.
+    shares: Cache[bytes] = field(default_factory=lambda: Cache(0, len))
 
     def record(self, case: Row) -> CaseRecord:
         """Without tracing a matrix."""

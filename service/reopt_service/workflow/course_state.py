@@ -24,10 +24,11 @@ class CourseState:
     @cached_property
     def rows(self) -> dict[int, Row]:
         """By number, which has gaps where results were lost."""
-        return dict(sorted((int(row.name), row) for row in self.ledger.answers("fraction")))
+        return dict(sorted((int(row.name), row) for row in self.ledger.briefs()))
 
     @cached_property
     def results(self) -> dict[int, Result]:
+        """Without their beams and histograms."""
         return {number: completed(row, self.ledger) for number, row in self.rows.items()}
 
     @cached_property
@@ -96,7 +97,17 @@ class CourseState:
         )
 
     def revision_under(self, result: Result) -> int:
-        return self.ledger.revisions.get(result.registration.registration_id, 0) if result.registration else 0
+        return self.ledger.revisions.get(self.edits_id(result.registration), 0) if result.registration else 0
+
+    def edits_id(self, image: Registration) -> str:
+        """A series that was brought twice has one set of edits, under the id on which they were begun."""
+        if image.registration_id in self.ledger.revisions:
+            return image.registration_id
+        same = {each.registration_id for _, each in self.registrations if _is_same_image(each, image)}
+        edited = [
+            (row.saved_at, row.registration_id) for row in self.ledger.edits if row.registration_id in same
+        ]
+        return max(edited)[1] if edited else image.registration_id
 
     def approvals_of(self, result: Result) -> list[Row]:
         return [row for row in self.ledger.of_kind("approved") if row.fraction == result.fraction]
@@ -214,7 +225,7 @@ class CourseState:
                     caller=row.caller,
                     date=taken and f"{taken[:4]}-{taken[4:6]}-{taken[6:]}",
                     reviews=len(found.reviews),
-                    edit_revision=self.ledger.revisions.get(row.name, 0),
+                    edit_revision=self.ledger.revisions.get(self.edits_id(found), 0),
                 )
             )
         return images
@@ -227,6 +238,11 @@ def day_of(result: Result) -> str:
 
 def day_of_image(registration: Registration) -> str:
     return f"image {registration.series_uid}"
+
+
+def _is_same_image(a: Registration, b: Registration) -> bool:
+    """By its pixels too, where they are known: an anonymizer can give two images one UID."""
+    return a.series_uid == b.series_uid and len({a.image_digest, b.image_digest} - {""}) < 2
 
 
 def _local_date(time: str) -> str:

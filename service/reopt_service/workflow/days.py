@@ -16,7 +16,7 @@ from reopt_service.store.records import ResultRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.deliveries import history
-from reopt_service.workflow.edits import Edit, current_edit
+from reopt_service.workflow.edits import Edit, edit_on
 from reopt_service.workflow.images import imaged, registered
 
 
@@ -32,11 +32,11 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
         context.call.on_stage("load")
         case, entries = context.loaded(row), []
         image = imaged(context, row, request.registration_id) if request.registration_id else None
-        saved = edit or (current_edit(context, row, request.registration_id) if image else Edit(0, "", {}))
         earlier, watch = image.summary.seconds if image else 0.0, context.call.stopwatch()
         if request.image:
             image = registered(context, request.image, case, watch)
             entries.append(image.entry(context.call.caller))
+        saved = edit or (edit_on(context, row, image.summary) if image else Edit(0, "", {}))
         seen, solver = image.record if image else case.anatomy, context.call.solver(request.solver)
         seen.origin.require_patient("The request", request.patient_id or None)
         Canvas(seen.image, seen.origin, bool(image)).require_frame(

@@ -58,7 +58,8 @@ def record_delivery(
             plan_uid=uid,
             text=reason.strip(),
         )
-        return len(given) + 1
+    context.call.on_delivery(case_id)
+    return len(given) + 1
 
 
 def withdraw_delivery(

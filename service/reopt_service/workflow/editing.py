@@ -1,6 +1,6 @@
 """A day's contours while a person edits them. The edits are kept; the plans that follow them are not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import reopt
 from reopt.anatomy.structure import Structures
@@ -22,11 +22,20 @@ from reopt_service.workflow.images import imaged
 FROM_PAGE = "page-"  # starts the request id of a result that is made of the edits
 
 
-def organs_in(context: Context, case_id: str, registration_id: str, files: Sequence[Source]) -> Structures:
+def organs_in(
+    context: Context,
+    case_id: str,
+    registration_id: str,
+    files: Sequence[Source],
+    roles: Mapping[str, str],
+    structure_set: str,
+) -> Structures:
     """Those of a structure set that was drawn on this image."""
     row = context.store.case(case_id)
     seen = imaged(context, row, registration_id).record
-    drawn = from_files(files, {}, "", context.loaded(row), Canvas(seen.image, seen.origin, True))
+    drawn = from_files(
+        files, roles, structure_set, context.loaded(row), Canvas(seen.image, seen.origin, True)
+    )
     if drawn.findings:
         raise InputError(drawn.findings[0].text)
     return drawn.structures

@@ -8,8 +8,10 @@ import numpy as np
 from reopt.errors import InputError
 from reopt_service.contract.errors import Conflict
 from reopt_service.contract.requests import Contours
+from reopt_service.contract.results import Registration
 from reopt_service.store.ledger import Row
 from reopt_service.workflow.context import Context
+from reopt_service.workflow.course_state import CourseState
 from reopt_service.workflow.integrity import require_no_hold
 
 Flat = dict[str, list[list[float]]]  # by role: outlines, each x, y, z of one point after another
@@ -29,15 +31,19 @@ class Edit:
 
 
 def current_edit(context: Context, case: Row, registration_id: str, expected: int | None = None) -> Edit:
-    context.store.entry(case, "registration", registration_id)
+    return edit_on(context, case, _image(context, case, registration_id), expected)
+
+
+def edit_on(context: Context, case: Row, image: Registration, expected: int | None = None) -> Edit:
+    """The image need not be stored yet."""
     with context.store.ledger(case) as ledger:
-        return _unless_changed(ledger.edit(registration_id), expected)
+        return _unless_changed(ledger.edit(CourseState(ledger).edits_id(image)), expected)
 
 
 def save_edit(context: Context, case_id: str, registration_id: str, flat: Flat, revision: int) -> int:
     """`revision` is the one that the caller started from. Returns the next. A retry changes nothing."""
     case = context.store.case(case_id)
-    context.store.entry(case, "registration", registration_id)
+    image = _image(context, case, registration_id)
     if unknown := flat.keys() - (json.loads(case.details)["roles"].keys() - {"body"}):
         raise InputError(f"The case has no drawn role {min(unknown)[:50]!r} to edit.")
     if any(
@@ -46,12 +52,16 @@ def save_edit(context: Context, case_id: str, registration_id: str, flat: Flat, 
         raise InputError("An outline must list x, y and z for each of its points, in mm.")
     require_no_hold(context, case_id)  # new revisions would take the numbers of lost ones, and hide them
     with context.store.ledger(case, writing=True) as ledger:
-        saved = ledger.edit(registration_id)
+        saved = ledger.edit(edits_id := CourseState(ledger).edits_id(image))
         if _unless_changed(saved, None) == Edit(revision + 1, context.call.caller, flat):
             return revision + 1
         _unless_changed(saved, revision)
-        ledger.replace_edit(registration_id, revision + 1, context.call.caller, json.dumps(flat))
+        ledger.replace_edit(edits_id, revision + 1, context.call.caller, json.dumps(flat))
     return revision + 1
+
+
+def _image(context: Context, case: Row, registration_id: str) -> Registration:
+    return Registration.model_validate_json(context.store.entry(case, "registration", registration_id).answer)
 
 
 def _unless_changed(row: Row | None, expected: int | None) -> Edit:

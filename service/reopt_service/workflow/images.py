@@ -50,6 +50,8 @@ def register_image(context: Context, request: DailyImage) -> Registered:
 
     def register(mark: str) -> str:
         made.append(registered(context, request, context.loaded(case), context.call.stopwatch()))
+        if not request.request_id and (latest := _latest_if_same(context, case, made[0].summary)):
+            return latest.model_dump_json()
         return context.store.add_entries(case, [made[0].entry(context.call.caller, request.request_id, mark)])
 
     summary = Registration.model_validate_json(context.once(request, register))
@@ -59,6 +61,15 @@ def register_image(context: Context, request: DailyImage) -> Registered:
     context.images.put(summary.registration_id, record)
     contours = {role: structure.contours() for role, structure in record.structures.items()}
     return Registered(summary, contours, write_rtstruct(record.structures, record.origin))
+
+
+def _latest_if_same(context: Context, case: Row, new: Registration) -> Registration | None:
+    """An image that is brought again, with nothing new about it, stays one image."""
+    for row in context.store.entries(case, "registration")[-1:]:
+        latest = Registration.model_validate_json(row.answer)
+        if latest == new.model_copy(update={"registration_id": row.name, "seconds": latest.seconds}):
+            return latest
+    return None
 
 
 def registered(context: Context, request: DailyImage, case: Case, watch: Stopwatch) -> Imaged:

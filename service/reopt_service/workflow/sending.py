@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from reopt.errors import InputError
-from reopt_service.contract.errors import Conflict, Undelivered
+from reopt_service.contract.errors import Conflict, OutOfTime, Undelivered
 from reopt_service.contract.requests import Transfer
 from reopt_service.contract.results import Event
 from reopt_service.store.ledger import Details, Row
@@ -51,13 +51,22 @@ def _send(context: Context, request: gate.Request) -> Event:
         raise (Conflict(cause) if cause else nowhere) from None
     exported = gate.let_out(context, request, lambda stored: files_of(stored, SENT))
     request = replace(request, plan_uid=exported.event.plan_uid)
-    transfer = store_at_destination(exported.files, context.node, lambda: gate.preview(context, request))
+    context.call.on_stage("send")
+    transfer = store_at_destination(exported.files, context.node, lambda: _why_stop(context, request))
     with context.store.ledger(case, writing=True) as ledger:
         began = next(row for row in ledger.events if row.number == exported.event_number)
         event = _conclude(context, CourseState(ledger), began, request.destination, transfer)
     if event.kind == "failed":
         raise Undelivered(event.text)
     return event
+
+
+def _why_stop(context: Context, request: gate.Request) -> str:
+    try:
+        context.call.checkpoint()
+    except OutOfTime as error:
+        return f"{str(error).capitalize()}."
+    return gate.preview(context, request)
 
 
 def _record_callers_sending(

@@ -53,4 +53,5 @@ class Workflow(Context):
     record_delivery = deliveries.record_delivery
     withdraw_delivery = deliveries.withdraw_delivery
     get_course = course.get_course
+    accumulate = course.accumulate
     check_store = integrity.check_store

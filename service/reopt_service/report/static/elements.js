@@ -12,6 +12,12 @@ export const MAIN = /** @type {HTMLElement} */ (document.querySelector("main"));
 /** @returns {unknown} what the server put into the page */
 export const pageData = () => JSON.parse(document.getElementById("data")?.textContent ?? "{}");
 
+/** @param {string} title  of the tab, and of each printed page */
+export function entitle(title) {
+  document.title = title;
+  document.documentElement.style.setProperty("--printed", `"${CSS.escape(title)}"`);
+}
+
 /** Tells a scripted browser that the page is complete. */
 export function markReady() {
   document.body.dataset.ready = "yes";

@@ -1,7 +1,7 @@
 // A result in words and tables, for the report and for the treatment day.
 
 import { el, note, quiet, table, warning } from "report/elements.js";
-import { fixed, percent, plural } from "report/text.js";
+import { fixed, inPlainWords, percent, plural } from "report/text.js";
 
 /** @import { Finding, Goal, Registration, Result, Score } from "contract" */
 /** @import { Content, Fact } from "report/elements.js" */
@@ -30,7 +30,7 @@ export const findingLines = (findings, show) =>
     const [line, label] = severity === "review" ? [warning, "Review"] : [note, "Note"];
     const button =
       show && position_mm && el("button", { className: "screen", onclick: () => show(finding) }, "Show it");
-    return line(el("b", null, `${label} (${code}): `), `${text} `, button);
+    return line(el("b", null, `${label} (${code}): `), `${inPlainWords(text)} `, button);
   });
 
 /** @param {Score} score */

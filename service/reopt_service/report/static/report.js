@@ -46,7 +46,7 @@ function heading() {
   ]);
   const isServed = location.pathname === "/report";
   return [
-    el("h1", null, `${personName(result.patient_name)} · ${document.title}`),
+    el("h1", null, `${personName(result.patient_name)} · ${case_id}: ${resultName(number).toLowerCase()}`),
     quiet(
       `Patient ${patient_id || "not named"} · ${dateAndTime(created_at)} · ${protocol}, ${prescription_gy} Gy in ${fractions_planned} · ${machine}`,
       isServed &&
@@ -106,7 +106,6 @@ function show(finding) {
   if (finding?.position_mm) viewer.goTo(finding.position_mm);
 }
 
-document.title = `${result.case_id}: ${resultName(result.fraction).toLowerCase()}`;
 fill(
   MAIN,
   heading(),

@@ -16,6 +16,10 @@ export const personName = (dicomName) => dicomName.split("^").filter(Boolean).jo
 export const dateAndTime = (timestamp) =>
   new Date(timestamp).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 
+/** @param {Date} time */
+export const localDate = (time) =>
+  new Date(time.getTime() - 60_000 * time.getTimezoneOffset()).toISOString().slice(0, 10);
+
 /** @param {number} number of a result, which the contract calls `fraction` */
 export const resultName = (number) => (number ? `Result ${number}` : "Reference plan");
 
@@ -36,3 +40,14 @@ export function couchShift(shiftMm) {
   );
   return moves.length ? `Move the patient ${moves.join(", ")}` : "None";
 }
+
+/** @type {Record<string, string | undefined>} the page's names for the library's arguments */
+const FIELDS = { series: "Image", structure_set: "Contours", roles: "Roles", beams_from: "Beams", machine: "Machine" };
+
+/** @param {string} message  of the server, which names arguments in backticks */
+export const inPlainWords = (message) =>
+  message
+    .replace(/(with|give|as) `(\w+)[^`]*`(, by its UID)?/g, (whole, verb, name) =>
+      FIELDS[name] ? `${verb === "give" ? "choose it " : ""}under “${FIELDS[name]}”` : whole,
+    )
+    .replace(/`(\w+)`/g, (_, name) => name.replaceAll("_", " "));

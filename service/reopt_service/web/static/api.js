@@ -29,9 +29,13 @@ import { address } from "report/elements.js";
  *
  * @typedef {{ role: string, needed: boolean }} ProtocolRole
  *
+ * @typedef {{ name: string, role?: string, cc?: number }} InspectedStructure
+ *
  * @typedef {object} Inspection
- * @property {{ modality: string, patient_id?: string, slices: number }[]} series
- * @property {{ structures?: { name: string, role?: string, cc?: number }[] }[]} structure_sets
+ * @property {{ modality: string, uid: string, description: string, patient_id?: string, slices: number }[]} series
+ * @property {{ file: string, may_be_image: boolean }[]} volumes
+ * @property {{ file: string, drawn_on?: string, structures?: InspectedStructure[] }[]} structure_sets
+ * @property {{ file: string, label?: string }[]} plans
  * @property {string[]} obstacles
  *
  * @typedef {object} ParetoSet
@@ -40,6 +44,7 @@ import { address } from "report/elements.js";
  * @property {number[][]} values_gy  by plan, then organ
  * @property {number[]} shares
  * @property {Record<string, number>} now_gy
+ * @property {Record<string, number>} reference_gy
  *
  * @typedef {object} Gets
  * @property {CasePage} cases
@@ -49,6 +54,7 @@ import { address } from "report/elements.js";
  * @property {{ revision: number, caller: string, contours: ContourData }} edit
  * @property {ResultAnswer} result
  * @property {ParetoSet | { organs?: undefined }} pareto
+ * @property {{ stage: string, seconds: number, has_ended: boolean, error: string }} job
  *
  * @typedef {object} Posts
  * @property {Inspection} inspect
@@ -67,31 +73,51 @@ import { address } from "report/elements.js";
  * @property {Event} send
  * @property {{ delivered: number }} deliver
  * @property {{ delivered: number }} withdraw
+ * @property {object} delete
+ * @property {object} cancel
  */
 
 /** The server answered, and said no. */
 export class Refusal extends Error {
   /**
-   * @param {string} message
+   * @param {{ error: string, option?: string, choices?: Record<string, string> }} answer  perhaps with what to choose from
    * @param {number} status
    */
-  constructor(message, status) {
-    super(message);
+  constructor({ error, option = "", choices = {} }, status) {
+    super(error);
+    this.option = option;
+    this.choices = choices;
     this.status = status;
   }
 }
 
+/** @type {(cause: unknown) => never} */
+function unanswered(cause) {
+  throw new Error("The server does not answer.", { cause });
+}
+
+/** @param {File} file */
+export const nameOf = (file) => file.webkitRelativePath || file.name;
+
+/**
+ * A browser cannot read a file that has changed since it was chosen, and reports that as a fault of the network.
+ * @param {File} file
+ */
+const requireReadable = (file) =>
+  file
+    .slice(0, 1)
+    .arrayBuffer()
+    .catch(() => {
+      throw new Refusal({ error: `${nameOf(file)} has changed or moved since it was chosen. Choose it again.` }, 400);
+    });
+
 /** @type {(route: string, query: Query, options?: RequestInit) => Promise<Response>} */
 export async function request(route, query, options) {
   // From the origin, for an address with a password in it is no base for a fetch.
-  const response = await fetch(address(`${location.origin}/api/${route}`, query), options).catch((cause) => {
-    throw new Error("The server does not answer.", { cause });
-  });
+  const response = await fetch(address(`${location.origin}/api/${route}`, query), options).catch(unanswered);
   if (response.ok) return response;
-  const { error } = await response
-    .json()
-    .catch(() => ({ error: `The server answered with status ${response.status}.` }));
-  throw new Refusal(error, response.status);
+  const answer = await response.json().catch(() => ({ error: `The server answered with status ${response.status}.` }));
+  throw new Refusal(answer, response.status);
 }
 
 /**
@@ -99,7 +125,7 @@ export async function request(route, query, options) {
  * @type {(form: object, files?: File[]) => RequestInit}
  */
 function posting(form, files = []) {
-  const listed = files.map((file) => ({ name: file.webkitRelativePath || file.name, size: file.size }));
+  const listed = files.map((file) => ({ name: nameOf(file), size: file.size }));
   const body = new Blob([`${JSON.stringify({ ...form, files: listed })}\n`, ...files]);
   return { method: "POST", headers: { "X-Reopt": "1" }, body };
 }
@@ -111,7 +137,7 @@ function posting(form, files = []) {
  * @returns {Promise<Gets[Route]>}
  */
 export async function get(route, query) {
-  return (await request(route, query)).json();
+  return (await request(route, query)).json().catch(unanswered);
 }
 
 /**
@@ -122,8 +148,12 @@ export async function get(route, query) {
  * @param {{ files?: File[], signal?: AbortSignal }} options
  * @returns {Promise<Posts[Route]>}
  */
-export async function post(route, query, form = {}, { files, signal } = {}) {
-  return (await request(route, query, { ...posting(form, files), signal })).json();
+export async function post(route, query, form = {}, { files = [], signal } = {}) {
+  const response = await request(route, query, { ...posting(form, files), signal }).catch(async (error) => {
+    if (!(error instanceof Refusal)) await Promise.all(files.map(requireReadable));
+    throw error;
+  });
+  return response.json().catch(unanswered);
 }
 
 /**
@@ -133,6 +163,6 @@ export async function post(route, query, form = {}, { files, signal } = {}) {
 export async function download(query, form) {
   const response = await request("download", query, posting(form));
   const name = response.headers.get("Content-Disposition")?.split('"')[1];
-  const href = URL.createObjectURL(await response.blob());
+  const href = URL.createObjectURL(await response.blob().catch(unanswered));
   Object.assign(document.createElement("a"), { href, download: name }).click();
 }

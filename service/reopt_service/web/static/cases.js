@@ -1,25 +1,57 @@
 // The list of cases, with what needs no case: a new one, and the results of replays and studies.
 
-import { alertLine, el, link, section, table } from "report/elements.js";
+import { alertLine, controls, el, labelled, link, section, table } from "report/elements.js";
 import { marked } from "report/figures.js";
-import { dateAndTime, fixed } from "report/text.js";
+import { dateAndTime, fixed, personName } from "report/text.js";
 import { get } from "web/api.js";
-import { filePicker, Outcome } from "web/controls.js";
+import { filePicker, messageOf, Outcome, pager, refill } from "web/controls.js";
 import { newCaseForm } from "web/new-case.js";
 
-/** @import { BuiltInProtocols } from "web/new-case.js" */
+/** @import { CaseSummary } from "contract" */
+/** @import { BuiltIn } from "web/new-case.js" */
 
-async function allCases() {
-  const cases = [];
-  const warnings = [];
-  let token = "";
-  do {
-    const page = await get("cases", { page_token: token });
-    cases.push(...page.cases);
-    warnings.push(...page.warnings);
-    token = page.next_page_token;
-  } while (token);
-  return { cases, warnings: [...new Set(warnings)] };
+const TYPING_MS = 200;
+const HEADERS = ["Case", "Name", "Patient", "Protocol", "Reference plan", "Made", ""];
+
+/** @param {CaseSummary} summary */
+const caseRow = ({ case_id, patient_name, patient_id, protocol, status, created_at }) => [
+  link("/", { case: case_id }, case_id),
+  personName(patient_name),
+  patient_id,
+  protocol,
+  marked(status, status !== "met"),
+  dateAndTime(created_at),
+  link("/day", { case: case_id }, "Treat a day"),
+];
+
+async function caseList() {
+  const search = el("input", { type: "search", id: "search", placeholder: "Name, patient or case" });
+  const list = el("div", { id: "cases" });
+  let [typing, asked] = [0, 0];
+  /** @param {string[]} tokens  of the pages up to the one to show */
+  async function show(tokens) {
+    const number = ++asked;
+    const content = await get("cases", { search: search.value, page_token: tokens[tokens.length - 1] }).then(
+      ({ cases, warnings, next_page_token: next }) => [
+        warnings.map((text) => alertLine(text)),
+        cases.length ? table(HEADERS, cases.map(caseRow)) : search.value ? "No case matches." : "There is no case yet.",
+        pager(
+          (by) => show(by > 0 ? [...tokens, next] : tokens.slice(0, -1)),
+          tokens.length < 2,
+          !next,
+          `Page ${tokens.length}`,
+        ),
+      ],
+      (error) => alertLine(messageOf(error)),
+    );
+    if (number === asked) refill(list, content);
+  }
+  search.oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(() => show([""]), TYPING_MS);
+  };
+  await show([""]);
+  return el("section", null, controls(labelled("Search", search)), list);
 }
 
 /** @param {File} file of a replay or a study */
@@ -45,23 +77,7 @@ function comparisonSection() {
   return section("Replays and studies, side by side", picker, tables.element);
 }
 
-/** @param {BuiltInProtocols} protocols */
-export async function casesPage(protocols) {
-  const { cases, warnings } = await allCases();
-  const rows = cases.map(({ case_id, patient_id, protocol, status, created_at }) => [
-    link("/", { case: case_id }, case_id),
-    patient_id,
-    protocol,
-    marked(status, status !== "met"),
-    dateAndTime(created_at),
-    link("/day", { case: case_id }, "Treat a day"),
-  ]);
-  const headers = ["Case", "Patient", "Protocol", "Reference plan", "Made", ""];
-  return [
-    el("h1", null, "Cases"),
-    warnings.map((text) => alertLine(text)),
-    el("section", null, rows.length ? table(headers, rows) : "There is no case yet."),
-    newCaseForm(protocols),
-    comparisonSection(),
-  ];
+/** @param {BuiltIn} builtIn */
+export async function casesPage(builtIn) {
+  return [el("h1", null, "Cases"), await caseList(), newCaseForm(builtIn), comparisonSection()];
 }

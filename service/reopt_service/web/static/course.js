@@ -2,11 +2,11 @@
 
 import { reviewExportLink } from "report/approval.js";
 import { chart, dvhChart } from "report/charts.js";
-import { controls, el, fill, labelled, link, quiet, section, select, table } from "report/elements.js";
+import { controls, el, entitle, fill, labelled, link, quiet, section, select, warning } from "report/elements.js";
 import { findingLines, goalTable, marked } from "report/figures.js";
-import { dateAndTime, fixed, personName, resultName } from "report/text.js";
+import { dateAndTime, fixed, localDate, personName, plural, resultName } from "report/text.js";
 import { get, post } from "web/api.js";
-import { Outcome } from "web/controls.js";
+import { form, Outcome, pagedTable } from "web/controls.js";
 import { fractionForm, fractionsGiven, historyTable, holdLine } from "web/history.js";
 import { tradeOffSection } from "web/trade-off.js";
 
@@ -17,7 +17,7 @@ import { tradeOffSection } from "web/trade-off.js";
 
 /**
  * A day has all the results on one image. Its row is about one plan of one of them, unless another was given.
- * @typedef {{ results: ResultSummary[], shown: ResultSummary, plan?: Plan, state: string }} Day
+ * @typedef {{ results: ResultSummary[], shown: ResultSummary, plan?: Plan, state: string, givenOn?: string }} Day
  */
 
 /**
@@ -33,8 +33,8 @@ function dayOf(results, { events }) {
   const decisive = given ?? approval ?? departures.at(-1);
   const shown = results.find((result) => result.fraction === decisive?.fraction) ?? last;
   const plan = (decisive?.plan ?? last.recommended) === "scheduled" ? "scheduled" : "adapted";
-  if (given?.plan === "neither") return { results, shown, state: "another plan was given" };
-  if (given) return { results, shown, plan, state: "given" };
+  if (given?.plan === "neither") return { results, shown, state: "another plan was given", givenOn: given.date };
+  if (given) return { results, shown, plan, state: "given", givenOn: given.date };
   const departure = departures.findLast((event) => event.plan_uid === decisive?.plan_uid);
   const states = [
     approval && "approved",
@@ -44,8 +44,25 @@ function dayOf(results, { events }) {
   return { results, shown, plan, state: states.filter(Boolean).join(", ") };
 }
 
+/**
+ * With a row for each day on which the reference plan was given, in the order of their dates.
+ * @type {(days: Day[], details: CaseDetails) => Day[]}
+ */
+function withUnadapted([reference, ...days], { events }) {
+  const unadapted = events
+    .filter(({ kind, stands, fraction }) => kind === "delivered" && stands && !fraction)
+    .map(({ date, plan }) =>
+      plan === "neither"
+        ? { ...reference, plan: undefined, state: "another plan was given", givenOn: date }
+        : { ...reference, state: "given", givenOn: date },
+    );
+  /** @param {Day} day */
+  const dateOf = ({ givenOn, shown }) => givenOn ?? localDate(new Date(shown.created_at));
+  return [reference, ...[...days, ...unadapted].sort((a, b) => dateOf(a).localeCompare(dateOf(b)))];
+}
+
 /** @type {(caseId: string, day: Day) => Content[]} */
-function dayRow(caseId, { results, shown, plan, state }) {
+function dayRow(caseId, { results, shown, plan, state, givenOn }) {
   const { day, fraction: number, registration_id: image, recommended, reviews } = shown;
   const [status, monitorUnits] =
     day && plan === "scheduled"
@@ -55,7 +72,7 @@ function dayRow(caseId, { results, shown, plan, state }) {
   const report = ({ fraction }) => link("/report", { case: caseId, result: fraction }, resultName(fraction));
   const others = results.filter((result) => result !== shown);
   return [
-    image ? link("/day", { case: caseId, image }, `Day ${day}`) : day > 0 && `Day ${day}`,
+    image ? link("/day", { case: caseId, image }, `Day ${day}`) : day > 0 ? `Day ${day}` : givenOn && "Not adapted",
     [
       report(shown),
       others.length > 0 &&
@@ -71,6 +88,7 @@ function dayRow(caseId, { results, shown, plan, state }) {
     marked(reviews || "", true),
     plan && (day ? plan : "reference"),
     state,
+    givenOn,
     plan && marked(status, status !== "met"),
     plan && fixed(monitorUnits),
     plan && reviewExportLink(caseId, number, plan, "DICOM"),
@@ -132,11 +150,43 @@ async function accumulatedDose(caseId) {
   ];
 }
 
+/** @param {CaseDetails} details */
+function deletion(details) {
+  const { case_id } = details.summary;
+  const typed = el("input", { id: "delete-id", required: true, autocomplete: "off" });
+  async function remove() {
+    if (typed.value.trim() !== case_id) throw new Error(`This case's id is ${case_id}. Nothing was deleted.`);
+    await post("delete", { case: case_id });
+    location.href = "/";
+  }
+  const lost = `${plural(details.fractions.length, "result")} and the record of ${plural(fractionsGiven(details), "fraction")}`;
+  return el(
+    "section",
+    { className: "screen" },
+    el(
+      "details",
+      null,
+      el("summary", null, "Delete this case"),
+      warning(`Its images, ${lost} go with it. This cannot be undone.`),
+      form(
+        "Deleting…",
+        remove,
+        controls(labelled("Type the case's id", typed), el("button", { id: "delete" }, "Delete it")),
+      ),
+    ),
+  );
+}
+
 /** @type {(caseId: string, reload: () => Promise<void>) => Promise<Content>} */
 export async function coursePage(caseId, reload) {
   const details = await get("case", { case: caseId });
   const { summary, fractions: results, events } = details;
   const days = [...Map.groupBy(results, ({ day }) => day).values()].map((own) => dayOf(own, details));
+  const isFixed =
+    results.length > 1 ||
+    details.images.length > 0 ||
+    events.some(({ kind }) => kind === "approved" || kind === "delivered");
+  entitle(`${personName(details.patient_name)} · patient ${summary.patient_id} · case ${caseId}`);
   const accumulated = new Outcome();
   accumulated.show("Summing…", async () =>
     fractionsGiven(details) ? accumulatedDose(caseId) : "No fraction has been recorded yet.",
@@ -152,6 +202,7 @@ export async function coursePage(caseId, reload) {
     "To review",
     "Plan",
     "State",
+    "Given on",
     "Status",
     "MU",
     "Not for treatment",
@@ -165,11 +216,7 @@ export async function coursePage(caseId, reload) {
     el(
       "section",
       null,
-      table(
-        headers,
-        days.map((day) => dayRow(caseId, day)),
-        { id: "days" },
-      ),
+      pagedTable(headers, withUnadapted(days, details), (day) => dayRow(caseId, day), { id: "days", size: 50 }),
     ),
     section("Accumulated dose", accumulated.element),
     el(
@@ -181,7 +228,8 @@ export async function coursePage(caseId, reload) {
         fractionForm("Record a fraction without adaptation", recordReference),
       ),
       days.length > 1 && trendSection(days.map(({ shown }) => shown)),
-      tradeOffSection(caseId, results.length > 1),
+      tradeOffSection(caseId, isFixed),
     ),
+    deletion(details),
   ];
 }

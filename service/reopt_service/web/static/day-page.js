@@ -1,9 +1,10 @@
 // The page of a day with an image: which step is shown, and what lies over the image.
 
-import { address, alertLine, el, fill, warning } from "report/elements.js";
+import { address, alertLine, el, fill, note, warning } from "report/elements.js";
 import { reviewsOf } from "report/figures.js";
 import { messageOf } from "web/controls.js";
 import { Editor } from "web/editor.js";
+import { Job } from "web/job.js";
 import { checksStep, contoursStep, imageStep, matchStep, plansStep } from "web/planning-steps.js";
 import { approveStep, recordStep, sendStep } from "web/treatment-steps.js";
 import { Viewer } from "web/viewer.js";
@@ -11,6 +12,7 @@ import { Viewer } from "web/viewer.js";
 /** @import { Finding } from "contract" */
 /** @import { Content } from "report/elements.js" */
 /** @import { Day } from "web/day.js" */
+/** @import { Work } from "web/job.js" */
 /** @import { Layout, Panel, Step } from "web/layout.js" */
 /** @import { Overlay } from "web/viewer.js" */
 /** @typedef {{ may_approve: boolean, destination: string | null }} Settings */
@@ -54,9 +56,17 @@ export class DayPage {
       },
       onChange: () => {
         this.#mayGoToFinding = false;
+        if (!layout.isBusy) layout.outcome.clear();
         this.saveAndPlan();
       },
     });
+    /** @type {Job<{ title: string, from: Step, next: Step }>} */
+    this.job = new Job(`day ${day.query.image}`, ({ title, from, next }, error) => {
+      const outcome = () => (error ? Promise.reject(error) : Promise.resolve(note(`${title} has finished.`)));
+      if (needsResult(this.step)) this.act("Loading…", outcome, this.step === from ? next : this.step);
+      else layout.outcome.show("", outcome); // the person may be drawing
+    });
+    fill(layout.job, this.job.element);
     day.onChange = () => this.render();
     fill(layout.left, this.#unsaved, this.editor.toolbar, this.viewer.planes, this.viewer.controls);
     addEventListener("beforeunload", (event) => day.edits.isSaved || event.preventDefault());
@@ -164,6 +174,19 @@ export class DayPage {
       }
       return this.show(next);
     });
+  }
+
+  /**
+   * Work that takes long. Meanwhile the person can look around; if they have stayed, it leads on to a step.
+   * @param {string} title
+   * @param {Work} work
+   * @param {Step} next
+   * @param {{ needsPage?: boolean }} [options]
+   */
+  begin(title, work, next, options) {
+    this.layout.outcome.clear();
+    this.job.start(title, { title, from: this.step, next }, work, options);
+    this.render();
   }
 
   async #takeSavedEdits({ keepOurs = true } = {}) {

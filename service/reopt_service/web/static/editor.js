@@ -1,9 +1,10 @@
 // Contouring by hand: the tools, their keys, and undo.
 
 import { colourOf } from "report/colours.js";
-import { el, fill, labelled, swatch } from "report/elements.js";
+import { el, labelled, swatch } from "report/elements.js";
 import { AXIAL, clamp } from "report/volumes.js";
 import { brushed, interpolated, moved, nearestSlice, pushed, withRegion } from "web/contours.js";
+import { refill } from "web/controls.js";
 
 /** @import { Content, Properties } from "report/elements.js" */
 /** @import { Point, Region, Structure, Structures } from "web/contours.js" */
@@ -28,7 +29,7 @@ const keyOfTool = (tool) => tool[0].toUpperCase();
 /** @param {KeyboardEvent} event */
 function keyOf({ key, ctrlKey, metaKey, shiftKey }) {
   const name = key.length === 1 ? key.toUpperCase() : key.replace("Delete", "Del");
-  if (ctrlKey || metaKey) return `Ctrl+${name}`;
+  if (ctrlKey || metaKey) return `Ctrl+${shiftKey ? "Shift+" : ""}${name}`;
   return shiftKey && name.length > 1 ? `Shift+${name}` : name;
 }
 
@@ -158,6 +159,7 @@ export class Editor {
       ...Object.fromEntries([...this.#sliceCommands(), ...this.#historyCommands()].map(({ key, run }) => [key, run])),
       ...Object.fromEntries(this.roles.map((role, n) => [n + 1, () => this.#choose({ role })])),
       ...Object.fromEntries(TOOL_NAMES.map((tool) => [keyOfTool(tool), () => this.#choose({ tool })])),
+      "Ctrl+Shift+Z": () => this.#revert(this.#redo, this.#undo),
       "[": () => this.#choose({ radiusMm: this.#radiusMm - 1 }),
       "]": () => this.#choose({ radiusMm: this.#radiusMm + 1 }),
       "Shift+ArrowLeft": nudge(-1, 0, 0),
@@ -238,6 +240,7 @@ export class Editor {
         region: structure.get(slice) ?? [],
         path: [at],
       };
+      this.viewer.isHeld = true;
       this.listener.onStroke();
       follow(event);
     };
@@ -246,6 +249,7 @@ export class Editor {
     canvas.onpointerup = canvas.onpointercancel = () => {
       const before = this.#stroke?.before;
       this.#stroke = null;
+      this.viewer.isHeld = false;
       if (before) this.replace(this.edits.current, before);
     };
   }
@@ -254,13 +258,17 @@ export class Editor {
     /** @type {(text: Content, key: string, properties: Properties<"button">) => HTMLElement} */
     const button = (text, key, properties) => el("button", properties, text, key && el("kbd", null, key));
     /** @param {Command} command */
-    const commandButton = ({ text, key, run, disabled }) => button(text, key, { onclick: run, disabled });
+    const commandButton = ({ text, key, run, disabled }) => button(text, key, { name: text, onclick: run, disabled });
     const roles = this.roles.map((role, n) =>
-      button([swatch(colourOf(role)), ` ${role}`, this.edits.current.has(role) && " ✎"], n < 9 ? `${n + 1}` : "", {
-        name: role,
-        ariaPressed: `${role === this.role}`,
-        onclick: () => this.#choose({ role }),
-      }),
+      button(
+        [swatch(colourOf(role)), ` ${role}`, el("span", { className: "edited" }, this.edits.current.has(role) && "✎")],
+        n < 9 ? `${n + 1}` : "",
+        {
+          name: role,
+          ariaPressed: `${role === this.role}`,
+          onclick: () => this.#choose({ role }),
+        },
+      ),
     );
     const tools = TOOL_NAMES.map((tool) =>
       button(TOOLS[tool], keyOfTool(tool), {
@@ -269,17 +277,27 @@ export class Editor {
         onclick: () => this.#choose({ tool }),
       }),
     );
-    const size = el("input", { type: "range", min: "1", max: `${LARGEST_RADIUS_MM}`, value: `${this.#radiusMm}` });
+    const size = el("input", {
+      type: "range",
+      name: "size",
+      min: "1",
+      max: `${LARGEST_RADIUS_MM}`,
+      value: `${this.#radiusMm}`,
+    });
     size.onchange = () => this.#choose({ radiusMm: size.valueAsNumber });
-    fill(
+    refill(
       this.toolbar,
-      el("div", { className: "controls legend" }, roles, this.#historyCommands().map(commandButton)),
+      el("div", { className: "controls legend" }, roles),
       el(
         "div",
         { className: "controls legend" },
         tools,
-        labelled(`${2 * this.#radiusMm} mm`, el("kbd", null, "[ ]"), size),
-        this.#sliceCommands().map(commandButton),
+        labelled(el("output", null, `${2 * this.#radiusMm} mm`), el("kbd", null, "[ ]"), size),
+      ),
+      el(
+        "div",
+        { className: "controls legend" },
+        [...this.#historyCommands(), ...this.#sliceCommands()].map(commandButton),
       ),
     );
   }

@@ -1,9 +1,9 @@
 // What was done in a course, and recording or withdrawing a fraction.
 
-import { alertLine, controls, el, labelled, table } from "report/elements.js";
-import { dateAndTime } from "report/text.js";
+import { alertLine, controls, el, labelled } from "report/elements.js";
+import { dateAndTime, localDate } from "report/text.js";
 import { post } from "web/api.js";
-import { form } from "web/controls.js";
+import { form, pagedTable } from "web/controls.js";
 
 /** @import { CaseDetails, Event } from "contract" */
 /** @import { Content } from "report/elements.js" */
@@ -37,6 +37,7 @@ export function eventText(event) {
     unverified: `Monte Carlo on ${plan} did not finish. ${text}`,
     delivered: `Gave ${plan} on ${date}.${text && ` ${text}`}`,
     withdrawn: `Withdrew the fraction of ${date}: ${text}`,
+    adopted: `Made a trade-off the reference plan. ${text}`,
     accepted: `Accepted a loss from the store. ${text}`,
   }[kind];
 }
@@ -47,8 +48,7 @@ export function eventText(event) {
  * @param {...Content} fields
  */
 export function fractionForm(label, record, ...fields) {
-  const now = new Date();
-  const today = new Date(now.getTime() - 60_000 * now.getTimezoneOffset()).toISOString().slice(0, 10);
+  const today = localDate(new Date());
   const date = el("input", { type: "date", id: "date", value: today, min: "2000-01-01", max: today, required: true });
   return form(
     "Recording…",
@@ -79,7 +79,8 @@ function withdrawal(caseId, { fraction: number, plan, date }, changed) {
 
 /** @type {(caseId: string, events: Event[], changed: () => Promise<void>) => Content} */
 export function historyTable(caseId, events, changed) {
-  const rows = events.toReversed().map((event) => {
+  /** @param {Event} event */
+  function row(event) {
     const { kind, stands } = event;
     const end = !stands && { delivered: " (withdrawn)", approved: " (no longer stands)" }[/** @type {string} */ (kind)];
     const what = el(
@@ -90,6 +91,8 @@ export function historyTable(caseId, events, changed) {
       kind === "delivered" && stands && withdrawal(caseId, event, changed),
     );
     return [dateAndTime(event.created_at), event.caller, what];
-  });
-  return rows.length > 0 && table(["When", "Who", "What"], rows, { id: "history" });
+  }
+  return (
+    events.length > 0 && pagedTable(["When", "Who", "What"], events.toReversed(), row, { id: "history", size: 20 })
+  );
 }

@@ -5,7 +5,7 @@ import { casesPage } from "web/cases.js";
 import { Outcome } from "web/controls.js";
 import { coursePage } from "web/course.js";
 
-/** @import { BuiltInProtocols } from "web/new-case.js" */
+/** @import { BuiltIn } from "web/new-case.js" */
 
 const caseId = new URLSearchParams(location.search).get("case");
 const page = new Outcome();
@@ -13,7 +13,7 @@ const page = new Outcome();
 /** @returns {Promise<void>} */
 const load = () =>
   page.show("Loading…", () =>
-    caseId === null ? casesPage(/** @type {BuiltInProtocols} */ (pageData())) : coursePage(caseId, load),
+    caseId === null ? casesPage(/** @type {BuiltIn} */ (pageData())) : coursePage(caseId, load),
   );
 
 fill(MAIN, page.element);

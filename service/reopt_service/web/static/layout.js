@@ -1,8 +1,8 @@
 // The frame of the day's page: who the patient is, the steps, the image on the left and the step on the right.
 
-import { el, fill, link, MAIN } from "report/elements.js";
+import { el, entitle, fill, link, MAIN } from "report/elements.js";
 import { personName, plural } from "report/text.js";
-import { Outcome } from "web/controls.js";
+import { Outcome, refill } from "web/controls.js";
 import { fractionsGiven, holdLine } from "web/history.js";
 
 /** @import { CaseDetails, ImageSummary } from "contract" */
@@ -30,12 +30,13 @@ export class Layout {
   #hold = el("div");
   #steps = el("nav", { ariaLabel: "Steps" });
   #action = el("div");
-  #outcome = new Outcome("outcome");
+  outcome = new Outcome("outcome");
+  job = el("div");
   left = el("section");
-  body = el("div", { className: "scroll" });
+  body = el("div", { className: "scroll", tabIndex: -1 });
 
   constructor() {
-    const right = el("section", null, this.body, el("footer", null, this.#outcome.element, this.#action));
+    const right = el("section", null, this.body, el("footer", null, this.job, this.outcome.element, this.#action));
     MAIN.className = "day";
     fill(MAIN, this.#header, this.#hold, this.#steps, el("div", { className: "bench" }, this.left, right));
   }
@@ -45,14 +46,15 @@ export class Layout {
   }
 
   /**
-   * The page is dead to clicks meanwhile, so nothing is done twice.
+   * The page is dead to clicks meanwhile, so nothing is done twice. Afterwards the keyboard goes on in the step.
    * @param {string} waiting
    * @param {() => Promise<Content | void>} work
    */
   async attempt(waiting, work) {
     MAIN.inert = true;
-    await this.#outcome.show(waiting, work);
+    await this.outcome.show(waiting, work);
     MAIN.inert = false;
+    (this.outcome.element.querySelector("select") ?? this.body).focus({ preventScroll: true });
   }
 
   /**
@@ -63,7 +65,7 @@ export class Layout {
     const { case_id, patient_id, protocol } = details.summary;
     const image = details.images.find((each) => each.registration_id === imageId);
     const course = `${case_id} · ${protocol} · ${plural(fractionsGiven(details), "fraction")} given · `;
-    document.title = `${case_id}: today`;
+    entitle(`${personName(details.patient_name)} · patient ${patient_id} · case ${case_id} · today`);
     fill(
       this.#header,
       el("h1", null, personName(details.patient_name)),
@@ -80,7 +82,7 @@ export class Layout {
    * @param {{ canReach(step: Step): boolean, go(step: Step): void }} [navigation]
    */
   showStep(current, { body, action }, navigation) {
-    fill(
+    refill(
       this.#steps,
       STEP_NAMES.map((step, n) =>
         el(
@@ -95,7 +97,7 @@ export class Layout {
         ),
       ),
     );
-    fill(this.body, body);
-    fill(this.#action, action);
+    refill(this.body, body);
+    refill(this.#action, action);
   }
 }

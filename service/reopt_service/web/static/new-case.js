@@ -1,110 +1,142 @@
-// A new case from an upload: the files, then their roles, then the protocol.
+// A new case from an upload: the files, then their roles, then the protocol and the machine.
 
-import { address, controls, el, fill, labelled, quiet, section, select, warning } from "report/elements.js";
+import { address, controls, el, fill, labelled, quiet, section, select } from "report/elements.js";
 import { post } from "web/api.js";
-import { filePicker, Outcome } from "web/controls.js";
+import { Outcome } from "web/controls.js";
+import { Job } from "web/job.js";
+import { Upload } from "web/upload.js";
 
-/** @import { Inspection, ProtocolRole } from "web/api.js" */
-/** @typedef {{ protocols: Record<string, string>, default: string }} BuiltInProtocols */
+/** @import { ProtocolRole } from "web/api.js" */
+/** @typedef {{ protocols: Record<string, string>, default: string, machines: string[] }} BuiltIn */
 
 const TYPING_MS = 300;
+const DRAFT = "new case";
 
-/** @param {BuiltInProtocols} builtIn */
-export function newCaseForm({ protocols, default: first }) {
-  /** @type {{ files: File[], inspection: Inspection } | null} what is shown, and so what may be planned */
-  let upload = null;
+/** @param {string[]} names of the built-in ones */
+function machineChoice(names) {
+  const list = select([["", "the protocol's"], ...names.map((name) => [name, name])], { name: "machine" });
+  const file = el("input", { type: "file", id: "machine-file", accept: ".toml" });
+  const own = el("option", { value: "" });
+  let text = "";
+  file.onchange = async () => {
+    const [chosen] = file.files ?? [];
+    if (!chosen) return;
+    text = await chosen.text();
+    file.value = "";
+    list.append(Object.assign(own, { text: chosen.name }));
+    own.selected = true;
+  };
+  return {
+    element: [labelled("Machine", list), labelled("or its file", file)],
+    chosen: () => ({ machine: list.value, machine_toml: own.selected ? text : "" }),
+  };
+}
+
+/** @param {BuiltIn} builtIn */
+export function newCaseForm({ protocols, default: first, machines }) {
   /** @type {ProtocolRole[]} */
   let roles = [];
+  /** @type {Record<string, string>} what the person has chosen, by role */
+  const picked = {};
   let typing = 0;
-  const [inspected, checked, planned] = [new Outcome("inspected"), new Outcome("checked"), new Outcome()];
+  const draft = JSON.parse(sessionStorage.getItem(DRAFT) ?? "{}");
+  const [checked, refused] = [new Outcome("checked"), new Outcome("refused")];
   const matching = controls();
-  const caseId = el("input", { id: "case-id", required: true, maxLength: 128 });
-  const planButton = el("button", { id: "plan", disabled: true }, "Plan");
+  const caseId = el("input", { id: "case-id", required: true, maxLength: 128, value: draft.caseId ?? "" });
+  const planButton = el("button", { id: "plan", className: "primary", disabled: true }, "Plan");
   const protocol = el(
     "textarea",
-    { id: "protocol", rows: 14, spellcheck: false, ariaLabel: "Protocol" },
-    protocols[first],
+    { id: "protocol", rows: 10, spellcheck: false, ariaLabel: "Protocol" },
+    draft.protocol ?? protocols[first],
   );
-  const template = select(Object.keys(protocols).map((name) => [name, name]));
-  template.value = first;
-
-  const chosenRoles = () =>
-    Object.fromEntries(
-      [...matching.querySelectorAll("select")].filter(({ value }) => value).map(({ name, value }) => [name, value]),
-    );
+  const template = select(
+    Object.keys(protocols).map((name) => [name, name]),
+    { name: "template" },
+  );
+  template.value = draft.template ?? first;
+  const machine = machineChoice(machines);
+  const solver = select(
+    [
+      ["interior", "interior point"],
+      ["highs", "HiGHS"],
+    ],
+    { name: "solver" },
+  );
+  const upload = new Upload(() => {
+    planButton.disabled = !upload.inspection;
+    refused.clear();
+    showRoles();
+    if (upload.inspection && !roles.length) checkProtocol();
+  });
 
   function showRoles() {
-    const before = chosenRoles();
-    const structures =
-      upload?.inspection.structure_sets.flatMap((set) => set.structures ?? []).filter(({ cc }) => cc) ?? [];
+    const { structures } = upload;
     const options = structures.map(({ name, cc }) => [name, `${name} (${cc} cc)`]);
-    fill(
-      matching,
-      structures.length > 0 &&
-        roles.map(({ role, needed }) => {
-          const fitting = structures.filter((each) => each.role === role);
-          const choice = select([["", needed ? "choose…" : "derived"], ...options], { name: role, required: needed });
-          choice.value = before[role] ?? (fitting.length === 1 && (needed || role === "body") ? fitting[0].name : "");
-          return labelled(role, choice);
-        }),
-    );
+    /** @param {ProtocolRole} wanted */
+    function choiceOf({ role, needed }) {
+      const fitting = structures.filter((each) => each.role === role || each.name.toLowerCase() === role);
+      const choice = select([["", needed ? "choose…" : "derived"], ...options], { name: role, required: needed });
+      const usual = fitting.length === 1 && (needed || role === "body") ? fitting[0].name : "";
+      choice.value = picked[role] === "" || options.some(([name]) => name === picked[role]) ? picked[role] : usual;
+      choice.oninput = () => Object.assign(picked, { [role]: choice.value });
+      return labelled(role, choice);
+    }
+    fill(matching, structures.length > 0 && [el("b", null, "Roles"), roles.map(choiceOf)]);
   }
 
   const checkProtocol = () =>
     checked.show("Checking…", async (signal) => {
       const answer = await post("protocol", {}, { protocol_toml: protocol.value }, { signal });
-      roles = answer.roles;
-      showRoles();
+      if (JSON.stringify(answer.roles) !== JSON.stringify(roles)) {
+        roles = answer.roles;
+        showRoles();
+      }
       return quiet(answer.summary);
-    });
-
-  /** @param {File[]} files */
-  const inspect = (files) =>
-    inspected.show("Reading…", async (signal) => {
-      upload = null;
-      planButton.disabled = true;
-      showRoles();
-      const inspection = await post("inspect", {}, {}, { files, signal });
-      await checkProtocol();
-      signal.throwIfAborted();
-      upload = { files, inspection };
-      planButton.disabled = false;
-      showRoles();
-      return [
-        inspection.series.map((each) =>
-          el("p", null, `${each.modality} of patient ${each.patient_id ?? "?"}, ${each.slices} slices`),
-        ),
-        inspection.obstacles.filter((line) => !line.includes("`roles=")).map((line) => warning(line)),
-      ];
     });
 
   const fields = el(
     "fieldset",
     null,
-    controls(
-      filePicker("A folder", { webkitdirectory: true }, inspect),
-      filePicker("or files, or a zip", { id: "files" }, inspect),
-    ),
-    inspected.element,
+    upload.element,
     matching,
-    controls(labelled("Start from", template)),
+    controls(labelled("Protocol", template), machine.element, labelled("Solver", solver)),
     protocol,
     checked.element,
     controls(labelled("Case id", caseId), planButton),
   );
 
+  /** @type {Job<string>} */
+  const job = new Job("new case", (id, error) => {
+    if (error) {
+      fields.disabled = false;
+      return refused.fail(error);
+    }
+    sessionStorage.removeItem(DRAFT);
+    location.href = address("/report", { case: id, result: 0 });
+  });
+
   /** @param {SubmitEvent} event */
-  async function plan(event) {
+  function onsubmit(event) {
     event.preventDefault();
-    if (!upload) return;
-    const { files } = upload;
-    const form = { case_id: caseId.value, protocol_toml: protocol.value, roles: chosenRoles() };
+    if (!upload.inspection) return;
+    const chosen = [...matching.querySelectorAll("select")].filter(({ value }) => value);
+    const form = {
+      case_id: caseId.value.trim(),
+      protocol_toml: protocol.value,
+      roles: Object.fromEntries(chosen.map(({ name, value }) => [name, value])),
+      solver: solver.value,
+      ...upload.choices,
+      ...machine.chosen(),
+    };
     fields.disabled = true;
-    await planned.show("Planning…", async () => {
-      await post("cases", {}, form, { files });
-      location.href = address("/report", { case: form.case_id, result: 0 });
-    });
-    fields.disabled = false;
+    refused.clear();
+    job.start(`Planning ${form.case_id}`, form.case_id, (query) => post("cases", query, form, { files: upload.files }));
+  }
+
+  function oninput() {
+    refused.clear();
+    const typed = { caseId: caseId.value, protocol: protocol.value, template: template.value };
+    sessionStorage.setItem(DRAFT, JSON.stringify(typed));
   }
 
   protocol.oninput = () => {
@@ -115,5 +147,7 @@ export function newCaseForm({ protocols, default: first }) {
     protocol.value = protocols[template.value];
     checkProtocol();
   };
-  return section("New case", el("form", { onsubmit: plan }, fields, planned.element));
+  job.resume();
+  fields.disabled = job.isRunning;
+  return section("New case", el("form", { onsubmit, oninput }, fields, job.element, refused.element));
 }

@@ -17,7 +17,7 @@ import {
 import { couchShift, dateAndTime } from "report/text.js";
 import { post, request } from "web/api.js";
 import { fromContourData } from "web/contours.js";
-import { filePicker, Outcome } from "web/controls.js";
+import { filePicker, Outcome, withChoices } from "web/controls.js";
 import { imageName } from "web/layout.js";
 
 /** @import { CaseDetails, Finding, Result } from "contract" */
@@ -45,6 +45,7 @@ export function planChoice(page, { recommended }) {
     const radio = el("input", { type: "radio", name: "plan", value: plan, checked: plan === page.day.plan });
     radio.onchange = () => {
       page.day.choice = plan;
+      page.layout.outcome.clear();
       page.render();
     };
     return el("label", { className: "choice" }, radio, el("b", null, text), plan === recommended && " (recommended)");
@@ -56,10 +57,13 @@ export function planChoice(page, { recommended }) {
 export function imageStep({ summary: { case_id }, images, fractions: results }, layout) {
   /** @param {File[]} files */
   const upload = (files) =>
-    layout.attempt("Uploading and matching…", async () => {
-      const { registration_id } = await post("image", { case: case_id }, {}, { files });
-      location.href = address("/day", { case: case_id, image: registration_id, step: "match" });
-    });
+    withChoices(
+      (work) => layout.attempt("Uploading and matching…", work),
+      async (chosen) => {
+        const { registration_id } = await post("image", { case: case_id }, chosen, { files });
+        location.href = address("/day", { case: case_id, image: registration_id, step: "match" });
+      },
+    );
   const rows = images
     .toReversed()
     .map((image) => [
@@ -70,7 +74,7 @@ export function imageStep({ summary: { case_id }, images, fractions: results }, 
     ]);
   return {
     body: [
-      el("p", null, "Check the name above. Then bring in today's CT or cone-beam CT, as DICOM."),
+      el("p", null, "Check the name above. Then bring in today's CT or cone-beam CT."),
       controls(
         filePicker("A folder", { webkitdirectory: true }, upload),
         filePicker("Files, or a zip", { id: "files" }, upload),
@@ -117,10 +121,13 @@ export function contoursStep(page) {
     stored && !stored.isFromPage && edits.revision > 0 && stored.result.edit_revision === edits.revision;
   /** @param {File[]} files */
   const importStructures = (files) =>
-    page.layout.attempt("Reading…", async () => {
-      const imported = fromContourData(await post("contours", day.query, {}, { files }), day.image.slicesMm);
-      editor.replace(new Map([...edits.current, ...imported]));
-    });
+    withChoices(
+      (work) => page.layout.attempt("Reading…", work),
+      async (chosen) => {
+        const imported = fromContourData(await post("contours", day.query, chosen, { files }), day.image.slicesMm);
+        editor.replace(new Map([...edits.current, ...imported]));
+      },
+    );
   const accept = () => page.act("Planning and checking…", () => day.acceptContours(), "plans");
   return {
     body: [
@@ -142,7 +149,7 @@ export function contoursStep(page) {
           facts(volumeFacts(preview.result.volume_ratios)),
           scorecard(preview.result),
         ),
-      filePicker("Take the organs from an RTSTRUCT", { id: "rtstruct", multiple: false, disabled }, importStructures),
+      filePicker("Take organs from an RTSTRUCT, SEG or masks", { id: "rtstruct", disabled }, importStructures),
     ],
     action: [
       planningStatus(day),
@@ -179,7 +186,11 @@ export function checksStep(page, result) {
   const { plan } = page.day;
   const isVerified = result.verifications.some(({ plan_uid }) => plan_uid === uidOf(result, plan));
   const verify = () =>
-    page.act("Monte Carlo is running…", () => post("verify", queryOf(result), named(result, plan)), "checks");
+    page.begin(
+      `Verifying the ${plan} plan`,
+      (job) => post("verify", { ...queryOf(result), ...job }, named(result, plan)),
+      "checks",
+    );
   return {
     body: [
       allFindings(page, result.findings),
@@ -189,7 +200,11 @@ export function checksStep(page, result) {
       monteCarloLine(result, plan),
       isVerified
         ? doseDifference(result, plan)
-        : el("button", { id: "verify", onclick: verify }, `Recompute the ${plan} plan by Monte Carlo`),
+        : el(
+            "button",
+            { id: "verify", disabled: page.job.isRunning, onclick: verify },
+            `Recompute the ${plan} plan by Monte Carlo`,
+          ),
       el("p", null, link("/report", queryOf(result), "The whole report", { target: "_blank" })),
     ],
     action: page.onward("Go to approval", "approve"),

@@ -38,6 +38,7 @@ async function openDay(image) {
   const page = new DayPage(day, layout, /** @type {Settings} */ (pageData()));
   Object.assign(window, { dayPage: page }); // for a scripted browser, which must know where a millimetre is
   const isTreated = day.events.some((event) => event.plan_left || event.kind === "delivered");
+  page.job.resume();
   return page.show(STEP_NAMES.find((step) => step === query.get("step")) ?? (isTreated ? "record" : "match"));
 }
 

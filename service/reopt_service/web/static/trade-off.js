@@ -1,21 +1,30 @@
 // Navigating the Pareto surface: move one organ's dose, lock others, and the rest give way as little as they can.
 
-import { address, el, quiet, section, table } from "report/elements.js";
+import { address, controls, el, quiet, section, table } from "report/elements.js";
 import { fixed } from "report/text.js";
 import { get, post } from "web/api.js";
 import { Outcome } from "web/controls.js";
+import { Job } from "web/job.js";
 
 /** @import { Content } from "report/elements.js" */
 /** @import { ParetoSet } from "web/api.js" */
 
-/** @type {(caseId: string, set: ParetoSet, hasDays: boolean) => Content} */
-function sliders(caseId, set, hasDays) {
+/** @type {(caseId: string, set: ParetoSet, adopt: ((shares: number[]) => void) | null) => Content} */
+function sliders(caseId, set, adopt) {
   let blend = set;
   const outcome = new Outcome();
+  const use = el("button", { onclick: () => adopt?.(blend.shares) }, "Use as reference");
+  const back = el("button", { onclick: () => showBlend(set) }, "Back to the reference plan");
   const rows = set.organs.map((organ, index) => {
     const dosesGy = set.values_gy.map((plan) => plan[index]);
     const [min, max] = [Math.min(...dosesGy), Math.max(...dosesGy)];
-    const slider = el("input", { type: "range", min: `${min}`, max: `${max}`, step: "any", style: "width:100%" });
+    const slider = el("input", {
+      type: "range",
+      min: `${min}`,
+      max: `${max}`,
+      step: "any",
+      style: "width:100%;min-width:120px",
+    });
     slider.ariaLabel = `${organ} ${set.measure}`;
     slider.onchange = () => navigate(organ, slider.valueAsNumber);
     const lock = el("input", { type: "checkbox", ariaLabel: `Lock ${organ}` });
@@ -28,7 +37,12 @@ function sliders(caseId, set, hasDays) {
     };
   });
 
-  function showBlend() {
+  /** @param {ParetoSet} shown */
+  function showBlend(shown) {
+    blend = shown;
+    const isMoved = set.organs.some((organ) => Math.abs(blend.now_gy[organ] - set.reference_gy[organ]) > 0.005);
+    back.disabled = !isMoved;
+    use.disabled = !(isMoved && adopt);
     for (const { organ, slider, dose } of rows) {
       slider.valueAsNumber = blend.now_gy[organ];
       dose.value = fixed(blend.now_gy[organ]);
@@ -46,40 +60,53 @@ function sliders(caseId, set, hasDays) {
           { signal },
         );
       } finally {
-        showBlend();
+        if (!signal.aborted) showBlend(blend);
       }
     });
-  const useAsReference = () =>
-    outcome.show("Optimizing the apertures…", async () => {
-      await post("reference", { case: caseId }, { shares: blend.shares });
-      location.href = address("/report", { case: caseId, result: 0 });
-    });
 
-  showBlend();
+  showBlend(set);
+  const isMean = set.measure === "mean dose";
   return [
     table(
-      ["Organ", "", `Gy, ${set.measure}`, "Range", "Lock"],
-      rows.map((row) => [row.organ, row.slider, row.dose, row.range, row.lock]),
+      [`Organ's ${set.measure}, Gy`, isMean ? "Reference plan" : "Its fluence", "", "Estimate", "Range", "Lock"],
+      rows.map((row) => [row.organ, fixed(set.reference_gy[row.organ]), row.slider, row.dose, row.range, row.lock]),
     ),
     quiet(
-      `Blends of ${set.values_gy.length} stored fluences. The deliverable plan will differ a little, and is scored afresh.`,
+      `Estimates come from ${set.values_gy.length} stored fluences. The plan that is made of them is scored afresh.`,
     ),
-    el("button", { disabled: hasDays, onclick: useAsReference }, "Use as reference"),
-    hasDays && " The reference plan is fixed once a day has been adapted.",
+    controls(use, back, !adopt && "The reference plan is fixed once a day rests on it."),
     outcome.element,
   ];
 }
 
-/** @type {(caseId: string, hasDays: boolean) => HTMLElement} */
-export function tradeOffSection(caseId, hasDays) {
-  const outcome = new Outcome();
-  const explore = () =>
-    outcome.show("Solving the trade-offs…", async () =>
-      sliders(caseId, await post("pareto", { case: caseId }), hasDays),
-    );
-  outcome.show("", async () => {
-    const set = await get("pareto", { case: caseId });
-    return set.organs ? sliders(caseId, set, hasDays) : el("button", { onclick: explore }, "Explore the trade-offs");
+/** @type {(caseId: string, isFixed: boolean) => HTMLElement} */
+export function tradeOffSection(caseId, isFixed) {
+  const [navigator, refused] = [new Outcome(), new Outcome()];
+  const fields = el("fieldset", null, navigator.element);
+  /** @type {Job<"explore" | "adopt">} */
+  const job = new Job(`trade-off ${caseId}`, (task, error) => {
+    if (task === "adopt" && !error) return location.assign(address("/report", { case: caseId, result: 0 }));
+    fields.disabled = false;
+    return error ? refused.fail(error) : load().then(() => fields.querySelector("input")?.focus());
   });
-  return section("Trade-off between organs", outcome.element);
+  /** @type {typeof job.start} */
+  function start(...work) {
+    fields.disabled = true;
+    refused.clear();
+    job.start(...work);
+  }
+  const explore = () => start("Exploring", "explore", (query) => post("pareto", { case: caseId, ...query }));
+  /** @param {number[]} shares */
+  const adopt = (shares) =>
+    start("Making the plan", "adopt", (query) => post("reference", { case: caseId, ...query }, { shares }));
+  const load = () =>
+    navigator.show("", async () => {
+      const set = await get("pareto", { case: caseId });
+      if (set.organs) return sliders(caseId, set, isFixed ? null : adopt);
+      return el("button", { onclick: explore }, "Explore the trade-offs");
+    });
+  load();
+  job.resume();
+  fields.disabled = job.isRunning;
+  return section("Trade-off between organs", fields, job.element, refused.element);
 }

@@ -87,7 +87,11 @@ export function sendStep(page, result) {
   const attempts = events.filter((event) => event.plan_left || event.kind === "failed");
   /** @type {(id: string, text: string, isPrimary: boolean, onclick: () => void) => HTMLElement} */
   const button = (id, text, isPrimary, onclick) =>
-    el("button", { id, className: isPrimary ? "primary" : "", disabled: Boolean(refusal), onclick }, text);
+    el(
+      "button",
+      { id, className: isPrimary ? "primary" : "", disabled: Boolean(refusal) || page.job.isRunning, onclick },
+      text,
+    );
   return {
     body: [
       approvalBox(result, events),
@@ -102,10 +106,12 @@ export function sendStep(page, result) {
       controls(
         destination &&
           button("send", `Send the ${plan} plan to ${destination}`, true, () =>
-            page.act("Sending…", () => post("send", query, form), "record"),
+            page.begin(`Sending the ${plan} plan`, (job) => post("send", { ...query, ...job }, form), "record"),
           ),
         button("download", `Download the ${plan} plan`, !destination, () =>
-          page.act("Downloading…", () => download(query, form), "record"),
+          page.begin(`Downloading the ${plan} plan`, (job) => download({ ...query, ...job }, form), "record", {
+            needsPage: true,
+          }),
         ),
       ),
     ],

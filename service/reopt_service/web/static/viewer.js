@@ -219,6 +219,8 @@ export class PlaneView {
 export class Viewer {
   /** @type {(() => void)[]} each puts one setting into its control */
   #bindings = [];
+  /** During a stroke the image stays as it is, so that what is painted is what is shown. */
+  isHeld = false;
 
   /**
    * @param {DailyImage} image
@@ -264,6 +266,7 @@ export class Viewer {
 
   /** @param {number[]} pointMm */
   centreOn(pointMm) {
+    if (this.isHeld) return;
     this.display.centre = [...pointMm];
     this.moveCursor(pointMm);
   }
@@ -276,6 +279,7 @@ export class Viewer {
     const { canvas, plane, display } = view;
     canvas.onwheel = (event) => {
       event.preventDefault();
+      if (this.isHeld) return;
       const by = -Math.sign(event.deltaY);
       if (event.ctrlKey) this.set({ fieldMm: clamp(display.fieldMm * 0.9 ** by, NARROWEST_MM, WIDEST_MM) });
       else if (plane === AXIAL) this.scroll(by);
