@@ -15,7 +15,8 @@ from reopt.machine.machine import Nizin, PencilBeam, Term
 _TYPICAL = np.array(
     [[2.6, 0.95, 1e-4, 0.35, 4.5, 0.0053], [12, 0.08, 8e-4, 0.02, 10, 0.005], [50, 0.10, 2e-3, 0.2, 6, 0.004]]
 )
-_TYPICAL_HORNS = 0.06  # the fluence's rise at 10 cm off the axis, where profiles have to show it
+# The fluence's rise at 10 cm off the axis, flattened and not, where profiles have to show it.
+_TYPICAL_HORNS = {True: 0.06, False: -0.25}
 _TYPICAL_NIZIN = np.array([0.9, 0.05, 3, 0.05, 0.012])
 _PRIOR = 0.004
 BUILD_UP_MM = 20  # chambers disagree in the build-up region, so it counts for less
@@ -32,6 +33,28 @@ class Curve:
     depth_mm: Floats
     distance_mm: Floats  # from the source, along the axis
     dose: Floats  # in any unit that all curves share
+    is_relative: bool = False  # or else in one of its own, so that only its shape counts
+
+    @property
+    def side_mm(self) -> float:
+        """Of the equivalent square."""
+        return 2 * self.field_mm[0] * self.field_mm[1] / sum(self.field_mm)
+
+    @property
+    def ssd_mm(self) -> float:
+        return float(self.distance_mm[0] - self.depth_mm[0])
+
+    @property
+    def places_mm(self) -> Floats:
+        """Along the curve."""
+        return self.u_mm + self.v_mm if self.kind == "profile" else self.depth_mm
+
+    def __str__(self) -> str:
+        field = "{:g} x {:g} mm".format(*self.field_mm)
+        if self.kind != "profile":
+            return f"{self.kind} of {field}"
+        way = "inplane" if np.ptp(self.v_mm) else "crossplane"
+        return f"{way} profile of {field} at {self.depth_mm[0]:g} mm"
 
     def predicted(self, beam: PencilBeam) -> Floats:
         """Gy/MU."""
@@ -44,10 +67,20 @@ class Curve:
         )
         return lateral * beam.output(self.u_mm, self.v_mm, self.distance_mm)
 
+    def modelled(self, beam: PencilBeam, scale: float) -> Floats:
+        """In its own units. A relative curve is matched near the axis, or beyond the build-up."""
+        gy = self.predicted(beam)
+        if not self.is_relative:
+            return scale * gy
+        matched = (
+            self.dose > 0.9 * self.dose.max() if self.kind == "profile" else self.depth_mm >= BUILD_UP_MM
+        )
+        return gy * self.dose[matched].sum() / gy[matched].sum()
+
     def errors(self, beam: PencilBeam, scale: float) -> Floats:
         """Relative to the local dose along the axis, and to the centre's dose across a profile."""
         reference = self.dose.max() if self.kind == "profile" else self.dose
-        return (scale * self.predicted(beam) - self.dose) / reference
+        return (self.modelled(beam, scale) - self.dose) / reference
 
 
 @dataclass(frozen=True)
@@ -58,6 +91,7 @@ class BeamData:
     penumbra_sigma_mm: float | None = None  # used where no profile shows the penumbra
     energy_mv: float | None = None
     flattened: bool = True
+    notes: tuple[str, ...] = ()  # what was mended, assumed or left out
 
 
 @dataclass(frozen=True)
@@ -75,7 +109,9 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
     # Tables vouch for the fields that they hold; from a single small field, twice its size is a guess.
     largest_mm = min(max(*(max(curve.field_mm) for curve in data.curves), 100), 400)
 
-    def beam_of(numbers: Floats, horns: float = _TYPICAL_HORNS) -> PencilBeam:
+    typical_horns = _TYPICAL_HORNS[data.flattened]
+
+    def beam_of(numbers: Floats, horns: float = typical_horns) -> PencilBeam:
         terms = [Term(**dict(zip(Term.model_fields, map(float, row), strict=True))) for row in numbers]
         return PencilBeam(
             sad_mm=data.sad_mm,
@@ -83,22 +119,23 @@ def fit_beam(data: BeamData, gy_per_mu: float = 0.01) -> Fit:
             max_field_mm=largest_mm,
             max_depth_mm=min(max(float(curve.depth_mm.max()) for curve in data.curves) + 50, 600),
             terms=(terms[0], terms[1], terms[2]),
-            off_axis=data.off_axis or ((0, 1), (100, 1 + float(horns))),
+            off_axis=data.off_axis or _off_axis(float(horns), data.flattened),
         )
 
-    scale = float(np.median(np.concatenate([c.dose / c.predicted(beam_of(typical)) for c in data.curves])))
+    absolute = [curve for curve in data.curves if not curve.is_relative]
+    scale = float(np.median(np.concatenate([c.dose / c.predicted(beam_of(typical)) for c in absolute])))
     weights = [_weights(curve) for curve in data.curves]
 
     def misfits(logs: Floats) -> Floats:
-        beam = beam_of(typical * np.exp(logs[:-1].reshape(typical.shape)), _TYPICAL_HORNS * (1 + logs[-1]))
+        beam = beam_of(typical * np.exp(logs[:-1].reshape(typical.shape)), typical_horns * (1 + logs[-1]))
         misfit = [w * curve.errors(beam, scale) for curve, w in zip(data.curves, weights, strict=True)]
         return np.concatenate([*misfit, np.r_[prior.ravel(), 10 * _PRIOR] * logs])
 
-    reach = np.r_[np.tile([0.9, 6, 6, 6, 2, 2], 3), 8]
+    reach = np.r_[np.tile([0.9, 6, 6, 6, 2, 2], 3), 8 if data.flattened else 1]
     found = optimize.least_squares(misfits, 0 * reach, bounds=(-reach, reach)).x
     numbers, horns = (
         typical * np.exp(found[:-1]).reshape(3, 6),
-        round(_TYPICAL_HORNS * (1 + float(found[-1])), 4),
+        round(typical_horns * (1 + float(found[-1])), 4),
     )
     depths = np.arange(0.0, 60, 0.25)
     reference = Curve(
@@ -115,7 +152,9 @@ def fit_nizin(data: BeamData, fit: Fit) -> tuple[Nizin | None, float | None]:
         (depth, np.sqrt(np.prod(curve.field_mm) / np.pi), dose * (distance / data.sad_mm) ** 2)
         for curve in data.curves
         if curve.kind != "profile" and max(curve.field_mm) <= 200
-        for depth, distance, dose in zip(curve.depth_mm, curve.distance_mm, curve.dose, strict=True)
+        for depth, distance, dose in zip(
+            curve.depth_mm, curve.distance_mm, _on_common_scale(curve, fit), strict=True
+        )
         if BUILD_UP_MM <= depth <= 250
     ]
     if not points:
@@ -133,6 +172,19 @@ def fit_nizin(data: BeamData, fit: Fit) -> tuple[Nizin | None, float | None]:
         lambda logs: np.r_[errors(logs), _PRIOR * logs], np.full(5, 0.1), diff_step=1e-3, bounds=(-5, 5)
     )
     return formula(found.x), 100 * float(np.abs(errors(found.x)).max())
+
+
+def _off_axis(horns: float, flattened: bool) -> tuple[tuple[float, float], ...]:
+    """An unflattened beam is round at its top, and then falls by the same share with each step."""
+    if flattened:
+        return (0, 1), (100, 1 + horns)
+    radii = np.r_[0, 10, 20:201:20.0]
+    factors = (1 + horns) ** ((np.hypot(radii, 30) - 30) / (np.hypot(100, 30) - 30))
+    return tuple(zip(radii.tolist(), factors.tolist(), strict=True))
+
+
+def _on_common_scale(curve: Curve, fit: Fit) -> Floats:
+    return curve.dose * fit.scale * curve.predicted(fit.beam) / curve.modelled(fit.beam, fit.scale)
 
 
 def _weights(curve: Curve) -> Floats:

@@ -31,6 +31,7 @@ class Objective(Section):
     sparing: dict[Role, Annotated[float, Field(ge=0, le=200)]] | None = None  # see `Protocol.sparing`
     fall_off: float | None = Field(None, ge=0, le=100)
     monitor_units: float = Field(1, ge=0.01, le=100)
+    narrow_openings: float = Field(1, ge=0, le=100)
     # The rest is for the other models.
     weights: dict[Role, Annotated[float, Field(gt=0, le=10_000)]] = Field(default_factory=dict)
     variation: float = Field(0.01, ge=1e-4, le=1)

@@ -30,8 +30,8 @@ SPOT_MM, FILTER_MM = 1.2, 14.0
 SCATTERED = {True: 0.05, False: 0.015}
 MOMENTS = 12  # in each interval between control points
 # Of a flattened beam's filtration by light matter, the share that is left without the filter. With it,
-# 6 MV has the 63% at a depth of 10 cm that is published for unflattened beams.
-UNFILTERED = 0.3
+# 6 MV has about the depth dose that is published for unflattened beams.
+UNFILTERED = 0.45
 
 
 def spectrum_of(machine: Machine) -> Any:

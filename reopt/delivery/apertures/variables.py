@@ -11,6 +11,9 @@ from reopt.kernels import kernel
 # One unit of a variable changes the dose about equally, be it a weight or a tip.
 WEIGHT_UNIT, TIP_UNIT_MM = 0.08, 7.0
 LIMIT_PENALTY = 0.03  # for each squared mm by which a leaf passes a limit
+# Of a beam's weight, if all its rows were open by just so much. A millimetre's error in the leaves' model is
+# a quarter of such an opening's dose.
+NARROW_PRICE, NARROW_MM = 2.0, 4.0
 # A pair's variables are the middle and the width of its opening, so that a bound keeps it from crossing.
 _TO_TIPS = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
 
@@ -52,6 +55,9 @@ class Variables:
         furthest_mm = sides_mm + (self.mlc.max_span_mm - 1.0 if is_held else np.inf)
         self.furthest = np.minimum(furthest_mm, self.mlc.past_axis_mm) - self.origin_mm[:, None] * [1, -1]
 
+        scale = technique.protocol.objective.narrow_openings * technique.setup.is_calibrated
+        self.narrow_price = NARROW_PRICE * scale / len(technique.setup.beams)
+
         live, mu_unit = np.diff(self.reach) > 0, technique.mu_per_unit * WEIGHT_UNIT
         lowest = np.where(live, np.array([-np.inf, self.limits.min_gap_mm / np.sqrt(2)]), 0) / self.tip_unit
         self.start = np.r_[weights / WEIGHT_UNIT, (live * tips / self.tip_unit @ _TO_TIPS.T).ravel()]
@@ -86,6 +92,14 @@ class Variables:
         moving, travel_mm = self.limits.moving, self.limits.max_travel_mm
         value += _limit_penalty(
             tips, self.reach, self.heights_mm, self.furthest, moving, travel_mm, bounds, by_tip
+        )
+        value += _narrow_price(
+            *arguments[:4],
+            self.heights_mm,
+            float(self.limits.min_gap_mm),
+            self.narrow_price,
+            by_weight,
+            by_tip,
         )
         if mlc.layers == 2:
             value += _shared_leaf_penalty(tips, self.heights_mm, by_tip)
@@ -224,6 +238,35 @@ def _limit_penalty(
             by_tip[n + 1, row, bank] += 2 * LIMIT_PENALTY * fast
             by_tip[n, row, bank] -= 2 * LIMIT_PENALTY * fast
     return LIMIT_PENALTY * total
+
+
+@kernel
+def _narrow_price(
+    exposures: Integers,
+    shares: Floats,
+    weights: Floats,
+    tips: Floats,
+    heights_mm: Floats,
+    closed_mm: float,
+    price: float,
+    by_weight: Floats,
+    by_tip: Floats,
+) -> float:
+    """For each row, x^2 exp(2 - 2x) of its width x over NARROW_MM: 0 when closed, and little when wide."""
+    total = 0.0
+    for n in range(len(exposures)):
+        own, point = exposures[n, 1], exposures[n, 2] if shares[n, 1] < 0.5 else exposures[n, 3]
+        length_mm = heights_mm[point].sum()
+        for row in range(tips.shape[1]):
+            x = (tips[point, row, 1] - tips[point, row, 0] - closed_mm) / NARROW_MM
+            if 0 < x < 8:
+                each = price * shares[n, 0] * heights_mm[point, row] / length_mm * x * np.exp(2 - 2 * x)
+                total += weights[own] * each * x
+                by_weight[own] += each * x
+                by_width = weights[own] * each * 2 * (1 - x) / NARROW_MM
+                by_tip[point, row, 0] -= by_width
+                by_tip[point, row, 1] += by_width
+    return total
 
 
 @kernel
