@@ -99,6 +99,7 @@ def optimize(
     fluence: Floats | None = None,
 ) -> Outcome:
     """A given `fluence` takes the place of the LP's."""
+    protocol = protocol.for_beam(setup.machine.flattened)
     with one_blas_thread():
         with watch.stage("formulate"):
             focus = focused(setup, patient, protocol)
@@ -122,6 +123,9 @@ def optimize(
         findings.append(note("plan", f"HiGHS took over, because {solver.failure}."))
     if setup.is_calibrated:
         findings += plan_checks.monitor_units(plan, protocol, reference.plan if reference else None)
+        findings += plan_checks.modulation(
+            plan, setup.machine, protocol, reference.plan if reference else None
+        )
     return Outcome(setup, patient, optimum, technique.mu_per_unit, found.delivered, **reported(findings))
 
 

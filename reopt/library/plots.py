@@ -23,7 +23,7 @@ HALF_WIDTH_MM = 85
 
 def histograms(dvhs: Mapping[str, Dvh], others: Mapping[str, Dvh], name: str, other_name: str) -> Figure:
     figure = _figure(8, 5)
-    axes, colours = figure.subplots(), _colours([*dvhs, *others])
+    axes, colours = figure.subplots(), colours_of([*dvhs, *others])
     for curves, style in (dvhs, "-"), (others, "--"):
         for role, dvh in curves.items():
             dose, volume = np.r_[0, dvh.dose_gy], np.r_[100, 100 * dvh.volume_cc / dvh.cc]
@@ -55,7 +55,7 @@ def draw_axial(
     wash = axes.contourf(
         u, v, percent.reshape(grid.shape)[np.abs(w - z).argmin()], [30, 50, 80, 95, 105, 130], alpha=0.45
     )
-    for role, colour in _colours([role for role in structures if role != "body"]).items():
+    for role, colour in colours_of([role for role in structures if role != "body"]).items():
         if (structure := structures[role]).edges_mm[0] < z < structure.edges_mm[-1]:
             for outline in structure.polygons[np.abs(structure.planes_mm - z).argmin()]:
                 axes.fill(*outline.T, fill=False, color=colour, linewidth=1.6)
@@ -82,7 +82,7 @@ def difference(grid: Grid, percent: Floats, at_mm: Point, title: str) -> Figure:
     return figure
 
 
-def _colours(roles: list[str]) -> dict[str, str]:
+def colours_of(roles: list[str]) -> dict[str, str]:
     others = [role for role in dict.fromkeys(roles) if role not in COLOURS]
     return {role: COLOURS.get(role) or SPARE[others.index(role) % len(SPARE)] for role in roles}
 

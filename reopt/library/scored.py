@@ -15,6 +15,7 @@ from reopt.anatomy.image import Assigned, Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
 from reopt.checks.second import check_plan, point_doses
+from reopt.delivery.complexity import Complexity, complexity
 from reopt.delivery.plan import Delivered, Plan
 from reopt.dose.medium import Medium
 from reopt.dose.setup import Setup
@@ -151,6 +152,13 @@ class ScoredPlan:
             if self.setup.is_calibrated
             else None
         )
+
+    @property
+    def complexity(self) -> Complexity | None:
+        protocol, mlc = self.context.protocol, self.setup.machine.mlc
+        if not self.setup.is_calibrated:
+            return None
+        return complexity(self.delivered.plan, mlc, protocol.dose_gy / protocol.fractions)
 
     @cached_property
     def checked(self) -> tuple[Bundle, float | None]:

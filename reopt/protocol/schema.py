@@ -72,6 +72,7 @@ class Delivery(Section):
     technique: Literal["step-and-shoot", "sliding-window"] = "step-and-shoot"  # of fixed beams
     max_segments_per_beam: int = Field(8, ge=1, le=40)
     max_mu_per_gy: float | None = Field(None, ge=50)
+    unflattened_mu_factor: float = Field(1, ge=1, le=3)  # on that limit: such a beam gives less for each MU
 
 
 class Gain(Section):
@@ -192,6 +193,13 @@ class Protocol(Section):
     def changed(self, changes: Mapping[str, Any], source: str) -> "Protocol":
         """As if a file were based on this one. `source` is what an error blames."""
         return datafile.validate(Protocol, self.based_on(self.model_dump(exclude_none=True), changes), source)
+
+    def for_beam(self, flattened: bool) -> "Protocol":
+        """With the limit on MU that holds for it."""
+        if flattened or not (most := self.delivery.max_mu_per_gy):
+            return self
+        limit = {"max_mu_per_gy": most * self.delivery.unflattened_mu_factor, "unflattened_mu_factor": 1}
+        return self.model_copy(update={"delivery": self.delivery.model_copy(update=limit)})
 
     def reference_gy(self, structure: str) -> float:
         """What 100% means in a goal on this structure: a target's own dose, or else the prescription."""

@@ -14,13 +14,23 @@ from grpc_status import rpc_status
 from reopt.errors import InputError
 from reopt.formats.sources import Source
 from reopt_service.contract.errors import CODES, NoPlan, OutOfTime, ServiceError, Unavailable
-from reopt_service.contract.requests import DailyImage, Day, Exported, NewCase, Registered, Transfer
+from reopt_service.contract.requests import (
+    DailyImage,
+    Day,
+    Exported,
+    NewCase,
+    QaFiles,
+    QaRequest,
+    Registered,
+    Transfer,
+)
 from reopt_service.contract.results import (
     CaseDetails,
     CasePage,
     Choice,
     Course,
     Event,
+    Qa,
     Registration,
     Result,
     Score,
@@ -190,6 +200,15 @@ class Client:
     def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification:
         message = pb.VerifyFractionRequest(**_named(case_id, fraction, plan))
         return from_wire(Verification, self._call(self._stub.VerifyFraction, message).verification)
+
+    def qa_fraction(self, request: QaRequest) -> QaFiles:
+        message = pb.QaFractionRequest(
+            **_named(request.case_id, request.fraction, request.plan),
+            **{name: getattr(request, name) for name in request.NUMBERS},
+            measured=convert.chunks(request.measured),
+        )
+        answer = self._call(self._stub.QaFraction, message)
+        return QaFiles(from_wire(Qa, answer.qa), convert.joined(answer.files))
 
     def approve_fraction(
         self,

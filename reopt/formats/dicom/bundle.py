@@ -59,7 +59,9 @@ class Bundle:
 
 def save(files: Iterable[Source], folder: Path) -> list[Path]:
     """An earlier plan's files go first: a folder must never hold one day's plan beside another's dose."""
-    return write_all(files, folder, ("rtplan.dcm", "rtdose.dcm", "reg.dcm", "fluence.npz", "difference.png"))
+    return write_all(
+        files, folder, ("rtplan.dcm", "rtdose.dcm", "reg.dcm", "fluence.npz", "difference.png", "report.pdf")
+    )
 
 
 def write_all(files: Iterable[Source], folder: Path, outdated: Iterable[str] = ()) -> list[Path]:

@@ -187,6 +187,7 @@ def export(
         bool, Option("--approved", help="For treatment: the approved plan, if it may leave now.")
     ] = False,
     plan_uid: PlanUid = "",
+    pdf: Annotated[bool, Option("--pdf", help="Add report.pdf, for the chart.")] = False,
     store: Store = None,
     server: Server = None,
     json: Json = False,
@@ -205,6 +206,8 @@ def export(
             files, which = exported.files, exported.event.plan
         else:
             files = service.export_fraction(case, number, plan=(which := named or "adapted"))
+        if pdf:
+            files += service.export_fraction(case, number, ["report.pdf"], which)
         bundle.save(files, out)
         result = service.get_fraction(case, number)
     if json:

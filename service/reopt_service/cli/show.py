@@ -96,6 +96,8 @@ def result(found: Result, plan: Choice = "adapted") -> None:
     shape = f"{arcs} arc(s)" if arcs else f"{own.segments} segments"
     first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
     say(f"{first}{status}. {shape}, {amount}. Made in {found.seconds['total']:.1f} s.", "bold")
+    if own.complexity:
+        say(own.complexity)
     if found.fraction:
         say(found.density_sources)
     if found.recommended:
@@ -166,6 +168,8 @@ def _event(event: Event) -> list[object]:
     texts = (
         *(event.text or event.destination).splitlines(),
         arrived,
+        *event.warnings,
+        event.commitment,
         event.monte_carlo * (event.kind == "approved"),
     )
     return [

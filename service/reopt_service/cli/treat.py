@@ -174,6 +174,10 @@ def send(
     show.say(
         f"{show.plan_name(number, event.plan).capitalize()} went to {event.text}: {', '.join(event.arrived)}."
     )
+    for line in event.warnings:
+        show.say(f"Warning: {line}", "yellow")
+    if event.commitment:
+        show.say(f"Storage commitment: {event.commitment}.")
 
 
 def _refusal(service: "Service", case: str, sending: "Event") -> str:

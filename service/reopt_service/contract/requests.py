@@ -15,6 +15,7 @@ from reopt_service.contract.results import (
     Choice,
     Course,
     Event,
+    Qa,
     Registration,
     Result,
     SolverName,
@@ -66,6 +67,29 @@ class Day:
     request_id: str = ""
 
 
+@dataclass(frozen=True, kw_only=True)
+class QaRequest:
+    """What is None takes its default."""
+
+    case_id: str
+    fraction: int
+    plan: Choice = "adapted"
+    diameter_mm: float | None = None
+    measured: Sequence[Source] = ()
+    dose_percent: float | None = None
+    distance_mm: float | None = None
+    threshold_percent: float | None = None
+    pass_percent: float | None = None
+
+    NUMBERS = "diameter_mm", "dose_percent", "distance_mm", "threshold_percent", "pass_percent"
+
+
+@dataclass(frozen=True)
+class QaFiles:
+    qa: Qa
+    files: list[Source]
+
+
 @dataclass(frozen=True)
 class Registered:
     registration: Registration
@@ -89,6 +113,8 @@ class Transfer:
     arrived: Sequence[str] = ()
     failure: str = ""
     unanswered: str = ""  # the object that was sent and got no answer, so that it may have arrived
+    warnings: Sequence[str] = ()  # about objects that were taken
+    commitment: str = ""  # "committed" or "unconfirmed", where the destination offers storage commitment
 
 
 class Service(Protocol):
@@ -119,6 +145,7 @@ class Service(Protocol):
     ) -> Exported: ...
     def rerun_fraction(self, case_id: str, fraction: int) -> Result: ...
     def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification: ...
+    def qa_fraction(self, request: QaRequest) -> QaFiles: ...
     def approve_fraction(
         self,
         case_id: str,

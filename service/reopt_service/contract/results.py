@@ -56,12 +56,25 @@ class Dvh(Message):
     volume_percent: list[float]
 
 
+class Complexity(Message):
+    mcs: float
+    small_aperture_share: float
+    mu_per_gy: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.mu_per_gy:.0f} MU/Gy, a modulation complexity score of {self.mcs:.2f}, and "
+            f"{self.small_aperture_share:.0%} of openings under 10 mm."
+        )
+
+
 class Score(Message):
     status: Status
     goals: list[Goal]
     segments: int
     monitor_units: float | None
     delivery_seconds: float | None = None
+    complexity: Complexity | None = None
     dvhs: list[Dvh]
 
 
@@ -165,6 +178,26 @@ class Verification(Message):
     structures: dict[str, Compared]
 
 
+class Gamma(Message):
+    passed: bool
+    verdict: str
+    gamma_pass_percent: float
+    points: int
+    dose_ratio: float
+    dose_percent: float
+    distance_mm: float
+    threshold_percent: float
+    pass_percent: float
+
+
+class Qa(Message):
+    format: int = 1
+    plan_uid: str
+    diameter_mm: float
+    isocenter_gy: float
+    gamma: Gamma | None = None
+
+
 class Result(WithFindings):
     format: int = 1
     notice: str = NOTICE
@@ -192,6 +225,7 @@ class Result(WithFindings):
     segments: int
     monitor_units: float | None
     delivery_seconds: float | None = None
+    complexity: Complexity | None = None
     indices: Indices
     scheduled: Score | None = None
     optimum: Optimum
@@ -295,6 +329,8 @@ class Event(Message):
     destination: str = ""
     arrived: list[str] = Field(default_factory=list)
     plan_left: bool = False
+    warnings: list[str] = Field(default_factory=list)
+    commitment: str = ""
     acknowledged: list[str] = Field(default_factory=list)
     monte_carlo: str = ""
 

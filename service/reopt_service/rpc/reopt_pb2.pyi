@@ -257,7 +257,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications", "scheduled_plan_uid")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications", "scheduled_plan_uid", "complexity")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -320,6 +320,7 @@ class Result(_message.Message):
     EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
     VERIFICATIONS_FIELD_NUMBER: _ClassVar[int]
     SCHEDULED_PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    COMPLEXITY_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -361,7 +362,8 @@ class Result(_message.Message):
     edit_revision: int
     verifications: _containers.RepeatedCompositeFieldContainer[Verification]
     scheduled_plan_uid: str
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ..., scheduled_plan_uid: _Optional[str] = ...) -> None: ...
+    complexity: Complexity
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ..., scheduled_plan_uid: _Optional[str] = ..., complexity: _Optional[_Union[Complexity, _Mapping]] = ...) -> None: ...
 
 class Verification(_message.Message):
     __slots__ = ("format", "plan", "plan_uid", "passed", "verdict", "gamma_pass_percent", "uncertainty_percent", "histories", "seconds", "structures")
@@ -409,20 +411,32 @@ class Compared(_message.Message):
     def __init__(self, mean_gy: _Optional[float] = ..., mean_ratio: _Optional[float] = ..., figure: _Optional[str] = ..., figure_gy: _Optional[float] = ..., figure_ratio: _Optional[float] = ...) -> None: ...
 
 class Score(_message.Message):
-    __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs", "delivery_seconds")
+    __slots__ = ("status", "goals", "segments", "monitor_units", "dvhs", "delivery_seconds", "complexity")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     GOALS_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     MONITOR_UNITS_FIELD_NUMBER: _ClassVar[int]
     DVHS_FIELD_NUMBER: _ClassVar[int]
     DELIVERY_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    COMPLEXITY_FIELD_NUMBER: _ClassVar[int]
     status: Status
     goals: _containers.RepeatedCompositeFieldContainer[Goal]
     segments: int
     monitor_units: float
     dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
     delivery_seconds: float
-    def __init__(self, status: _Optional[_Union[Status, str]] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., delivery_seconds: _Optional[float] = ...) -> None: ...
+    complexity: Complexity
+    def __init__(self, status: _Optional[_Union[Status, str]] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., delivery_seconds: _Optional[float] = ..., complexity: _Optional[_Union[Complexity, _Mapping]] = ...) -> None: ...
+
+class Complexity(_message.Message):
+    __slots__ = ("mcs", "small_aperture_share", "mu_per_gy")
+    MCS_FIELD_NUMBER: _ClassVar[int]
+    SMALL_APERTURE_SHARE_FIELD_NUMBER: _ClassVar[int]
+    MU_PER_GY_FIELD_NUMBER: _ClassVar[int]
+    mcs: float
+    small_aperture_share: float
+    mu_per_gy: float
+    def __init__(self, mcs: _Optional[float] = ..., small_aperture_share: _Optional[float] = ..., mu_per_gy: _Optional[float] = ...) -> None: ...
 
 class Goal(_message.Message):
     __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent", "acceptable_limit", "acceptable")
@@ -658,7 +672,7 @@ class ImageSummary(_message.Message):
     def __init__(self, registration_id: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., date: _Optional[str] = ..., reviews: _Optional[int] = ..., edit_revision: _Optional[int] = ...) -> None: ...
 
 class Event(_message.Message):
-    __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands", "destination", "arrived", "plan_left", "acknowledged", "monte_carlo")
+    __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands", "destination", "arrived", "plan_left", "acknowledged", "monte_carlo", "warnings", "commitment")
     KIND_FIELD_NUMBER: _ClassVar[int]
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     PLAN_FIELD_NUMBER: _ClassVar[int]
@@ -673,6 +687,8 @@ class Event(_message.Message):
     PLAN_LEFT_FIELD_NUMBER: _ClassVar[int]
     ACKNOWLEDGED_FIELD_NUMBER: _ClassVar[int]
     MONTE_CARLO_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    COMMITMENT_FIELD_NUMBER: _ClassVar[int]
     kind: str
     fraction: int
     plan: Choice
@@ -687,7 +703,9 @@ class Event(_message.Message):
     plan_left: bool
     acknowledged: _containers.RepeatedScalarFieldContainer[str]
     monte_carlo: str
-    def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ..., destination: _Optional[str] = ..., arrived: _Optional[_Iterable[str]] = ..., plan_left: _Optional[bool] = ..., acknowledged: _Optional[_Iterable[str]] = ..., monte_carlo: _Optional[str] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    commitment: str
+    def __init__(self, kind: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., date: _Optional[str] = ..., text: _Optional[str] = ..., caller: _Optional[str] = ..., created_at: _Optional[str] = ..., stands: _Optional[bool] = ..., destination: _Optional[str] = ..., arrived: _Optional[_Iterable[str]] = ..., plan_left: _Optional[bool] = ..., acknowledged: _Optional[_Iterable[str]] = ..., monte_carlo: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ..., commitment: _Optional[str] = ...) -> None: ...
 
 class GetCaseRequest(_message.Message):
     __slots__ = ("case_id", "all_events", "page_size", "page_token")
@@ -902,6 +920,72 @@ class VerifyFractionResponse(_message.Message):
     verification: Verification
     def __init__(self, verification: _Optional[_Union[Verification, _Mapping]] = ...) -> None: ...
 
+class QaFractionRequest(_message.Message):
+    __slots__ = ("case_id", "fraction", "plan", "diameter_mm", "measured", "dose_percent", "distance_mm", "threshold_percent", "pass_percent")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    DIAMETER_MM_FIELD_NUMBER: _ClassVar[int]
+    MEASURED_FIELD_NUMBER: _ClassVar[int]
+    DOSE_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_MM_FIELD_NUMBER: _ClassVar[int]
+    THRESHOLD_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    PASS_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    plan: Choice
+    diameter_mm: float
+    measured: _containers.RepeatedCompositeFieldContainer[Chunk]
+    dose_percent: float
+    distance_mm: float
+    threshold_percent: float
+    pass_percent: float
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., diameter_mm: _Optional[float] = ..., measured: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ..., dose_percent: _Optional[float] = ..., distance_mm: _Optional[float] = ..., threshold_percent: _Optional[float] = ..., pass_percent: _Optional[float] = ...) -> None: ...
+
+class QaFractionResponse(_message.Message):
+    __slots__ = ("qa", "files")
+    QA_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    qa: Qa
+    files: _containers.RepeatedCompositeFieldContainer[Chunk]
+    def __init__(self, qa: _Optional[_Union[Qa, _Mapping]] = ..., files: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ...) -> None: ...
+
+class Qa(_message.Message):
+    __slots__ = ("format", "plan_uid", "diameter_mm", "isocenter_gy", "gamma")
+    FORMAT_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    DIAMETER_MM_FIELD_NUMBER: _ClassVar[int]
+    ISOCENTER_GY_FIELD_NUMBER: _ClassVar[int]
+    GAMMA_FIELD_NUMBER: _ClassVar[int]
+    format: int
+    plan_uid: str
+    diameter_mm: float
+    isocenter_gy: float
+    gamma: Gamma
+    def __init__(self, format: _Optional[int] = ..., plan_uid: _Optional[str] = ..., diameter_mm: _Optional[float] = ..., isocenter_gy: _Optional[float] = ..., gamma: _Optional[_Union[Gamma, _Mapping]] = ...) -> None: ...
+
+class Gamma(_message.Message):
+    __slots__ = ("passed", "verdict", "gamma_pass_percent", "points", "dose_ratio", "dose_percent", "distance_mm", "threshold_percent", "pass_percent")
+    PASSED_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    GAMMA_PASS_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    POINTS_FIELD_NUMBER: _ClassVar[int]
+    DOSE_RATIO_FIELD_NUMBER: _ClassVar[int]
+    DOSE_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_MM_FIELD_NUMBER: _ClassVar[int]
+    THRESHOLD_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    PASS_PERCENT_FIELD_NUMBER: _ClassVar[int]
+    passed: bool
+    verdict: str
+    gamma_pass_percent: float
+    points: int
+    dose_ratio: float
+    dose_percent: float
+    distance_mm: float
+    threshold_percent: float
+    pass_percent: float
+    def __init__(self, passed: _Optional[bool] = ..., verdict: _Optional[str] = ..., gamma_pass_percent: _Optional[float] = ..., points: _Optional[int] = ..., dose_ratio: _Optional[float] = ..., dose_percent: _Optional[float] = ..., distance_mm: _Optional[float] = ..., threshold_percent: _Optional[float] = ..., pass_percent: _Optional[float] = ...) -> None: ...
+
 class ApproveFractionRequest(_message.Message):
     __slots__ = ("case_id", "fraction", "plan", "acknowledge", "findings_seen", "refuse_unseen")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
@@ -941,14 +1025,18 @@ class SendFractionRequest(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., sent_to: _Optional[str] = ..., sent_uid: _Optional[str] = ..., plan_uid: _Optional[str] = ..., transfer: _Optional[_Union[Transfer, _Mapping]] = ...) -> None: ...
 
 class Transfer(_message.Message):
-    __slots__ = ("arrived", "failure", "unanswered")
+    __slots__ = ("arrived", "failure", "unanswered", "warnings", "commitment")
     ARRIVED_FIELD_NUMBER: _ClassVar[int]
     FAILURE_FIELD_NUMBER: _ClassVar[int]
     UNANSWERED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    COMMITMENT_FIELD_NUMBER: _ClassVar[int]
     arrived: _containers.RepeatedScalarFieldContainer[str]
     failure: str
     unanswered: str
-    def __init__(self, arrived: _Optional[_Iterable[str]] = ..., failure: _Optional[str] = ..., unanswered: _Optional[str] = ...) -> None: ...
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    commitment: str
+    def __init__(self, arrived: _Optional[_Iterable[str]] = ..., failure: _Optional[str] = ..., unanswered: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ..., commitment: _Optional[str] = ...) -> None: ...
 
 class SendFractionResponse(_message.Message):
     __slots__ = ("event",)

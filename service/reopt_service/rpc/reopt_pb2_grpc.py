@@ -94,6 +94,11 @@ class ReoptServiceStub:
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.FromString,
                 _registered_method=True)
+        self.QaFraction = channel.unary_unary(
+                '/reopt.v1.ReoptService/QaFraction',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.QaFractionRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.QaFractionResponse.FromString,
+                _registered_method=True)
         self.ApproveFraction = channel.unary_unary(
                 '/reopt.v1.ReoptService/ApproveFraction',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ApproveFractionRequest.SerializeToString,
@@ -216,6 +221,13 @@ class ReoptServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def QaFraction(self, request, context):
+        """Put a stored plan on a water phantom, and compare a measurement there by gamma. Nothing is stored.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ApproveFraction(self, request, context):
         """Needs the approving role. An approval lapses with any later result, image, edit, finding or delivery.
         """
@@ -327,6 +339,11 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     servicer.VerifyFraction,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.SerializeToString,
+            ),
+            'QaFraction': grpc.unary_unary_rpc_method_handler(
+                    servicer.QaFraction,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.QaFractionRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.QaFractionResponse.SerializeToString,
             ),
             'ApproveFraction': grpc.unary_unary_rpc_method_handler(
                     servicer.ApproveFraction,
@@ -688,6 +705,33 @@ class ReoptService:
             '/reopt.v1.ReoptService/VerifyFraction',
             reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionRequest.SerializeToString,
             reopt__service_dot_rpc_dot_reopt__pb2.VerifyFractionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def QaFraction(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/reopt.v1.ReoptService/QaFraction',
+            reopt__service_dot_rpc_dot_reopt__pb2.QaFractionRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.QaFractionResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -12,7 +12,7 @@ from grpc_status import rpc_status
 
 from reopt.errors import InputError
 from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
-from reopt_service.contract.requests import DailyImage, Day, NewCase, Transfer
+from reopt_service.contract.requests import DailyImage, Day, NewCase, QaRequest, Transfer
 from reopt_service.dispatch.dispatcher import AdmittedCall, Dispatcher, IncomingCall, Priority
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
@@ -158,6 +158,19 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             self.dispatcher.metrics.verified(found)
             return pb.VerifyFractionResponse(verification=to_wire(pb.Verification, found))
 
+    def QaFraction(self, asked: pb.QaFractionRequest, context: Context) -> pb.QaFractionResponse:
+        with self._serving("QaFraction", "planning", False, context) as (workflow, _):
+            stated = {field.name: value for field, value in asked.ListFields()}
+            request = QaRequest(
+                case_id=asked.case_id,
+                fraction=asked.fraction,
+                plan=_plan(asked.plan) or "adapted",
+                measured=convert.joined(asked.measured),
+                **{name: stated.get(name) for name in QaRequest.NUMBERS},
+            )
+            found = workflow.qa_fraction(request)
+            return pb.QaFractionResponse(qa=to_wire(pb.Qa, found.qa), files=convert.chunks(found.files))
+
     def ApproveFraction(
         self, asked: pb.ApproveFractionRequest, context: Context
     ) -> pb.ApproveFractionResponse:
@@ -170,8 +183,9 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
 
     def SendFraction(self, asked: pb.SendFractionRequest, context: Context) -> pb.SendFractionResponse:
         with self._serving("SendFraction", "couch", True, context) as (workflow, _):
+            told = asked.transfer
             transfer = Transfer(
-                list(asked.transfer.arrived), asked.transfer.failure, asked.transfer.unanswered
+                list(told.arrived), told.failure, told.unanswered, list(told.warnings), told.commitment
             )
             event = workflow.send_fraction(
                 asked.case_id, asked.fraction, asked.sent_to, asked.sent_uid, asked.plan_uid, transfer

@@ -20,6 +20,8 @@ class Details(BaseModel):
     destination: str = ""
     arrived: list[str] = []
     plan_left: bool = False
+    warnings: list[str] = []
+    commitment: str = ""
     monte_carlo: str = ""
     verification_required: bool = False  # by the server that took an approval
     crashed: bool = False  # a Monte Carlo run that nobody stopped

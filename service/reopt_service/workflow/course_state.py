@@ -173,6 +173,8 @@ class CourseState:
             ),
             destination=details.destination or (row.text if row.kind == "sent" else ""),
             arrived=details.arrived,
+            warnings=details.warnings,
+            commitment=details.commitment,
             plan_left=details.plan_left or row.kind == "sent",
             acknowledged=row.text.splitlines() if row.kind == "approved" else [],
             monte_carlo=details.monte_carlo,

@@ -132,6 +132,7 @@ def score(plan: ScoredPlan) -> results.Score:
         segments=plan.segments,
         monitor_units=plan.monitor_units,
         delivery_seconds=plan.delivery_seconds,
+        complexity=(figures := plan.complexity) and results.Complexity(**vars(figures)),
         dvhs=dvhs(plan.dvhs),
     )
 

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from reopt.delivery.plan import Plan
 from reopt.errors import InputError
+from reopt.formats.dicom.catalog import Catalog
+from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.sources import Source
 from reopt_service.contract.requests import Exported
 from reopt_service.contract.results import Choice, Event, Result
@@ -75,6 +78,7 @@ def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
     writers = stored.bundle.writers(grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
         "report.html": lambda: report.render(result, record, stored.case, stored.image, _events(stored)),
+        "report.pdf": lambda: _pdf(stored),
         "fraction.npz": lambda: pack(record),
         "case.npz": lambda: context.store.read(stored.row, stored.row),
     }
@@ -94,6 +98,21 @@ def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
             f"There is no file {unknown[0][:100]!r} to export. There are {', '.join(sorted(writers))}."
         )
     return [Source(name, writers[name]()) for name in dict.fromkeys(names or usual) if name in writers]
+
+
+def _pdf(stored: StoredPlan) -> bytes:
+    from reopt_service.report import pdf  # matplotlib is slow to import
+
+    machine, rtplan = stored.case.machine, stored.bundle.rtplan
+    plan = (
+        read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0]).on(machine) if rtplan else Plan(())
+    )
+    image = stored.image.image if stored.image else stored.case.image
+    return pdf.render(
+        pdf.Chart(
+            stored.result, stored.plan, stored.record, stored.dose, image, plan, machine.mlc, _events(stored)
+        )
+    )
 
 
 def _events(stored: StoredPlan) -> list[Event]:

@@ -74,7 +74,14 @@ def _record_callers_sending(
 ) -> Event:
     """Even if the approval has lapsed meanwhile: the plan has gone."""
     transfer = transfer or Transfer()
-    texts = (destination, transfer.failure, transfer.unanswered, *transfer.arrived)
+    texts = (
+        destination,
+        transfer.failure,
+        transfer.unanswered,
+        transfer.commitment,
+        *transfer.arrived,
+        *transfer.warnings,
+    )
     if not all(text.isprintable() for text in texts) or sum(map(len, texts[1:])) > MAX_TEXT:
         raise InputError("A destination, and what is told of a transfer, are short lines of text.")
     case = context.store.case(case_id)
@@ -102,6 +109,8 @@ def _conclude(
     details = Details(
         destination=destination,
         arrived=list(transfer.arrived),
+        warnings=list(transfer.warnings),
+        commitment=transfer.commitment,
         plan_left=not transfer.failure or "RTPLAN" in (*transfer.arrived, transfer.unanswered),
         monte_carlo=Details.of(began).monte_carlo,
         ends=began.number if began.kind == "sending" else None,

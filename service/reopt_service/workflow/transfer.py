@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pydicom
@@ -11,8 +12,13 @@ from reopt.errors import InputError
 from reopt.formats.sources import Source
 from reopt_service.contract.peers import NodeSettings
 from reopt_service.contract.requests import Transfer
+from reopt_service.workflow.commitment import SOP_CLASS, Commitment
 
-STORED = (0x0000, 0xB000, 0xB006, 0xB007)  # the last three are warnings (PS3.4 B.2.3)
+WARNINGS = {  # with which an object is stored all the same (PS3.4 B.2.3)
+    0xB000: "changed some of its values",
+    0xB006: "discarded some of its elements",
+    0xB007: "found that it does not match its SOP class",
+}
 OPTIONAL = ("REG",)  # the plan is whole without it, and many receivers take no such object
 CONNECT_SECONDS, ANSWER_SECONDS = 10, 30
 
@@ -38,29 +44,55 @@ def store_at_destination(
     name = destination_of(node)
     assert node
     assert node.destination
-    from pynetdicom import AE
+    from pynetdicom import AE, evt
 
     datasets, entity = [pydicom.dcmread(io.BytesIO(file.content)) for file in files], AE(node.ae_title)
     entity.connection_timeout = entity.acse_timeout = CONNECT_SECONDS
     entity.dimse_timeout = ANSWER_SECONDS
     for dataset in datasets:
         entity.add_requested_context(dataset.SOPClassUID, uid.ImplicitVRLittleEndian)
-    to = node.destination
+    entity.add_requested_context(SOP_CLASS, uid.ImplicitVRLittleEndian)
+    to, commitment = node.destination, Commitment()
+    handlers: list[Any] = [
+        (evt.EVT_N_EVENT_REPORT, commitment.on_report),
+        (evt.EVT_PDU_SENT, commitment.on_sent),
+    ]
     try:
-        association = entity.associate(to.host, to.port, ae_title=to.ae_title)
+        association = entity.associate(
+            to.host,
+            to.port,
+            ae_title=to.ae_title,
+            evt_handlers=handlers,
+        )
     except OSError:
         return Transfer(failure=f"The address of the destination {name} is unknown.")
     if not association.is_established:
         return Transfer(failure=f"The destination {name} does not answer, or refuses us.")
     try:
-        return _store(association, datasets, name, refusal)
+        warnings: list[str] = []
+        transfer = replace(_store(association, datasets, name, refusal, warnings), warnings=warnings)
+        if transfer.failure or SOP_CLASS not in {
+            each.abstract_syntax for each in association.accepted_contexts
+        }:
+            return transfer
+        lost = commitment.ask(association, [each for each in datasets if each.Modality in transfer.arrived])
+        if lost:
+            return replace(
+                transfer, failure=f"The destination {name} does not commit to keeping the {lost[0]}."
+            )
+        return replace(transfer, commitment="unconfirmed" if lost is None else "committed")
     finally:
         association.release()
 
 
 def _store(
-    association: Any, datasets: Sequence[pydicom.Dataset], name: str, refusal: Callable[[], str]
+    association: Any,
+    datasets: Sequence[pydicom.Dataset],
+    name: str,
+    refusal: Callable[[], str],
+    warnings: list[str],
 ) -> Transfer:
+    """`warnings` gains the destination's."""
     offered = {context.abstract_syntax for context in association.accepted_contexts}
     for dataset in datasets:
         if dataset.SOPClassUID not in offered and dataset.Modality not in OPTIONAL:
@@ -74,8 +106,12 @@ def _store(
             return Transfer(arrived, f"The destination {name} broke off before the {modality}.")
         if (status := association.send_c_store(dataset).get("Status")) is None:
             return Transfer(arrived, f"The destination {name} did not answer to the {modality}.", modality)
-        if status in STORED:
+        if status in (0, *WARNINGS):
             arrived.append(modality)
+            if status:
+                warnings.append(
+                    f"The destination took the {modality}, but {WARNINGS[status]} (status {status:04X})."
+                )
         elif modality not in OPTIONAL:
             return Transfer(
                 arrived, f"The destination {name} did not take the {modality} (status {status:04X})."

@@ -14,6 +14,7 @@ from reopt_service.workflow import (
     export,
     images,
     integrity,
+    qa,
     sending,
     verifying,
 )
@@ -47,6 +48,7 @@ class Workflow(Context):
     export_fraction = export.export_fraction
     export_approved_plan = export.export_approved_plan
     verify_fraction = verifying.verify_fraction
+    qa_fraction = qa.qa_fraction
     approve_fraction = approvals.approve_fraction
     send_fraction = sending.send_fraction
     hand_over = sending.hand_over
