@@ -9,6 +9,7 @@ import pydicom
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import reopt
 from reopt.delivery.arcs.legal import legal_arc
@@ -17,8 +18,9 @@ from reopt.delivery.limits import real_violations, violations
 from reopt.delivery.plan import Plan
 from reopt.delivery.segments.legal import legal_segments
 from reopt.delivery.technique import Apertures
+from reopt.delivery.windows.trajectories import sliding_windows
 from reopt.dose.arcs import Arc
-from reopt.dose.beams import Beam, Field, open_field
+from reopt.dose.beams import Beam, Field, averaging, open_field
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.dicom.rtplan_in import read_rtplan
@@ -175,3 +177,19 @@ def test_two_layers_are_planned_and_adapted_and_the_beam_is_called_generic(files
     assert (case.reference.status, day.adapted.status) == ("met", "met")
     assert read(day.adapted.checked[0].rtplan).beams[0].layers == 2
     assert all(any("is generic" in each.text for each in made.findings) for made in (case, day))
+
+
+@pytest.mark.parametrize(("head", "count"), [("millennium-120", 2), ("agility", 1), ("halcyon", 1)])
+def test_a_wide_window_keeps_the_limits_and_gives_its_map(head, count):
+    machine, field = (
+        HEADS[head],
+        Field(np.arange(-60.0, 131, 5), np.arange(-30.0, 31, 5), np.ones((12, 38), bool)),
+    )
+    mu = 20 + 100 * ndimage.gaussian_filter(np.random.default_rng(0).random(field.open.shape) ** 3, 1.2)
+    windows = sliding_windows(BEAM, field, mu, machine)
+    assert [violations(each, machine) for each in windows] == [[]] * count
+    fine, given = Segments.joined([each.at_views([BEAM], 0.5)[0] for each in windows]).fluence(machine.mlc)
+    given = (
+        averaging(fine.y_edges_mm, field.y_edges_mm) @ given @ averaging(fine.x_edges_mm, field.x_edges_mm).T
+    )
+    assert np.abs(given - mu).mean() < 0.04 * mu.mean()

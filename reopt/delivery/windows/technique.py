@@ -9,7 +9,7 @@ from reopt.arrays import Floats
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequencing import Estimate, Previous, Sequenced
 from reopt.delivery.technique import Technique
-from reopt.delivery.windows.trajectories import least_mu, sliding_window
+from reopt.delivery.windows.trajectories import least_mu, sliding_windows
 from reopt.dose.beams import Field, as_maps
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
@@ -57,7 +57,7 @@ class SlidingWindows(Technique):
     def _plan(self, fluence: Floats) -> Plan:
         maps = as_maps(self.beamlets, self.mu_per_unit * fluence)
         each = zip(self.setup.beams, self.beamlets, maps, strict=True)
-        return Plan(tuple(sliding_window(beam, field, mu, self.setup.machine) for beam, field, mu in each))
+        return Plan(tuple(part for one in each for part in sliding_windows(*one, self.setup.machine)))
 
 
 def _agrees(plan: Estimate, optimum: Closest, task: Task) -> bool:
