@@ -22,13 +22,16 @@ from reopt.formats.sources import Source
 from reopt.formats.volumes import Volume, open_volume, volume_stem
 
 IMAGE_NAMES = ("ct", "image", "cbct")
+AIR_BELOW_HU = -500
 
 
 def images_among(sources: Sequence[Source]) -> list[Source]:
+    """By their names, or else as those that hold CT numbers."""
     volumes = [source for source in sources if volume_stem(source.name)]
-    return [source for source in volumes if (volume_stem(source.name) or "").lower() in IMAGE_NAMES] or [
-        source for source in volumes if "dose" not in source.name.lower() and not _is_segmentation(source)
-    ]
+    if named := [source for source in volumes if (volume_stem(source.name) or "").lower() in IMAGE_NAMES]:
+        return named
+    others = [each for each in volumes if "dose" not in each.name.lower() and not _is_segmentation(each)]
+    return others if len(others) < 2 else list(filter(_may_be_ct, others)) or others
 
 
 def masks_among(sources: Sequence[Source]) -> list[Source]:
@@ -40,7 +43,7 @@ def masks_among(sources: Sequence[Source]) -> list[Source]:
 def read_image(source: Source) -> Scan:
     volume = open_volume(source)
     grid, values = volume.image()
-    if values.min() > -500 or len(values) < 3:
+    if values.min() > AIR_BELOW_HU or len(values) < 3:
         raise InputError(
             f"{source.name!r} holds no CT numbers: nothing in it is as low as air. MR cannot be used."
         )
@@ -87,6 +90,13 @@ def oblique_outlines(mask: Oblique) -> list[Floats]:
     corner_mm = mask.origin_mm + mask.steps_mm @ [each[0] - 1 for each in used[::-1]]
     grid, shares = Oblique(values.view(np.uint8), corner_mm, mask.steps_mm).as_mask()
     return trace(np.float32(0.5) - shares, *grid.axes_mm).contours()
+
+
+def _may_be_ct(source: Source) -> bool:
+    try:
+        return (volume := open_volume(source)).may_be_negative and volume.layers().min() <= AIR_BELOW_HU
+    except InputError:  # it is not passed over in favour of another
+        return True
 
 
 def _is_segmentation(source: Source) -> bool:

@@ -35,6 +35,7 @@ class Volume:
     size: tuple[int, ...]  # along its own three axes, and the number of layers
     affine_mm: Floats  # (3, 4): from a voxel's indices to the patient's coordinates
     read: Callable[[], np.ndarray]  # (k, j, i, layer)
+    may_be_negative: bool
     fields: Mapping[str, str] = field(default_factory=dict)  # NRRD's own, or the texts of NIfTI's extensions
     findings: tuple[Finding, ...] = ()
 
@@ -133,7 +134,8 @@ def _nrrd(source: Source) -> Volume:
         steps_mm = np.reshape(reader.GetDirection(), (3, 3)) * reader.GetSpacing()
         pairs = (line.partition(":=") for line in header.decode(errors="replace").split("\n"))
         fields = {key: value for key, found, value in pairs if found}
-        return Volume(source.name, size, np.c_[steps_mm, reader.GetOrigin()], read, fields)
+        is_signed = "unsigned" not in sitk.GetPixelIDValueAsString(reader.GetPixelID())
+        return Volume(source.name, size, np.c_[steps_mm, reader.GetOrigin()], read, is_signed, fields)
 
 
 def _nifti(source: Source) -> Volume:
@@ -166,7 +168,9 @@ def _nifti(source: Source) -> Volume:
 
     texts = (each.content.decode(errors="replace") for each in header.extensions)
     fields = {f"extension {n}": text for n, text in enumerate(texts)}
-    return Volume(source.name, size, affine_mm, read, fields, tuple(_disagreement(source.name, size, stated)))
+    is_signed = header.get_data_dtype().kind != "u" or bool(header["scl_inter"] < 0)
+    doubts = tuple(_disagreement(source.name, size, stated))
+    return Volume(source.name, size, affine_mm, read, is_signed, fields, doubts)
 
 
 def _disagreement(name: str, size: tuple[int, ...], affines_mm: list[Floats]) -> Iterator[Finding]:

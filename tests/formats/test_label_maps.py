@@ -88,9 +88,6 @@ class Masks:
         )
         dataset.NumberOfFrames, dataset.Rows, dataset.Columns = pixels.shape
         dataset.BitsAllocated = dataset.BitsStored = bits
-        dataset.update(
-            item(SamplesPerPixel=1, PixelRepresentation=0, PhotometricInterpretation="MONOCHROME2")
-        )
         dataset.SegmentationType = kind
         dataset.SegmentSequence = [
             item(SegmentNumber=n, SegmentLabel=name) for n, name in enumerate(names, 1)
@@ -177,8 +174,9 @@ def test_each_form_gives_the_voxels_that_were_marked(form, masks, files):
     masks.check(reopt.read(given).structures)
 
 
-def test_inspection_lists_a_segmentation_and_a_label_map(masks, files):
-    for given in [*files[:-1], masks.seg()], [masks.nifti("scan.nii", masks.image.hu), *two_layers(masks)]:
+def test_inspection_tells_the_image_from_a_label_map_and_lists_the_segments(masks, files):
+    scan = masks.nifti("scan.nii", masks.image.hu)
+    for given in [*files[:-1], masks.seg()], [scan, *two_layers(masks)], [scan, *FORMS["nnU-Net"](masks)]:
         found = inspect_files(given, load_protocol())
         assert not found["obstacles"]
         assert set(NAMES) <= {each["role"] for each in found["structure_sets"][0]["structures"] if each["cc"]}

@@ -21,6 +21,8 @@ from reopt.formats.drawing import Drawing, distinct
 from reopt.formats.masks import oblique_outlines
 from reopt.formats.oblique import Oblique
 
+_IMPLIED = {"PhotometricInterpretation": "MONOCHROME2", "SamplesPerPixel": 1, "PixelRepresentation": 0}
+
 
 @dataclass(frozen=True)
 class Slices:
@@ -43,6 +45,8 @@ class Slices:
 
 def read_seg(file: DicomFile, images: Sequence[Slices] = ()) -> Drawing:
     with file.reading() as dataset:
+        for keyword, value in _IMPLIED.items():
+            dataset.setdefault(keyword, value)
         is_label_map = text(dataset, "SegmentationType") == "LABELMAP"
         segments = {int(each.SegmentNumber): each for each in dataset.SegmentSequence}
         if len(segments) < len(dataset.SegmentSequence):

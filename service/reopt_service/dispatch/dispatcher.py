@@ -25,6 +25,7 @@ Piece = TypeVar("Piece")
 Priority = Literal["couch", "planning", "reading", "long reading", "immediate"]
 # Work stops a tenth of its time before a deadline, within these limits, so that the refusal still arrives.
 TO_ANSWER_SECONDS = 0.15, 2.0
+POLLS = "GetProgress", "GET /api/job"  # are not logged
 
 
 @dataclass
@@ -105,7 +106,7 @@ class Dispatcher:
         # Callers build request ids from anything, patients' ids included.
         request = hashlib.sha256(call.request_id.encode()).hexdigest()[:16] if call.request_id else key
         where = {"where": whereabouts(failure)} if failure and code == "INTERNAL" else {}
-        if call.name != "GetProgress":
+        if call.name not in POLLS:
             log(
                 "call",
                 rpc=call.name,
