@@ -14,11 +14,11 @@ from reopt.objective.constraints import Constraint
 from reopt.objective.objective import Objective
 
 # Of missing a goal by 1%, shared among the points that miss it. 1% more dose to the targets costs about 1.
-PRICES, MANDATORY_PRICE = {1: 240.0, 2: 60.0, 3: 15.0}, 5000.0
+PRICES, MANDATORY_PRICE = {1: 240.0, 2: 40.0, 3: 6.0}, 5000.0
 FEWEST = 0.002  # of the targets' volume: fewer points than this do not share a whole price
-TAIL = 0.08  # a goal that exempts less is decided by its worst points
+TAIL = 0.08  # a goal that exempts less is decided by few points
 NEAR, FAR = 4.0, 30.0  # a point this near to its bound has a row; from afar, if its dose is computed anyway
-WORST_POINTS, OTHER_POINTS = 1500, 2500  # of a tail, that all have a row; and so many stand for the others
+WORST_POINTS, OTHER_POINTS = 1500, 2500  # the worst that are held have a row each; so many, the others
 # The first penalties: for as much volume as the targets have, for a structure's bulk, and for a mean.
 VOXEL_PENALTY, TAIL_PENALTY, BULK_PENALTY, MEAN_PENALTY = 150.0, 400.0, 20.0, 3.0
 MARGIN, VOXEL_MARGIN = 0.35, 0.55  # by which goals are to be met
@@ -98,7 +98,9 @@ class GoalRows:
         if share:
             dvh = Dvh.from_samples(past, self.sample_cc, 1.0)
             self.excess, last = dvh.dose_at(share), dvh.dose_at(share - (1 - EXEMPT) * min(share, TAIL))
-            worst = dvh.dose_at(share + WORST_POINTS / len(past)) if share < TAIL else np.inf
+            worst = dvh.dose_at(share + WORST_POINTS / len(past))
+            if self.excess > 0 and self.is_saturated and self.constraint.counts_volume:
+                last = np.inf  # it cannot be met, so no point is given up in advance
         else:
             self.excess = last = float(past.max(initial=-np.inf))
         near = np.flatnonzero((past <= last) & (past > -self.reach))
