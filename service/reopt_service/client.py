@@ -122,6 +122,7 @@ class Client:
             patient_id=request.patient_id,
             frame_of_reference_uid=request.frame_of_reference_uid,
             solver=enum_name("solver", request.solver),
+            cold=request.cold,
             request_id=request.request_id or (uuid.uuid4().hex if self._on_stage else ""),
         )
         if message.ByteSize() > convert.MAX_MESSAGE_BYTES:

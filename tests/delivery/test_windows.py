@@ -1,6 +1,9 @@
 """Sliding windows: the LP's fluence as leaf trajectories."""
 
+import subprocess
+
 import numpy as np
+import pydicom
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +16,8 @@ from reopt.dose.beams import Beam, Field, averaging
 from reopt.formats.sources import Source
 from reopt.machine.machine import load_machine, parse_machine
 from reopt.protocol.schema import parse_protocol
-from tests.shapes import QUICK
+from reopt_service.client import Client
+from tests.shapes import QUICK, moved_day, new_case, program, same_plan, write
 
 WINDOWS = QUICK.replace("prostate-78", "prostate-78-window")
 MACHINES = [
@@ -66,3 +70,19 @@ def test_a_limit_on_mu_is_kept_and_a_clinics_windows_are_adapted_as_windows(file
     assert case.reference.dose_gy == pytest.approx(own.dose_gy, abs=0.01)
     assert (day.recommended, day.adapted.status) == ("adapted", "met")
     assert {beam.technique for beam in day.adapted.delivered.plan.beams} == {"sliding window"}
+
+
+def test_windows_go_through_a_server_and_give_the_lps_own_scorecard(server, files, pelvis, tmp_path):
+    with Client(server.address) as client:
+        client.create_case(new_case("windows", files, protocol_toml=WINDOWS))
+        result = client.reoptimize(moved_day("windows", pelvis[1], (3, -5, 2.5), cold=True))
+        assert same_plan(client.rerun_fraction("windows", 1), result)
+        write(tmp_path, client.export_fraction("windows", 1))
+    assert (result.status, result.optimum.method, result.optimum.cold) == ("met", "multipliers", True)
+    assert {beam.technique for beam in result.beams} == {"sliding window"}
+    assert [each.value for each in result.optimum.goals] == pytest.approx(
+        [each.value for each in result.goals], abs=0.5
+    )
+    assert pydicom.dcmread(tmp_path / "rtplan.dcm").BeamSequence[0].BeamType == "DYNAMIC"
+    checked = [program("dciodvfy", "dicom3tools"), tmp_path / "rtplan.dcm"]
+    assert "Error" not in subprocess.run(checked, capture_output=True, text=True).stderr

@@ -113,6 +113,7 @@ def adapt(
     series: Series = "",
     structure_set: StructureSet = "",
     solver: Solver = SolverChoice.interior,
+    cold: Annotated[bool, Option("--cold", help="Without the LP's warm start, to measure it.")] = False,
     out: Out = None,
     store: Store = None,
     server: Server = None,
@@ -140,6 +141,7 @@ def adapt(
         structure_set=structure_set,
         roles=options.roles(roi),
         solver=solver.value,
+        cold=cold,
     )
     out = out and options.folder(out)
     with options.service(store, server) as service:

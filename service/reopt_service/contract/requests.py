@@ -65,6 +65,7 @@ class Day:
     frame_of_reference_uid: str = ""
     solver: SolverName = "interior"
     request_id: str = ""
+    cold: bool = False  # the LP does without its warm start, to measure what that gains
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,7 +182,11 @@ def fingerprint(request: object) -> str:
             request if isinstance(request, bytes) else request.astype(float).tobytes()
         ).hexdigest()
     if isinstance(request, NewCase | DailyImage | Day | Source):
-        parts = [fingerprint(getattr(request, each.name)) for each in fields(request)]
+        # Stored fingerprints have no part for `cold` unless it was set.
+        names = [
+            each.name for each in fields(request) if each.name != "cold" or getattr(request, "cold", False)
+        ]
+        parts = [fingerprint(getattr(request, name)) for name in names]
     elif isinstance(request, Mapping):
         parts = [fingerprint(pair) for pair in sorted(request.items(), key=lambda pair: pair[0])]
     elif isinstance(request, Sequence) and not isinstance(request, str):

@@ -94,6 +94,9 @@ class Optimum(Message):
     lower_bound: float
     shortfalls_percent: dict[str, float]
     impossible: bool
+    method: str = ""
+    goals: list[Goal] = Field(default_factory=list)  # of the LP's own fluence
+    cold: bool = False
 
 
 class Segment(Message):

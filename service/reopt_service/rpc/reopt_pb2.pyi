@@ -213,7 +213,7 @@ class Registration(_message.Message):
     def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., image_dates: _Optional[_Mapping[str, str]] = ..., image_digest: _Optional[str] = ...) -> None: ...
 
 class ReOptimizeRequest(_message.Message):
-    __slots__ = ("case_id", "registration_id", "contours", "contour_files", "roles", "patient_id", "frame_of_reference_uid", "solver", "request_id", "structure_set")
+    __slots__ = ("case_id", "registration_id", "contours", "contour_files", "roles", "patient_id", "frame_of_reference_uid", "solver", "request_id", "structure_set", "cold")
     class ContoursEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -238,6 +238,7 @@ class ReOptimizeRequest(_message.Message):
     SOLVER_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
     STRUCTURE_SET_FIELD_NUMBER: _ClassVar[int]
+    COLD_FIELD_NUMBER: _ClassVar[int]
     case_id: str
     registration_id: str
     contours: _containers.MessageMap[str, Contours]
@@ -248,7 +249,8 @@ class ReOptimizeRequest(_message.Message):
     solver: Solver
     request_id: str
     structure_set: str
-    def __init__(self, case_id: _Optional[str] = ..., registration_id: _Optional[str] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., contour_files: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ..., roles: _Optional[_Mapping[str, str]] = ..., patient_id: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., solver: _Optional[_Union[Solver, str]] = ..., request_id: _Optional[str] = ..., structure_set: _Optional[str] = ...) -> None: ...
+    cold: bool
+    def __init__(self, case_id: _Optional[str] = ..., registration_id: _Optional[str] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., contour_files: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ..., roles: _Optional[_Mapping[str, str]] = ..., patient_id: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., solver: _Optional[_Union[Solver, str]] = ..., request_id: _Optional[str] = ..., structure_set: _Optional[str] = ..., cold: _Optional[bool] = ...) -> None: ...
 
 class ReOptimizeResponse(_message.Message):
     __slots__ = ("result",)
@@ -493,7 +495,7 @@ class Indices(_message.Message):
     def __init__(self, conformity: _Optional[float] = ..., homogeneity: _Optional[float] = ..., hot_spot_gy: _Optional[float] = ..., hottest_mm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Optimum(_message.Message):
-    __slots__ = ("solver", "fell_back", "steps", "objective", "lower_bound", "shortfalls_percent", "impossible", "model")
+    __slots__ = ("solver", "fell_back", "steps", "objective", "lower_bound", "shortfalls_percent", "impossible", "model", "method", "goals", "cold")
     class ShortfallsPercentEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -509,6 +511,9 @@ class Optimum(_message.Message):
     SHORTFALLS_PERCENT_FIELD_NUMBER: _ClassVar[int]
     IMPOSSIBLE_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    GOALS_FIELD_NUMBER: _ClassVar[int]
+    COLD_FIELD_NUMBER: _ClassVar[int]
     solver: Solver
     fell_back: bool
     steps: int
@@ -517,7 +522,10 @@ class Optimum(_message.Message):
     shortfalls_percent: _containers.ScalarMap[str, float]
     impossible: bool
     model: str
-    def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ..., model: _Optional[str] = ...) -> None: ...
+    method: str
+    goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    cold: bool
+    def __init__(self, solver: _Optional[_Union[Solver, str]] = ..., fell_back: _Optional[bool] = ..., steps: _Optional[int] = ..., objective: _Optional[float] = ..., lower_bound: _Optional[float] = ..., shortfalls_percent: _Optional[_Mapping[str, float]] = ..., impossible: _Optional[bool] = ..., model: _Optional[str] = ..., method: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., cold: _Optional[bool] = ...) -> None: ...
 
 class Beam(_message.Message):
     __slots__ = ("gantry_deg", "collimator_deg", "couch_deg", "leaf_boundaries_mm", "segments", "fluence", "technique", "control_points", "sectors")

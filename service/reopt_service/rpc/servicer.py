@@ -84,6 +84,7 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
                 patient_id=asked.patient_id,
                 frame_of_reference_uid=asked.frame_of_reference_uid,
                 solver=_solver(asked.solver),
+                cold=asked.cold,
                 request_id=asked.request_id,
             )
             self.dispatcher.made("ReOptimize", result := workflow.reoptimize(request))

@@ -41,8 +41,8 @@ class Call:
 
         return Stopwatch(begin)
 
-    def solver(self, name: SolverName = "interior") -> Solver:
-        return Solver(name, self.checkpoint)
+    def solver(self, name: SolverName = "interior", cold: bool = False) -> Solver:
+        return Solver(name, self.checkpoint, cold=cold)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,10 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
             image = registered(context, request.image, case, watch)
             entries.append(image.entry(context.call.caller))
         saved = edit or (edit_on(context, row, image.summary) if image else Edit(0, "", {}))
-        seen, solver = image.record if image else case.anatomy, context.call.solver(request.solver)
+        seen, solver = (
+            image.record if image else case.anatomy,
+            context.call.solver(request.solver, request.cold),
+        )
         seen.origin.require_patient("The request", request.patient_id or None)
         Canvas(seen.image, seen.origin, bool(image)).require_frame(
             request.frame_of_reference_uid or seen.origin.frame_uid
@@ -81,7 +84,7 @@ def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
     image = imaged(context, row, record.registration_id) if record.registration_id else None
     case, solver, watch = (
         context.loaded(row),
-        context.call.solver(cast(SolverName, record.solver)),
+        context.call.solver(cast(SolverName, record.solver), stored.optimum.cold),
         context.call.stopwatch(),
     )
     with _with_the_scheduled_score():

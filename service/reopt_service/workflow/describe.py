@@ -145,9 +145,12 @@ def quality(outcome: Outcome, protocol: Protocol) -> results.Indices:
 
 
 def optimum(outcome: Outcome, protocol: Protocol, solver: Solver) -> results.Optimum:
-    problem, solution = outcome.optimum.problem, outcome.optimum.solution
-    names = [limit.name for limit in problem.all_limits]
-    ranked = sorted(zip(solution.shortfalls.tolist(), names, strict=True))
+    solution, card = outcome.optimum.solution, outcome.optimum.scorecard
+    assert card
+    shortfalls = {
+        str(score.goal): 100 * abs(score.dose_gy - protocol.limit_gy(score.goal)) / protocol.dose_gy
+        for score in card.missed
+    }
     return results.Optimum(
         model=protocol.objective.model,
         solver=cast(Any, solution.solver),
@@ -155,6 +158,9 @@ def optimum(outcome: Outcome, protocol: Protocol, solver: Solver) -> results.Opt
         steps=solver.steps,
         objective=solution.objective,
         lower_bound=solution.lower_bound,
-        shortfalls_percent={name: size for size, name in ranked if size > 2 * TOLERANCE},
+        shortfalls_percent={name: size for name, size in shortfalls.items() if size > 2 * TOLERANCE},
         impossible=solution.impossible,
+        method=outcome.optimum.method or solution.solver,
+        goals=goals(card, protocol),
+        cold=solver.cold,
     )

@@ -83,7 +83,7 @@ function detailsSection() {
       ["Homogeneity", fixed(indices.homogeneity, 3)],
       ["Hottest 1 cc", `${fixed(indices.hot_spot_gy)} Gy`],
       ["Isocentre", `${result.isocenter_mm.map((mm) => fixed(mm)).join(", ")} mm`],
-      ["Solver", `${optimum.model} by ${optimum.solver}, ${optimum.steps} steps`],
+      ["Solver", `${optimum.model} by ${optimum.method || optimum.solver}, ${optimum.steps} steps`],
       ["Made in", `${fixed(result.seconds.total)} s`],
       ["Software", `reopt ${result.software_version}`],
     ]),
