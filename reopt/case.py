@@ -5,9 +5,10 @@ from functools import cached_property
 from importlib import import_module
 
 from reopt.arrays import Floats
-from reopt.checks import density
+from reopt.checks import density, pencil_beam
 from reopt.checks.contours import Expected
 from reopt.delivery.plan import Delivered, Plan
+from reopt.dose.correction import Correction, FinalDose
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import score
@@ -39,6 +40,7 @@ class Case:
     reference_uid: str
     warm_start: WarmStart
     made: tuple[ScoredPlan, Outcome] | None = None  # only the run that planned it has these
+    correction: Correction | None = None  # the collapsed cone's, of the reference plan, if it is known
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -55,17 +57,30 @@ class Case:
         return Expected(self.anatomy.structures, self.protocol)
 
     @cached_property
-    def reference_gy(self) -> Floats:
+    def final_dose(self) -> FinalDose:
         """Without a daily image, the scheduled plan gives this dose on every day."""
+        return self._dose(self.setup.holding(self.correction))
+
+    @cached_property
+    def reference_dose(self) -> FinalDose:
+        """As the case states it: one that was planned on the pencil beam keeps to that."""
+        return self._dose(self.setup) if self.setup.held else self.final_dose
+
+    @property
+    def reference_gy(self) -> Floats:
+        return self.reference_dose.gy
+
+    def _dose(self, setup: Setup) -> FinalDose:
         with one_blas_thread():
-            return self.reference_plan.on(self.setup).course_dose(self.setup, self.protocol.fractions)
+            return self.reference_plan.on(setup).final_dose(setup, self.protocol.fractions)
 
     @cached_property
     def reference(self) -> ScoredPlan:
         if self.made:
             return self.made[0]
-        scorecard = score(self.reference_gy, self.patient.tissues, self.protocol)
-        delivered = Delivered(self.reference_plan.on(self.setup), self.reference_gy, scorecard)
+        gy, correction = self.reference_dose
+        scorecard = score(gy, self.patient.tissues, self.protocol)
+        delivered = Delivered(self.reference_plan.on(self.setup), gy, scorecard, correction)
         context = _context(self.anatomy, self.protocol, self.patient)
         return ScoredPlan("reference", context, self.setup, delivered, own_segments=False)
 
@@ -127,14 +142,15 @@ def make_case(
         protocol, setup, patient, anatomy.structures, solver, watch, given_plan, fluence
     )
     in_the_beam = [*density.assigned(anatomy.image, protocol), *density.missing_couch(anatomy.image, setup)]
+    in_the_beam += pencil_beam.gas_in_targets(setup)
     outcome = replace(outcome, **reported([*anatomy.findings, *outcome.findings, *in_the_beam]))
     context = _context(anatomy, protocol, patient, given_uid)
     reference = ScoredPlan("reference", context, setup, outcome.delivered, outcome.own_segments)
     with watch.stage("check"):
         uid = reference.checked[0].plan_uid
-    made = reference, outcome
+    made, leaves, correction = (reference, outcome), outcome.delivered.plan, outcome.delivered.correction
     return Case(
-        anatomy, protocol, machine, setup, outcome.delivered.plan, given_uid or uid, outcome.warm_start, made
+        anatomy, protocol, machine, setup, leaves, given_uid or uid, outcome.warm_start, made, correction
     )
 
 

@@ -132,9 +132,8 @@ def adapt(
 
 def reoptimize(case: Case, today: Today, solver: Solver, watch: Stopwatch) -> Outcome:
     """The LP starts from the reference plan's fluence, and the leaves from its leaves."""
-    reference = Reference(
-        case.reference_plan.on(case.setup), case.setup, case.patient.target_mm, case.warm_start
-    )
+    plan, correction = case.reference_plan.on(case.setup), today.scheduled.correction
+    reference = Reference(plan, case.setup, case.patient.target_mm, case.warm_start, correction)
     outcome = optimize(case.protocol, today.setup, today.patient, solver, watch, reference)
     adapted, scheduled = outcome.delivered.scorecard, today.scheduled.scorecard
     lost = lost_coverage(adapted, scheduled, lambda: case.reference.delivered.scorecard, case.protocol)

@@ -15,6 +15,7 @@ from reopt.delivery.plan import Delivered, Plan, deliver
 from reopt.delivery.sequencing import Estimate, Previous
 from reopt.delivery.technique import Technique
 from reopt.delivery.techniques import technique_of
+from reopt.dose.correction import Correction
 from reopt.dose.setup import Setup
 from reopt.findings import Finding, note, reported
 from reopt.fluence.closest import Closest, Solver
@@ -37,6 +38,11 @@ class Reference:
     setup: Setup
     target_mm: Floats
     warm_start: WarmStart
+    correction: Correction  # of its dose on today's anatomy
+
+    def previous(self, focus: Focus) -> Previous:
+        first, end, _ = focus.voxels.indices(focus.whole[0].medium.grid.size)
+        return Previous(self.plan, self.target_mm, self.correction.within(first, end))
 
 
 @dataclass(frozen=True)
@@ -108,7 +114,7 @@ def optimize(
             optimum = MODELS[protocol.objective.model](task)
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
-            previous = Previous(reference.plan, reference.target_mm) if reference else None
+            previous = reference.previous(focus) if reference else None
             found = technique.sequence(task, optimum, partial(_calculated, focus, protocol), previous)
             optimum = replace(found.optimum, resume=None, scorecard=task.scorecard(found.optimum))
 

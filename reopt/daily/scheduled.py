@@ -9,11 +9,12 @@ from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.case import Case
-from reopt.checks import density, outline
+from reopt.checks import density, outline, pencil_beam
 from reopt.checks.contours import Match, contour_findings, oddities
 from reopt.checks.margins import with_margins
 from reopt.delivery.plan import Delivered
 from reopt.delivery.techniques import set_up
+from reopt.dose.correction import FinalDose
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import score
@@ -64,13 +65,35 @@ def score_scheduled(
     else:
         with one_blas_thread(), watch.stage("anatomy"):
             patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
+            setup = setup.treating(patient.target_voxels)
     findings += (odd := list(oddities(structures, setup.medium.grid, planned)))
     patient = replace(patient, warnings=reported(odd)["warnings"])
     with one_blas_thread(), watch.stage("score"):
         reference = case.reference_plan.on(setup)
-        dose_gy = reference.course_dose(setup, protocol.fractions) if image else case.reference_gy
-        scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol))
+        setup, (dose_gy, correction), doubts = _final_dose(case, setup, patient, image is not None)
+        findings += [*doubts, *pencil_beam.gas_in_targets(setup)]
+        scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol), correction)
     return Today(setup, patient, scheduled, depth_changes_mm=tuple(changes.tolist()), **reported(findings))
+
+
+def _final_dose(
+    case: Case, setup: Setup, patient: Patient, imaged: bool
+) -> tuple[Setup, FinalDose, list[Finding]]:
+    """Of the scheduled plan. Where the matrix is close to it, today's setup holds its correction."""
+    plan, protocol = case.reference_plan.on(setup), case.protocol
+    final = (
+        plan.final_dose(setup, protocol.fractions)
+        if imaged
+        else case.final_dose.without(setup.gas_in_targets)
+    )
+    if case.setup.held:  # it was planned on the pencil beam, and a course keeps to one dose
+        setup = setup.holding(case.setup.held)
+        kept = plan.final_dose(setup, protocol.fractions) if imaged else case.reference_dose
+        return setup, kept, list(pencil_beam.doubts(final.correction, setup.medium, patient, protocol))
+    new_gas = imaged and pencil_beam.has_new_gas((case.setup.medium, case.patient), (setup.medium, patient))
+    if not new_gas and pencil_beam.is_close(final.correction, setup.medium, patient, protocol):
+        setup = setup.holding(final.correction.as_planned())
+    return setup, final, []
 
 
 def _require_in_view(image: Image, structures: Structures, protocol: Protocol) -> None:

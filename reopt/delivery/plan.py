@@ -7,6 +7,7 @@ import numpy as np
 from reopt.arrays import Floats, Point
 from reopt.delivery.beams import PlanBeam, Segments
 from reopt.dose.beams import Field
+from reopt.dose.correction import UNCORRECTED, Correction, FinalDose
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
@@ -63,6 +64,9 @@ class Plan:
 
     def course_dose(self, setup: Setup, fractions: int) -> Floats:
         """Gy on every voxel."""
+        return self.final_dose(setup, fractions).gy
+
+    def final_dose(self, setup: Setup, fractions: int) -> FinalDose:
         fields, maps = zip(*(each.fluence(setup.machine.mlc) for each in self.by_view(setup)), strict=True)
         if isinstance(matrix := setup.view_matrix, FactoredMatrix) and not matrix.resolves(
             [_lit(*each) for each in zip(fields, maps, strict=True)]
@@ -76,11 +80,12 @@ class Delivered:
     plan: Plan
     dose_gy: Floats  # on every voxel, for the whole course
     scorecard: Scorecard
+    correction: Correction = UNCORRECTED  # which the dose includes
 
 
 def deliver(plan: Plan, setup: Setup, patient: Patient, protocol: Protocol) -> Delivered:
-    dose_gy = plan.course_dose(setup, protocol.fractions)
-    return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol))
+    dose_gy, correction = plan.final_dose(setup, protocol.fractions)
+    return Delivered(plan, dose_gy, score(dose_gy, patient.tissues, protocol), correction)
 
 
 def _lit(field: Field, mu: Floats) -> Field | None:

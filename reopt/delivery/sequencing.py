@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
-from reopt.arrays import Floats
+import numpy as np
+
+from reopt.arrays import Floats, Integers
 from reopt.delivery.plan import Delivered, Plan
+from reopt.dose.correction import Correction
 from reopt.evaluate.scorecard import Scorecard
 from reopt.fluence.closest import Closest
 from reopt.objective.constraints import Constraint
@@ -15,6 +18,7 @@ class Previous:
 
     plan: Plan
     target_mm: Floats
+    correction: Correction  # of its dose today, on the optimizer's slices
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Estimate:
     @property
     def scorecard(self) -> Scorecard:
         return self.delivered.scorecard
+
+    def correction(self, voxels: Integers) -> Floats:
+        """Of the LP's dose: what the final dose is expected to add to the matrix's."""
+        return np.float32(self.percent_per_gy) * self.delivered.correction.at(voxels)
 
     def value(self, constraint: Constraint) -> float:
         """The dose that the constraint bounds."""

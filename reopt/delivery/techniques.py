@@ -52,4 +52,5 @@ def set_up(
         return Beam(gantry, collimator, couch, isocenter_mm, image.position, machine.beam.sad_mm)
 
     with one_blas_thread(), watch.stage("matrix"):
-        return technique_of(protocol).trace(protocol, machine, medium, patient, beam), patient
+        setup = technique_of(protocol).trace(protocol, machine, medium, patient, beam)
+        return setup.treating(patient.target_voxels), patient

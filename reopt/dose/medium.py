@@ -18,6 +18,7 @@ from reopt.kernels import kernel, on_all_cores
 from reopt.machine.machine import Machine
 
 MAX_DOSE_VOXELS = 60_000_000
+THIN, LEAST_LUNG_CC = 0.5, 150.0  # a smaller region below this density is a pocket of gas
 _DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1).T - 1.0
 
 
@@ -44,6 +45,18 @@ class Medium:
         nearest = int(np.abs(self.grid.axes_mm[2] - z_mm).argmin())
         slab = self.slab(nearest, nearest + 1)
         return replace(slab, grid=replace(slab.grid, origin_mm=(*slab.grid.origin_mm[:2], z_mm)))
+
+    def gas_among(self, voxels: Integers) -> Integers:
+        """Those in a pocket of gas, as in the bowel or a sinus. Lung is tissue."""
+        thin = voxels[self.density.ravel()[voxels] < THIN]
+        return thin[self.gas.ravel()[thin]] if len(thin) else thin
+
+    @cached_property
+    def gas(self) -> Mask:
+        gas = self.body & (self.density < THIN)
+        labels = ndimage.label(gas, np.ones((3, 3, 3)))[0][gas]
+        gas[gas] = np.bincount(labels)[labels] * self.grid.voxel_cc < LEAST_LUNG_CC
+        return gas
 
     def depths_mm(self, beam: Beam, points_mm: Floats) -> Floats:
         """Radiological depth of each point, by its own ray."""

@@ -1,10 +1,14 @@
 """A patient on the couch: the medium, the beams aimed into it, and their dose matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from reopt.arrays import Floats, Mask, Point
+import numpy as np
+
+from reopt.arrays import Floats, Integers, Mask, Point
+from reopt.dose import collapsed_cone
 from reopt.dose.beams import Beam, Field, as_vector, open_field
+from reopt.dose.correction import UNCORRECTED, Correction, FinalDose
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.lattice import Lattice
 from reopt.dose.matrix import ExplicitMatrix
@@ -22,6 +26,8 @@ class Setup:
     beams: tuple[Beam, ...]  # the LP's
     matrix: FactoredMatrix | ExplicitMatrix
     lattice: Lattice | None = None  # None where every voxel has a row of its own
+    held: Correction | None = None  # serves every plan, in place of the collapsed cone's for each
+    gas_in_targets: Integers = field(default_factory=lambda: np.empty(0, int))  # see `treating`
 
     @property
     def views(self) -> Sequence[Sequence[Beam]]:
@@ -49,10 +55,26 @@ class Setup:
     def is_calibrated(self) -> bool:
         return self.machine.name != UNCALIBRATED
 
-    def dose(self, fields: Sequence[Field], maps: Sequence[Floats]) -> Floats:
-        """On every voxel, of a fluence map for each view."""
-        dose = self.view_matrix.opened(fields).dose(as_vector(fields, maps))
-        return self.lattice.interpolate(dose) if self.lattice else dose
+    def dose(self, fields: Sequence[Field], maps: Sequence[Floats]) -> FinalDose:
+        """On every voxel, of a fluence map for each view. An uncalibrated model gets no correction."""
+        matrix, correction = self.view_matrix, self.held or UNCORRECTED
+        gy = matrix.opened(fields).dose(as_vector(fields, maps))
+        gy = self.lattice.interpolate(gy) if self.lattice else gy
+        if not self.held and self.is_calibrated and isinstance(matrix, FactoredMatrix):
+            views = [view for views in self.views for view in views]
+            correction = collapsed_cone.correction(matrix, self.lattice, self.medium, views, fields, maps, gy)
+        correction = correction.without(self.gas_in_targets)
+        return FinalDose(correction.add_to(gy), correction)
+
+    def treating(self, target_voxels: Integers) -> "Setup":
+        """Gas within a target gets no correction, and so about the dose that tissue would get there.
+
+        To make up the dose in gas takes up to a fifth more fluence, which tissue gets once the gas has moved.
+        """
+        return replace(self, gas_in_targets=self.medium.gas_among(target_voxels))
+
+    def holding(self, correction: Correction | None) -> "Setup":
+        return replace(self, held=correction)
 
     def aimed_at(self, target_mm: Floats, beamlet_mm: float) -> FactoredMatrix | ExplicitMatrix:
         """The matrix with those beamlets open that see a target, which need not be the planned one."""
@@ -77,4 +99,5 @@ class Setup:
             medium=self.medium.slab(first, end),
             matrix=self.matrix.within(range(first * size, end * size), wanted),
             lattice=self.lattice and self.lattice.within(first, end),
+            held=UNCORRECTED,
         )

@@ -17,6 +17,7 @@ from reopt.arrays import Floats, Point
 from reopt.checks.second import check_plan, point_doses
 from reopt.delivery.complexity import Complexity, complexity
 from reopt.delivery.plan import Delivered, Plan
+from reopt.dose.correction import DoseEngine
 from reopt.dose.medium import Medium
 from reopt.dose.setup import Setup
 from reopt.errors import InputError, SolverError
@@ -56,7 +57,10 @@ class DicomContext:
     def checked(
         self, kind: Kind, plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool
     ) -> tuple[Bundle, float]:
-        """With the mean difference, in %, of a second calculation from the exported leaves."""
+        """With the mean difference, in %, of a second calculation from the exported leaves.
+
+        That is a pencil beam, so `dose_gy` comes without its correction.
+        """
         protocol, uid = self.protocol, derived_uid(self.structure_set_uid, kind)
         made = datetime.strptime(self.made, "%Y%m%d%H%M%S")
         header = PlanHeader(
@@ -134,6 +138,10 @@ class ScoredPlan:
         return self.delivered.dose_gy.reshape(self.grid.shape)
 
     @property
+    def dose_engine(self) -> DoseEngine:
+        return self.delivered.correction.engine
+
+    @property
     def isocenter_mm(self) -> Point:
         return self.setup.isocenter_mm
 
@@ -165,8 +173,9 @@ class ScoredPlan:
         if not self.setup.is_calibrated:
             return self.context.bundle(), None
         setup, delivered = self.setup, self.delivered
+        matrix_gy = delivered.correction.taken_from(delivered.dose_gy)
         return self.context.checked(
-            self.kind, delivered.plan, setup.machine, setup.medium, delivered.dose_gy, self.own_segments
+            self.kind, delivered.plan, setup.machine, setup.medium, matrix_gy, self.own_segments
         )
 
     def export(self, folder: str | PathLike[str]) -> list[Path]:

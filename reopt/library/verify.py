@@ -1,6 +1,6 @@
 """A second opinion on a plan's dose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
@@ -17,19 +17,26 @@ from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
 
 
-def verify(plan: ScoredPlan, *, watch: Stopwatch | None = None) -> Verification:
-    """Compute the plan's exported RTPLAN by Monte Carlo, and compare. It needs the extra `verify`."""
+def verify(
+    plan: ScoredPlan, *, criteria: Mapping[str, float] | None = None, watch: Stopwatch | None = None
+) -> Verification:
+    """Compute the plan's exported RTPLAN by Monte Carlo, and compare. It needs the extra `verify`.
+
+    `criteria` take the place of those in the protocol's `monte_carlo`.
+    """
     if not isinstance(plan, ScoredPlan):
         raise InputError(f"Give a plan, like `day.adapted` or `case.reference`, not a {type(plan).__name__}.")
+    setup, protocol = plan.setup, plan.context.protocol
+    if criteria:
+        protocol = protocol.changed({"monte_carlo": {**dict(protocol.monte_carlo), **criteria}}, "`criteria`")
     with watched(watch) as watch, watch.stage("Monte Carlo"):
-        setup, sitting = plan.setup, plan.context
         return verify_exported(
             plan.checked[0].rtplan,
             setup.machine,
             setup.medium,
             plan.dose_gy,
-            sitting.structures,
-            sitting.protocol,
+            plan.context.structures,
+            protocol,
         )
 
 
@@ -47,13 +54,4 @@ def verify_exported(
             "This plan has no MU, for its dose model is not calibrated. So it cannot be verified."
         )
     exported = read_rtplan(Catalog.of([Source("rtplan.dcm", rtplan)]).files[0]).on(machine)
-    return verified(
-        exported,
-        machine,
-        medium,
-        course_gy,
-        protocol.fractions,
-        structures,
-        protocol.target_doses_gy,
-        checkpoint,
-    )
+    return verified(exported, machine, medium, course_gy, structures, protocol, checkpoint)

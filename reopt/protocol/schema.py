@@ -99,6 +99,16 @@ class ContourReview(Section):
     organ_volume_ratio: float = Field(2.5, gt=1, le=100)
 
 
+class MonteCarlo(Section):
+    """What a plan must reach to be confirmed. The gamma test's defaults are TG-218's (Miften et al. 2018)."""
+
+    gamma_percent: float = Field(3, ge=1, le=10)  # of the prescription
+    gamma_mm: float = Field(2, ge=0.5, le=5)
+    threshold_percent: float = Field(10, ge=5, le=80)  # points with less of the prescription are left out
+    pass_percent: float = Field(95, ge=50, le=100)
+    mean_percent: float = Field(3, ge=0.5, le=10)  # by which a target's mean may differ
+
+
 class Protocol(Section):
     format: Literal[1] = 1
     name: str = Field(min_length=1, max_length=64)
@@ -122,6 +132,7 @@ class Protocol(Section):
     contour_review: ContourReview = ContourReview()
     median_hu: dict[Role, tuple[CtNumber, CtNumber]] = Field(default_factory=DEFAULT_MEDIAN_HU.copy)
     worthwhile_gain: Gain = Gain()
+    monte_carlo: MonteCarlo = MonteCarlo()
     alpha_beta_gy: dict[Role, Gray] = Field(default_factory=dict)  # for EQD2; 3 where none is given
     # By target: what the clinic's record sums its dose under.
     dose_reference_uids: dict[Role, Annotated[str, Field(pattern=UID_PATTERN)]] = Field(default_factory=dict)

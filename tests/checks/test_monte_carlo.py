@@ -6,19 +6,16 @@ import numpy as np
 import pytest
 
 import reopt
-from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.checks.monte_carlo.verdict import verified
 from reopt.delivery.plan import Plan
-from reopt.formats.dicom.synthetic import as_dicom
 from reopt.protocol.schema import parse_protocol
 from tests.shapes import QUICK, miscalibrated
 
 
 @pytest.fixture(scope="module")
-def plan(origin):
-    """With vesicles. The mirror image of a field around an ellipsoid is nearly that field."""
-    slices, rtstruct = as_dicom(*synthetic_pelvis(pixel_mm=3), origin)
-    return reopt.plan(reopt.read([*slices, rtstruct]), parse_protocol(QUICK)).reference
+def plan(files):
+    """The target is an ellipsoid, so the mirror image of a field is nearly that field."""
+    return reopt.plan(reopt.read(files), parse_protocol(QUICK)).reference
 
 
 def given(plan, change=lambda beams: beams):
@@ -29,9 +26,8 @@ def given(plan, change=lambda beams: beams):
         setup.machine,
         setup.medium,
         plan.dose_gy,
-        protocol.fractions,
         plan.context.structures,
-        protocol.target_doses_gy,
+        protocol,
     )
 
 
@@ -63,6 +59,12 @@ def test_a_true_plan_passes(plan):
     assert (found.passed, found.findings) == (True, [])
     assert found.structures["ptv"].mean_ratio == pytest.approx(1, abs=0.015)
     assert found.uncertainty_percent <= 0.5
+
+
+def test_criteria_are_checked_and_keep_their_other_defaults(plan):
+    with pytest.raises(reopt.InputError, match="gamma_mm"):
+        reopt.verify(plan, criteria={"gamma_mm": -1})
+    assert plan.context.protocol.changed({"monte_carlo": {"gamma_mm": 1}}, "").monte_carlo.gamma_percent == 3
 
 
 @pytest.mark.parametrize("fault", [more_mu, one_bank_further_out, one_mirrored, a_tenth_lost])

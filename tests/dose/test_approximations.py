@@ -9,6 +9,7 @@ from reopt.checks.second import point_doses
 from reopt.delivery.apertures.variables import Variables
 from reopt.dose.beams import as_vector, room_mm
 from reopt.dose.coarse import CoarseMatrix
+from reopt.dose.correction import UNCORRECTED
 from reopt.dose.factored import FactoredMatrix
 from reopt.fluence.focus import focused
 from reopt.machine.machine import load_machine
@@ -22,7 +23,7 @@ def some(request, pelvis):
     """Leaves at random, whose edges lie all over the target."""
     technique, apertures, patient = random_apertures(pelvis, request.param, load_machine())
     plan = technique.plan(apertures)
-    return technique, plan, patient, plan.course_dose(technique.setup, 1)
+    return technique, plan, patient, plan.course_dose(technique.setup.holding(UNCORRECTED), 1)
 
 
 def errors_percent(some, voxels, dose):

@@ -11,6 +11,7 @@ from reopt.anatomy.structure import Structure
 from reopt.delivery.plan import Plan
 from reopt.delivery.segments import Segments
 from reopt.dose.beams import Beam
+from reopt.dose.correction import UNCORRECTED
 from reopt.dose.matrix import ExplicitMatrix
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
@@ -38,7 +39,7 @@ def water_dose(side_mm, depth_mm, hu=0):
             ),
         )
     )
-    return float(medium.grid.interpolate(plan.course_dose(setup, 1), point)[0])
+    return float(medium.grid.interpolate(plan.course_dose(setup.holding(UNCORRECTED), 1), point)[0])
 
 
 def test_the_generic_machine_gives_a_centigray_for_each_mu():

@@ -131,6 +131,7 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     drawn = workflow.result(workflow.store.case("kept"), 1)[1].drawn
     another = workflow.reoptimize(moved_day("kept", drawn, (1, 2, 0)))
     assert (another.fraction, another.status) == (2, "met")
+    assert (another.dose_engine == "pencil beam") == (stored["dose_engine"] == "pencil beam")
     assert workflow.record_delivery("kept", 2, "adapted") == 2
 
 

@@ -25,18 +25,21 @@ from reopt.kernels import on_all_cores
 from reopt.machine.machine import Machine
 
 HISTORIES, AT_ONCE = 400_000, 2  # in a batch; and batches, whatever the cores, so that a run repeats
-ELECTRON_CUT_MEV = 0.5  # below it an electron goes less than 2 mm
+CUT_MEV, CUT_IN_LUNG_MEV = 0.5, 0.2  # below these an electron goes less than 2 mm
 CALIBRATION_BATCHES = 16
 _ONE_AT_A_TIME = threading.Lock()  # Warp loads its kernels on first use, which only one thread may do
 
 warp.config.log_level = warp.LOG_WARNING
 
 
-def batches(plan: Plan, machine: Machine, grid: Grid, density: Floats) -> Iterator[list[Floats]]:
+def batches(
+    plan: Plan, machine: Machine, grid: Grid, density: Floats, lung: bool = False
+) -> Iterator[list[Floats]]:
     """Without end, a few independent estimates at a time of one fraction's dose, as (z, y, x)."""
     gy_per_unit = calibration(machine)
     return (
-        [np.float32(gy_per_unit) * dose for dose in doses] for doses in _raw(plan, machine, grid, density)
+        [np.float32(gy_per_unit) * dose for dose in doses]
+        for doses in _raw(plan, machine, grid, density, CUT_IN_LUNG_MEV if lung else CUT_MEV)
     )
 
 
@@ -86,7 +89,9 @@ def _in_water(machine: Machine) -> float:
     )
 
 
-def _raw(plan: Plan, machine: Machine, grid: Grid, density: Floats) -> Iterator[list[Floats]]:
+def _raw(
+    plan: Plan, machine: Machine, grid: Grid, density: Floats, cut_mev: float = CUT_MEV
+) -> Iterator[list[Floats]]:
     source, turned = Head(plan, machine), np.ascontiguousarray(density.T.clip(0.0012), float)
     voxels = pyradmc.VoxelGrid(
         turned.shape,
@@ -100,7 +105,7 @@ def _raw(plan: Plan, machine: Machine, grid: Grid, density: Floats) -> Iterator[
 
     def run(seed: int, histories: int = HISTORIES) -> Floats:
         return np.ascontiguousarray(
-            source.mu_mm2 * engine.run(source, histories, 1, seed, ecut=ELECTRON_CUT_MEV).dose.T, np.float32
+            source.mu_mm2 * engine.run(source, histories, 1, seed, ecut=cut_mev).dose.T, np.float32
         )
 
     with _ONE_AT_A_TIME:

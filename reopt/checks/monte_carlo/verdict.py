@@ -1,11 +1,10 @@
-"""Our dose beside Monte Carlo's, allowing for its noise.
+"""Whether Monte Carlo confirms our dose: by each target's mean, and by gamma tests.
 
-One voxel's estimate is several per cent off. So doses are compared after both are blurred alike, and a
-histogram is that of our dose plus the blurred difference. A structure's mean needs neither.
+A histogram is that of our dose plus the blurred difference. A structure's mean needs no blur.
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 
@@ -16,21 +15,23 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
 from reopt.anatomy.structure import Structures
 from reopt.anatomy.tissue import Tissue, sample
-from reopt.arrays import Floats, Mask, thinned
+from reopt.arrays import Floats, Integers, thinned
+from reopt.checks.monte_carlo.estimate import Estimate, estimate, mean
 from reopt.delivery.plan import Plan
-from reopt.dose.medium import Medium
+from reopt.dose.medium import THIN, Medium
 from reopt.errors import InputError
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.gamma import gamma
 from reopt.findings import Finding, review
 from reopt.machine.machine import Machine
+from reopt.protocol.schema import MonteCarlo, Protocol
 
-# It passes as TG-218 asks (Miften et al. 2018), if each target's mean also agrees.
-GAMMA_PERCENT, GAMMA_MM, LOWEST, PASS_PERCENT, MEAN_PERCENT = 3.0, 2.0, 0.1, 95.0, 3.0
-# It stops when a target's mean, and a blurred voxel in it, are this sure, in %.
-MEAN_UNCERTAINTY, VOXEL_UNCERTAINTY, LEAST_BATCHES, MOST_BATCHES = 0.3, 1.5, 6, 60
-BLUR_MM, SKIN_MM, GAS = 4.0, 5.0, 0.5
-BEYOND_MM, POINTS = 40.0, 20_000
+IRRADIATED, BEYOND_MM = (
+    0.1,
+    40.0,
+)  # photons are followed this far past the slices with this share of the maximum
+SKIN_MM = 5.0
+POINTS, FEWEST_POINTS = 20_000, 100  # of one gamma test
 
 
 @dataclass(frozen=True)
@@ -78,98 +79,81 @@ def verified(
     machine: Machine,
     medium: Medium,
     course_gy: Floats,
-    fractions: int,
     structures: Structures,
-    targets_gy: Mapping[str, float],
+    protocol: Protocol,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Verification:
     """`plan` is as read from the exported file. `course_gy` is our dose, on the medium's grid."""
     require_engine()
     from reopt.checks.monte_carlo import transport
 
-    began, ours, prescription_gy = (
-        time.perf_counter(),
-        course_gy.reshape(medium.grid.shape),
-        max(targets_gy.values()),
-    )
-    medium, ours = _irradiated(medium, ours, structures)
-    grid, solid = medium.grid, medium.body & (medium.density > GAS)
+    began, criteria, targets_gy = time.perf_counter(), protocol.monte_carlo, protocol.target_doses_gy
+    medium, ours = _irradiated(medium, course_gy.reshape(medium.grid.shape), structures)
+    grid, prescription_gy = medium.grid, max(targets_gy.values())
     tissues = {
         role: tissue
         for role, each in structures.items()
         if role != "body" and (tissue := sample(Region(each), grid)).cc
     }
-    targets = [tissues[role] for role in targets_gy if role in tissues] or [
-        max(tissues.values(), key=lambda t: _mean(t, ours))
-    ]
-    blur = _blurring(grid, solid)
+    targets = {role: tissues[role] for role in targets_gy if role in tissues}
 
-    sums, squares, means = np.zeros((2, *grid.shape), np.float32), np.zeros(grid.shape, np.float32), []
-    for doses in transport.batches(plan, machine, grid, medium.density):
-        checkpoint()
-        for dose in doses:
-            dose = np.where(solid, fractions * dose, ours)  # in gas, the noise would drown the rest
-            blurred = blur(dose - ours)
-            sums += np.stack([dose, blurred])
-            squares += blurred**2
-            means.append([_mean(target, dose) for target in targets])
-        count = len(means)
-        noise_gy = np.sqrt((squares / count - (sums[1] / count) ** 2).clip(0) / (count - 1))
-        uncertainty = float(
-            100 * np.max(np.std(means, axis=0, ddof=1) / np.mean(means, axis=0).clip(1e-9)) / np.sqrt(count)
-        )
-        sure = (
-            uncertainty <= MEAN_UNCERTAINTY
-            and 100 * _mean(targets[0], noise_gy) / prescription_gy <= VOXEL_UNCERTAINTY
-        )
-        if count >= MOST_BATCHES or (count >= LEAST_BATCHES and sure):
-            break
-    theirs, difference = sums / count
+    lung = bool((medium.body & (medium.density < THIN) & ~medium.gas).any())
 
+    def batches() -> Iterator[list[Floats]]:
+        for doses in transport.batches(plan, machine, grid, medium.density, lung):
+            checkpoint()
+            yield [protocol.fractions * dose for dose in doses]
+
+    watched = list(targets.values()) or [max(tissues.values(), key=lambda each: mean(each, ours))]
+    found = estimate(batches(), ours, medium, watched)
     compared = {
-        role: _compared(
-            tissue,
-            ours,
-            theirs,
-            difference,
-            95 if role in targets_gy or _mean(tissue, ours) > 0.95 * prescription_gy else 5,
-        )
+        role: _compared(tissue, ours, found, role in targets or mean(tissue, ours) > 0.95 * prescription_gy)
         for role, tissue in tissues.items()
     }
-    passing = _gamma_pass(medium, solid, blur(ours), difference, noise_gy, prescription_gy)
-    off = {role: 100 * (compared[role].mean_ratio - 1) for role in targets_gy if role in compared}
-    passed = passing >= PASS_PERCENT and all(abs(percent) <= MEAN_PERCENT for percent in off.values())
-    verdict = (
-        f"Monte Carlo {'agrees' if passed else 'DISAGREES'}: "
-        + "".join(
-            f"the mean of '{role}' differs by {percent:+.1f}% (+-{uncertainty:.1f}), "
-            for role, percent in off.items()
-        )
-        + f"and {passing:.1f}% of points pass {GAMMA_PERCENT:g}%/{GAMMA_MM:g} mm."
-        + (
-            f" The limits are {MEAN_PERCENT:g}% and {PASS_PERCENT:g}%. "
-            "Do not give this plan before the cause is known."
-        )
-        * (not passed)
+    off = {role: 100 * (compared[role].mean_ratio - 1) for role in targets}
+    passing = _pass_rates(found, medium, tissues, criteria, prescription_gy)
+    passed = min(passing.values()) >= criteria.pass_percent and all(
+        abs(percent) <= criteria.mean_percent for percent in off.values()
     )
-    seconds = time.perf_counter() - began
     return Verification(
         passed,
-        verdict,
-        passing,
-        uncertainty,
-        count * transport.HISTORIES,
-        seconds,
+        _verdict(passed, off, found.uncertainty_percent, passing, criteria),
+        passing["body"],
+        found.uncertainty_percent,
+        found.batches * transport.HISTORIES,
+        time.perf_counter() - began,
         compared,
         grid,
-        100 * difference / prescription_gy,
+        100 * found.difference / prescription_gy,
+    )
+
+
+def _verdict(
+    passed: bool,
+    off: Mapping[str, float],
+    uncertainty: float,
+    passing: Mapping[str, float],
+    criteria: MonteCarlo,
+) -> str:
+    worst = min(passing, key=passing.__getitem__)
+    means = (f"the mean of '{role}' differs by {off[role]:+.1f}% (+-{uncertainty:.1f}), " for role in off)
+    text = (
+        f"Monte Carlo {'agrees' if passed else 'DISAGREES'}: {''.join(means)}"
+        f"and {passing['body']:.1f}% of points pass {criteria.gamma_percent:g}%/{criteria.gamma_mm:g} mm"
+        + ("." if worst == "body" else f"; in '{worst}', {passing[worst]:.1f}% do.")
+    )
+    if passed:
+        return text
+    return (
+        f"{text} The limits are {criteria.mean_percent:g}% and {criteria.pass_percent:g}%. "
+        "Do not give this plan before the cause is known."
     )
 
 
 def _irradiated(medium: Medium, dose_gy: Floats, structures: Structures) -> tuple[Medium, Floats]:
     """The slices with dose or organs, and those that scatter into them."""
     z = medium.grid.axes_mm[2]
-    lit = z[dose_gy.max(axis=(1, 2)) > LOWEST * dose_gy.max()]
+    lit = z[dose_gy.max(axis=(1, 2)) > IRRADIATED * dose_gy.max()]
     ends = [
         lit[0] - BEYOND_MM,
         lit[-1] + BEYOND_MM,
@@ -179,51 +163,49 @@ def _irradiated(medium: Medium, dose_gy: Floats, structures: Structures) -> tupl
     return medium.slab(first, end), dose_gy[first:end]
 
 
-def _blurring(grid: Grid, within: Mask) -> Callable[[Floats], Floats]:
-    sigmas = BLUR_MM / np.array(grid.spacing_mm[::-1])
-    scale = within / ndimage.gaussian_filter(within.astype(np.float32), sigmas, truncate=2.5).clip(1e-3)
-    return lambda values: ndimage.gaussian_filter(values * within, sigmas, truncate=2.5) * scale
-
-
-def _mean(tissue: Tissue, dose: Floats) -> float:
-    voxels, shares = tissue.shares
-    return float(dose.ravel()[voxels] @ shares)
-
-
-def _compared(tissue: Tissue, ours: Floats, theirs: Floats, difference: Floats, percent: int) -> Compared:
+def _compared(tissue: Tissue, ours: Floats, found: Estimate, is_target: bool) -> Compared:
+    percent, mean_gy = 95 if is_target else 5, mean(tissue, found.theirs)
     own_gy, their_gy = (
-        Dvh.of(tissue, dose.ravel()).dose_at_percent(percent) for dose in (ours, ours + difference)
+        Dvh.of(tissue, dose.ravel()).dose_at_percent(percent) for dose in (ours, ours + found.difference)
     )
-    mean_gy = _mean(tissue, theirs)
-    return Compared(
-        mean_gy,
-        mean_gy / max(_mean(tissue, ours), 1e-9),
-        f"D{percent}",
-        their_gy,
-        their_gy / max(own_gy, 1e-9),
-    )
+    mean_ratio = mean_gy / max(mean(tissue, ours), 1e-9)
+    return Compared(mean_gy, mean_ratio, f"D{percent}", their_gy, their_gy / max(own_gy, 1e-9))
 
 
-def _gamma_pass(
-    medium: Medium, solid: Mask, ours: Floats, difference: Floats, noise_gy: Floats, prescription_gy: float
-) -> float:
-    """Monte Carlo gives the points, so that its noise helps none pass. The criterion grows by it."""
-    grid, deep = medium.grid, 2 * int(np.ceil(SKIN_MM / medium.grid.spacing_mm[0])) + 1
-    judged = (
-        solid
+def _pass_rates(
+    found: Estimate,
+    medium: Medium,
+    tissues: Mapping[str, Tissue],
+    criteria: MonteCarlo,
+    prescription_gy: float,
+) -> dict[str, float]:
+    """In the body, and in each structure: among all the body's points, a small one's would not count.
+
+    Monte Carlo gives the points, so that its noise helps none pass. Two standard deviations of it are
+    added to the criterion, in quadrature.
+    """
+    grid, ours, criterion_gy = medium.grid, found.blurred_ours, criteria.gamma_percent / 100 * prescription_gy
+    deep = 2 * int(np.ceil(SKIN_MM / grid.spacing_mm[0])) + 1
+    judged = np.ravel(
+        found.tissue
         & ndimage.minimum_filter(medium.body, (1, deep, deep))
-        & (np.maximum(ours, ours + difference) > LOWEST * prescription_gy)
+        & (np.maximum(ours, ours + found.difference) > criteria.threshold_percent / 100 * prescription_gy)
     )
-    voxels = thinned(np.flatnonzero(judged), POINTS / max(int(np.count_nonzero(judged)), 1))
-    apart = difference.ravel()[voxels] / np.hypot(
-        1, 100 * noise_gy.ravel()[voxels] / prescription_gy / GAMMA_PERCENT
-    )
-    found = gamma(
-        grid.centres_mm(voxels),
-        ours.ravel()[voxels] + apart,
-        lambda mm: grid.interpolate(ours, mm),
-        GAMMA_PERCENT / 100 * prescription_gy,
-        GAMMA_MM,
-        enough=1.0,
-    )
-    return float(100 * np.mean(found <= 1)) if len(found) else 0.0
+
+    def passing(voxels: Integers) -> float:
+        voxels = thinned(voxels, POINTS / max(len(voxels), 1))
+        apart = found.difference.ravel()[voxels] / np.hypot(1, 2 * found.noise.ravel()[voxels] / criterion_gy)
+        indices = gamma(
+            grid.centres_mm(voxels),
+            ours.ravel()[voxels] + apart,
+            lambda mm: grid.interpolate(ours, mm),
+            criterion_gy,
+            criteria.gamma_mm,
+            enough=1.0,
+        )
+        return float(100 * np.mean(indices <= 1)) if len(indices) else 0.0
+
+    within = {role: tissue.voxels[judged[tissue.voxels]] for role, tissue in tissues.items()}
+    return {"body": passing(np.flatnonzero(judged))} | {
+        role: passing(voxels) for role, voxels in within.items() if len(voxels) >= FEWEST_POINTS
+    }

@@ -102,9 +102,7 @@ class Lagrangian:
         if self.model:
             chosen[self.model.voxels] = True
         groups = self.technique.view_groups(self.settings.views_merged)
-        self.sample = Sample(
-            self.technique.matrix, chosen, groups, fluence, near.dose if near.is_exact else None
-        )
+        self.sample = Sample(self.technique.matrix, chosen, groups, fluence, near)
         self.iterate = Iterate(fluence, weight, self.sample.corrected_dose)
         for term in self.active:
             term.bind(self.sample, near, self.iterate)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from reopt.arrays import Floats, Integers, Mask
+from reopt.delivery.sequencing import Estimate
 from reopt.dose.coarse import CoarseMatrix
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import ExplicitMatrix
@@ -17,9 +18,9 @@ class Sample:
         chosen: Mask,
         view_groups: Integers,
         fluence: Floats,
-        plan_dose: Floats | None,
+        near: Estimate,
     ) -> None:
-        """`plan_dose` is that of this fluence's legal plan, on the whole grid, if it has been computed."""
+        """`near` is this fluence's legal plan."""
         self.voxels, self.places = np.flatnonzero(chosen), np.full(len(chosen), -1, np.int32)
         self.places[self.voxels] = np.arange(len(self.voxels))
         self.matrix = matrix.restrict(self.voxels)
@@ -29,8 +30,8 @@ class Sample:
             else self.matrix
         )
         dose = self.matrix.dose(fluence)
-        self.corrected_dose = dose if plan_dose is None else plan_dose[self.voxels]
-        # What a fluence leaves out: leaves that are parked or rounded, and an arc's other views.
+        self.corrected_dose = near.dose[self.voxels] if near.is_exact else dose + near.correction(self.voxels)
+        # What the matrix leaves out: the final dose's correction, parked leaves, an arc's other views.
         self.unmodelled = self.corrected_dose - dose
         self.correction = self.corrected_dose - self.coarse.dose(fluence)
 

@@ -29,7 +29,9 @@ def optimized(
         plan = technique.plan(morphed(technique, previous.plan, previous.target_mm, task.patient.target_mm))
         # These leaves will end nearer to the LP's dose than to the one that they give now.
         dose, per_gy = optimum.solution.dose.astype(np.float32, copy=False), 100 / task.protocol.dose_gy
-        as_in_the_lp = Delivered(plan, dose / np.float32(per_gy), task.scorecard(optimum))
+        as_in_the_lp = Delivered(
+            plan, dose / np.float32(per_gy), task.scorecard(optimum), previous.correction
+        )
         settings, start = FROM_REFERENCE, Estimate(as_in_the_lp, dose, per_gy, is_exact=False)
     else:
         maps = as_maps(technique.beamlets, optimum.solution.fluence)

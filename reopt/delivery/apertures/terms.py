@@ -180,7 +180,11 @@ class MeanTerm(ScalarTerm):
         gradient.fluence += np.float32(factor) * self.row
 
     def bind(self, sample: Sample, near: Estimate, at: Iterate) -> None:
-        self.offset = near.value(self.constraint) - float(self.row @ at.fluence) if near.is_exact else 0.0
+        if near.is_exact:
+            self.offset = near.value(self.constraint) - float(self.row @ at.fluence)
+        else:
+            voxels, shares = self.constraint.tissue.shares
+            self.offset = float(near.correction(voxels) @ shares)
 
 
 class MonitorUnitTerm(Term):

@@ -98,6 +98,8 @@ def result(found: Result, plan: Choice = "adapted") -> None:
     say(f"{first}{status}. {shape}, {amount}. Made in {found.seconds['total']:.1f} s.", "bold")
     if own.complexity:
         say(own.complexity)
+    if own is found and own.monitor_units is not None:
+        say(f"Its dose is by the {found.dose_engine}.")
     if found.fraction:
         say(found.density_sources)
     if found.recommended:

@@ -233,6 +233,7 @@ class Result(WithFindings):
     scheduled: Score | None = None
     optimum: Optimum
     registration: Registration | None = None
+    dose_engine: str = "pencil beam"
     check_difference_percent: float | None
     seconds: dict[str, float]
     roles: dict[str, str]

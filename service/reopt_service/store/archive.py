@@ -16,7 +16,7 @@ from pydantic import BaseModel
 
 from reopt.errors import InputError
 
-FORMAT = 2  # it added fields to those of 1, which read as their defaults
+FORMAT = 3  # each added fields to the one before, which read as their defaults
 _SMALL = 1 << 16  # bytes: such float arrays, thousands of outlines among them, share one member
 
 Stored = TypeVar("Stored")

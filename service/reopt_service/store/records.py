@@ -11,6 +11,7 @@ from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Integers, Point
 from reopt.case import Case
 from reopt.delivery.plan import Plan
+from reopt.dose.correction import UNCORRECTED, DoseEngine
 from reopt.dose.imported import Imported
 from reopt.findings import Finding, reported, stored
 from reopt.fluence.warm_start import WarmStart
@@ -37,6 +38,7 @@ class CaseRecord:
     warnings: tuple[str, ...]  # about the input: the texts of `findings`
     imported: Imported | None = None
     findings: tuple[Finding, ...] = ()
+    dose_engine: DoseEngine = "pencil beam"  # on which it was planned, and to which its course keeps
 
     @classmethod
     def of(cls, case: Case) -> "CaseRecord":
@@ -52,6 +54,7 @@ class CaseRecord:
             case.reference_uid,
             case.warm_start,
             imported=anatomy.imported,
+            dose_engine="pencil beam" if case.setup.held else "collapsed cone",
             **reported(anatomy.findings),
         )
 
@@ -64,6 +67,7 @@ class CaseRecord:
         """Our own matrix is not stored: tracing it takes about as long as reading it would."""
         anatomy, protocol, machine = self.anatomy, self.protocol, self.machine
         setup, _ = anatomy.set_up(protocol, machine, self.warm_start.isocenter_mm)
+        setup = setup.holding(UNCORRECTED if self.dose_engine == "pencil beam" else None)
         return Case(anatomy, protocol, machine, setup, self.reference, self.reference_uid, self.warm_start)
 
 

@@ -49,6 +49,7 @@ def result(
         density_sources=PLANNING_DENSITIES,
         indices=quality(outcome, protocol),
         optimum=optimum(outcome, protocol, solver),
+        dose_engine=plan.dose_engine,
         check_difference_percent=difference,
         seconds={},
         roles=dict(bundle.names),

@@ -9,12 +9,16 @@ import numpy as np
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats
+from reopt.delivery.techniques import set_up
+from reopt.dose.correction import UNCORRECTED, Correction
 from reopt.dose.medium import Medium
 from reopt.dose.positioning import medium_of
 from reopt.errors import InputError
 from reopt.formats.dicom.bundle import Bundle
 from reopt.formats.dicom.registration import SpatialRegistration
+from reopt.kernels import one_blas_thread
 from reopt.library.scored import DicomContext
+from reopt.protocol.patient import derive
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Row
 from reopt_service.store.records import CaseRecord, Dose, RegistrationRecord, ResultRecord
@@ -121,6 +125,19 @@ class StoredPlan:
             boli=self.computed_on.boli,
         )
         moved = case.reference.at(as_point(np.array(result.isocenter_mm)))
-        return sitting.checked(
-            "scheduled", moved, case.machine, self.medium, self.gy_on_medium, limits=False
-        )[0]
+        matrix_gy = self._scheduled_correction().taken_from(self.gy_on_medium)
+        return sitting.checked("scheduled", moved, case.machine, self.medium, matrix_gy, limits=False)[0]
+
+    def _scheduled_correction(self) -> Correction:
+        """Only the check needs it, so it is computed again and not stored."""
+        case, structures = self.case, self.record.structures
+        if case.dose_engine == "pencil beam":
+            return UNCORRECTED
+        if not self.image:
+            medium = (loaded := self.context.loaded(self.row)).setup.medium
+            targets = derive(structures, case.protocol, medium.grid, medium.body).target_voxels
+            return loaded.final_dose.correction.without(medium.gas_among(targets))
+        isocenter_mm = as_point(np.array(self.result.isocenter_mm))
+        setup, _ = set_up(self.computed_on, structures, case.protocol, case.machine, isocenter_mm)
+        with one_blas_thread():
+            return case.reference.on(setup).final_dose(setup, case.protocol.fractions).correction

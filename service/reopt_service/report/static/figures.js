@@ -107,6 +107,7 @@ export function planFacts(result, plan) {
     ["MU a fraction", fixed(score.monitor_units)],
     !result.beams[0].control_points.length && ["Segments", score.segments],
     Boolean(score.delivery_seconds) && ["Delivery", `${fixed(score.delivery_seconds, 0)} s`],
+    score === result && ["Dose", result.dose_engine],
     difference !== null && ["Second dose check", `${fixed(difference, 2)}% off`],
   ];
 }
