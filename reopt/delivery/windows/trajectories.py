@@ -39,16 +39,21 @@ def sliding_window(beam: Beam, field: Field, mu: Floats, machine: Machine) -> Dy
     edges = np.r_[
         field.x_edges_mm[0] - _gap_mm(machine), field.x_edges_mm, field.x_edges_mm[-1] + _gap_mm(machine)
     ]
+    crossings = np.tile(_mu_per_mm(machine) * np.diff(edges), (len(mu), 1))
+    if not (mlc.x_jaws or mlc.layers > 1):
+        # A pair has nowhere to wait, so it spends its spare time where the fluence is high and its gap does
+        # no harm. Rows that share their leaves must keep one pace.
+        wanted = (mu - mu.min() + 1e-6) * np.diff(field.x_edges_mm)
+        spare = times[-1] - waits[:, -1, 0] - crossings.sum(axis=1)
+        crossings[:, 1:-1] += spare[:, None] * wanted / wanted.sum(axis=1, keepdims=True)
+
     # On leaving each edge, and reaching the next.
     waits = np.pad(waits, ((0, 0), (1, 0), (0, 0))).repeat(2, axis=1)
+    travelled = np.pad(crossings.cumsum(axis=1), ((0, 0), (1, 0))).repeat(2, axis=1)[:, 1:-1]
     places = edges.repeat(2)[1:-1]
     tips = np.empty((len(times), len(mu), 2))
     for row, waited in enumerate(waits):
-        # Without X jaws a pair has nowhere to wait, so it takes all the time there is. Rows that share
-        # their leaves keep one pace.
-        is_hurried = mlc.x_jaws or mlc.layers > 1
-        pace = _mu_per_mm(machine) if is_hurried else (times[-1] - waited[-1, 0]) / np.ptp(edges)
-        passing = waited + (pace * (places - edges[0]) + 1e-9 * np.arange(len(places)))[:, None]
+        passing = waited + (travelled[row] + 1e-9 * np.arange(len(places)))[:, None]
         for bank in 0, 1:
             tips[:, row, bank] = np.interp(times, passing[:, bank], places)
     tips += np.minimum(np.diff(tips), mlc.dosimetric_gap_mm) * [0.5, -0.5]
