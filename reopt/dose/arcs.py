@@ -106,9 +106,8 @@ class ArcSetup(Setup):
         check_clearance(views, sectors.machine)
         lattice = _lattice(arcs, medium, target_voxels, motion_mm + 5)
         few_mm = target_mm[:: 1 + len(target_mm) // 1500]
-        matrix = FactoredMatrix.build(
-            views, sectors.machine.beam, medium, few_mm, room_mm(motion_mm), lattice, RAYS_EVERY
-        )
+        room = max(room_mm(motion_mm), *(_swing_mm(arc, few_mm) + room_mm(motion_mm / 2) for arc in arcs))
+        matrix = FactoredMatrix.build(views, sectors.machine.beam, medium, few_mm, room, lattice, RAYS_EVERY)
         return cls(
             sectors.machine,
             medium,
@@ -140,6 +139,12 @@ class ArcSetup(Setup):
         slab, size = super().within(first, end, wanted), wanted[0].size
         assert isinstance(slab, ArcSetup)
         return replace(slab, arc_matrix=self.arc_matrix.within(range(first * size, end * size)))
+
+
+def _swing_mm(arc: Arc, target_mm: Floats) -> float:
+    """How far a side of the target's shadow moves as the gantry turns. The jaws frame all of that."""
+    shadows = np.array([sector.project(target_mm)[:2] for sector in arc.sectors])
+    return float(np.ptp([shadows.min(axis=2), shadows.max(axis=2)], axis=1).max())
 
 
 def _lattice(arcs: Sequence[Arc], medium: Medium, target_voxels: Integers, near_mm: float) -> Lattice:
