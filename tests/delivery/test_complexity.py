@@ -20,7 +20,7 @@ def three_rows(mu, *segments):
     return Plan((Segments(Beam(0, 0, 0, (0, 0, 0)), np.array(mu, float), leaves, jaws),))
 
 
-def test_the_figures_are_those_worked_by_hand():
+def test_the_figures_are_those_of_a_worked_example():
     """The second segment has 30 of the first's 120 mm, and one bank with steps of 2 and 8 mm."""
     plan = three_rows([100, 300], [(-20, 20)] * 3, [(0, 6), (0, 8), (0, 16)])
     assert vars(complexity(plan, MACHINE.mlc, 2)) == pytest.approx(
