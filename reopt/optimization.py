@@ -1,7 +1,6 @@
 """Inverse planning, the same for a reference plan and for a day: objective -> LP -> leaves -> dose."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from reopt.arrays import Floats
 from reopt.checks import density
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import oddities
+from reopt.checks.pencil_beam import is_close
 from reopt.delivery.plan import Delivered, Plan, deliver
 from reopt.delivery.sequencing import Estimate, Previous
 from reopt.delivery.technique import Technique
@@ -115,7 +115,9 @@ def optimize(
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
             previous = reference.previous(focus) if reference else None
-            found = technique.sequence(task, optimum, partial(_calculated, focus, protocol), previous)
+            calculate = _Calculation(focus, protocol)
+            found = technique.sequence(task, optimum, calculate, previous)
+            found = replace(found, delivered=calculate.final(found.delivered))
             optimum = replace(found.optimum, resume=None, scorecard=task.scorecard(found.optimum))
 
     plan = found.delivered.plan
@@ -151,6 +153,23 @@ def fluence_task(
     return Task(formulation, focus.patient, protocol, start, solver, technique.least_fluence), technique
 
 
-def _calculated(focus: Focus, protocol: Protocol, plan: Plan) -> Estimate:
-    delivered, per_gy = deliver(plan, *focus.whole, protocol), 100 / protocol.dose_gy
-    return Estimate(delivered, delivered.dose_gy[focus.voxels] * np.float32(per_gy), per_gy)
+class _Calculation:
+    """Where the matrix is close to the final dose, only a plan that may be the last gets its own."""
+
+    def __init__(self, focus: Focus, protocol: Protocol) -> None:
+        self.focus, self.protocol, self.interim = focus, protocol, focus.whole[0]
+
+    def __call__(self, plan: Plan, final: bool = True) -> Estimate:
+        (setup, patient), protocol = self.focus.whole, self.protocol
+        delivered, per_gy = (
+            deliver(plan, setup if final else self.interim, patient, protocol),
+            100 / protocol.dose_gy,
+        )
+        if final and not setup.held and is_close(delivered.correction, setup.medium, patient, protocol):
+            self.interim = setup.holding(delivered.correction.as_planned())
+        return Estimate(delivered, delivered.dose_gy[self.focus.voxels] * np.float32(per_gy), per_gy)
+
+    def final(self, delivered: Delivered) -> Delivered:
+        """The closest plan may have been an early one."""
+        is_interim = delivered.correction.engine == "planned difference" and not self.focus.whole[0].held
+        return self(delivered.plan).delivered if is_interim else delivered

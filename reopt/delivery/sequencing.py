@@ -1,6 +1,7 @@
 """What a technique takes and gives, on the way from the LP's fluence to leaves."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -56,3 +57,8 @@ class Estimate:
             return self.percent_per_gy * dvh.mean_gy
         cc = constraint.share * constraint.tissue.cc
         return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)
+
+
+class Calculate(Protocol):
+    def __call__(self, plan: Plan, final: bool = True) -> Estimate:
+        """Its dose on the whole patient. Unless it is `final`, an earlier plan's correction may serve."""

@@ -11,7 +11,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.delivery.beams import PlanBeam
 from reopt.delivery.plan import Plan
-from reopt.delivery.sequencing import Estimate, Previous, Sequenced
+from reopt.delivery.sequencing import Calculate, Previous, Sequenced
 from reopt.dose.beams import Beam, Field
 from reopt.dose.factored import FactoredMatrix
 from reopt.dose.matrix import ExplicitMatrix
@@ -96,7 +96,7 @@ class Technique(ABC):
 
     @abstractmethod
     def sequence(
-        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+        self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None
     ) -> Sequenced:
         """From the LP's fluence to a legal plan. `calculate` gives a plan's dose on the whole patient."""
 
@@ -105,7 +105,7 @@ class ApertureTechnique(Technique):
     """Its leaves and MU are optimized further. Its variables are one `Apertures` for each beam."""
 
     def sequence(
-        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+        self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None
     ) -> Sequenced:
         from reopt.delivery.apertures.start import optimized  # which is built on this class
 

@@ -94,13 +94,13 @@ def primary_kerma(
 
     mu, towards = np.array([each.sum() for each in maps]), -np.array([view.axes[2] for view in views])
     nearest = (towards @ cones(grid.spacing_mm, 2).axes.T).argmax(axis=1)
-    groups = [np.flatnonzero((nearest == cone) & (mu > 0)) for cone in np.unique(nearest[mu > 0])]
+    groups = [np.flatnonzero((nearest == cone) & (mu > 0)).tolist() for cone in np.unique(nearest[mu > 0])]
     gy = np.zeros((len(groups), *np.add(grid.shape, 2 * PAD)), np.float32)
 
     def fill(n: int) -> None:
         own = [fields[view] for view in groups[n]]
         fluence = as_vector(own, [maps[view] for view in groups[n]])
-        dose = matrix.of_beams(groups[n].tolist()).opened(own).dose(fluence)
+        dose = matrix.of_beams(groups[n]).opened(own).dose(fluence)
         dose = lattice.interpolate(dose) if lattice else dose
         gy[n, PAD:-PAD, PAD:-PAD, PAD:-PAD] = dose.reshape(grid.shape)
 
@@ -124,7 +124,7 @@ def _carried(kerma: Kerma, density: Floats, point_kernel: Sequence[Component]) -
     density = np.pad(density, PAD, constant_values=OUTSIDE)
     inside, sweeps = density >= 0, list(_sweeps(kerma, point_kernel))
     ends = np.stack([inside.argmax(axis=2), inside.shape[2] - inside[..., ::-1].argmax(axis=2)], axis=-1)
-    ends *= inside.any(axis=2)[..., None]
+    ends *= inside.any(axis=2, keepdims=True)
 
     def part(first: int) -> Floats:
         gy, ring = np.zeros_like(density), np.zeros((3, PAD + 1, *density.shape[1:]), np.float32)
@@ -221,10 +221,10 @@ def transport(
             else:
                 carried = water = zero
                 for n in range(np.int64(count)):
-                    i = np.uint64(n if dx > 0 else np.int64(count) - 1 - n)
-                    carried = kept[i] * carried + gained[i] * drop[i]
-                    water = (kept_in_water if kept[i] > zero else zero) * water + gained_in_water * drop[i]
-                    excess[here + i], in_water[here + i] = carried, water
+                    x = np.uint64(n if dx > 0 else np.int64(count) - 1 - n)
+                    carried = kept[x] * carried + gained[x] * drop[x]
+                    water = (kept_in_water if kept[x] > zero else zero) * water + gained_in_water * drop[x]
+                    excess[here + x], in_water[here + x] = carried, water
             for i in range(count):
                 total[at + i] += excess[here + i] - in_water[here + i]
 

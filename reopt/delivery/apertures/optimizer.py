@@ -11,8 +11,8 @@ from typing import Literal
 from reopt.delivery.apertures.lagrangian import LOWEST_PRIORITY, Lagrangian
 from reopt.delivery.apertures.settings import Settings
 from reopt.delivery.apertures.subproblem import Subproblem
-from reopt.delivery.plan import Delivered, Plan
-from reopt.delivery.sequencing import Estimate
+from reopt.delivery.plan import Delivered
+from reopt.delivery.sequencing import Calculate, Estimate
 
 Status = Literal["converged", "iteration limit"]
 
@@ -29,7 +29,7 @@ class ApertureSolution:
 def optimize_apertures(
     lagrangian: Lagrangian,
     start: Estimate,
-    calculate: Callable[[Plan], Estimate],
+    calculate: Calculate,
     settings: Settings,
     checkpoint: Callable[[], None],
 ) -> ApertureSolution:
@@ -45,7 +45,7 @@ def optimize_apertures(
         is_due = subproblem.iterations == settings.dose_every or iteration == settings.max_iterations
 
         if (stationary and feasible) or is_due:
-            latest = calculate(subproblem.plan())
+            latest = calculate(subproblem.plan(), final=stationary)
             violations = lagrangian.violations(latest)
             if stationary and not violations:
                 return ApertureSolution(latest.delivered, "converged", iteration)

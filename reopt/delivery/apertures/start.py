@@ -1,6 +1,5 @@
 """Where the aperture optimizer starts: at a fit to the LP's fluence, or on a day at the reference plan."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from reopt.delivery.apertures.lagrangian import Lagrangian
 from reopt.delivery.apertures.optimizer import optimize_apertures
 from reopt.delivery.apertures.settings import FROM_REFERENCE, FROM_SCRATCH
 from reopt.delivery.plan import Delivered, Plan
-from reopt.delivery.sequencing import Estimate, Previous, Sequenced
+from reopt.delivery.sequencing import Calculate, Estimate, Previous, Sequenced
 from reopt.delivery.technique import Apertures, ApertureTechnique
 from reopt.dose.beams import Field, as_maps
 from reopt.dose.projection import moments_of, projection
@@ -22,7 +21,7 @@ def optimized(
     technique: ApertureTechnique,
     task: Task,
     optimum: Closest,
-    calculate: Callable[[Plan], Estimate],
+    calculate: Calculate,
     previous: Previous | None,
 ) -> Sequenced:
     if previous and technique.can_start_from(previous.plan):

@@ -1,13 +1,13 @@
 """The LP's fluence, turned into leaf trajectories. No aperture is optimized."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from reopt.arrays import Floats
 from reopt.delivery.plan import Plan
-from reopt.delivery.sequencing import Estimate, Previous, Sequenced
+from reopt.delivery.sequencing import Calculate, Estimate, Previous, Sequenced
 from reopt.delivery.technique import Technique
 from reopt.delivery.windows.trajectories import least_mu, sliding_windows
 from reopt.dose.beams import Field, as_maps
@@ -38,7 +38,7 @@ class SlidingWindows(Technique):
         return np.repeat(least, [np.count_nonzero(field.open) for field in self.beamlets])
 
     def sequence(
-        self, task: Task, optimum: Closest, calculate: Callable[[Plan], Estimate], previous: Previous | None
+        self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None
     ) -> Sequenced:
         """The LP goes on with the difference between the plan's dose and its own (Siebers et al. 2002).
 
