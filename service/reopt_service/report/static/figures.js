@@ -115,7 +115,7 @@ export function planFacts(result, plan) {
 /** @type {(result: Result) => Fact} */
 export function depthFact({ depth_changes_mm: changes }) {
   /** @param {number} mm */
-  const signed = (mm) => `${mm > 0.5 ? "+" : ""}${Math.round(mm)}`;
+  const signed = (mm) => `${mm >= 0.5 ? "+" : ""}${Math.round(mm)}`;
   const text =
     changes.length > 12
       ? `${signed(Math.min(...changes))} to ${signed(Math.max(...changes))}`

@@ -193,18 +193,21 @@ export function checksStep(page, result) {
     );
   return {
     body: [
-      allFindings(page, result.findings),
-      Object.assign(facts([...planFacts(result, plan), depthFact(result)]), { id: "figures" }),
-      el("p", null, result.density_sources),
-      el("h2", null, "An independent dose"),
+      result.findings.length ? findingLines(reviewsOf(result), page.showFinding) : note("There is no finding."),
       monteCarloLine(result, plan),
-      isVerified
-        ? doseDifference(result, plan)
-        : el(
-            "button",
-            { id: "verify", disabled: page.job.isRunning, onclick: verify },
-            `Recompute the ${plan} plan by Monte Carlo`,
-          ),
+      !isVerified &&
+        el(
+          "button",
+          { id: "verify", disabled: page.job.isRunning, onclick: verify },
+          `Recompute the ${plan} plan by Monte Carlo`,
+        ),
+      Object.assign(facts([...planFacts(result, plan), depthFact(result)]), { id: "figures" }),
+      findingLines(
+        result.findings.filter(({ severity }) => severity !== "review"),
+        page.showFinding,
+      ),
+      el("p", null, result.density_sources),
+      isVerified && doseDifference(result, plan),
       el("p", null, link("/report", queryOf(result), "The whole report", { target: "_blank" })),
     ],
     action: page.onward("Go to approval", "approve"),

@@ -70,9 +70,11 @@ function sliders(caseId, set, adopt) {
     table(
       [`Organ's ${set.measure}, Gy`, isMean ? "Reference plan" : "Its fluence", "", "Estimate", "Range", "Lock"],
       rows.map((row) => [row.organ, fixed(set.reference_gy[row.organ]), row.slider, row.dose, row.range, row.lock]),
+      { id: "trade-off" },
     ),
     quiet(
-      `Estimates come from ${set.values_gy.length} stored fluences. The plan that is made of them is scored afresh.`,
+      `Estimates come from ${set.values_gy.length} stored fluences. The leaves can give an organ several Gy more or less, `,
+      "even a locked one: read the new plan's report.",
     ),
     controls(use, back, !adopt && "The reference plan is fixed once a day rests on it."),
     outcome.element,
