@@ -60,9 +60,10 @@ def main(store: Path, log: Path) -> None:
         request = patient(NAMES[1]).new_case(case_id="y", protocol_toml=OVERSIZED)
         print(f"  the oversized protocol is refused in {timed(lambda: refuse(client, request))[0]:.2f} s")
         with browser_pages(server.url) as new_page:
-            page = new_page()
+            (page := new_page()).goto(server.url)
+            page.wait_for_selector("body[data-ready]")
             seconds, _ = timed(lambda: (page.goto(f"{server.url}/?case=x"), page.wait_for_selector("#days")))
-            print(f"  the case's page shows in {seconds:.2f} s")
+            print(f"  from the list of cases, the case's page shows in {seconds:.2f} s")
             page.wait_for_selector("#course-goals")
         planning = pool.submit(client.create_case, patient(NAMES[1]).new_case(case_id="y"))
         time.sleep(1.5)

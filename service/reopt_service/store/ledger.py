@@ -54,7 +54,7 @@ class Ledger:
     def of_kind(self, *kinds: str) -> list[Row]:
         return [row for row in self.events if row.kind in kinds]
 
-    @property
+    @cached_property
     def deliveries(self) -> list[Row]:
         """Those in force, in the order of their dates."""
         latest = {row.session: row for row in self.of_kind("delivered", "withdrawn")}
@@ -116,6 +116,7 @@ class Ledger:
         self.connection.execute(insert)  # SQLite has RETURNING only from 3.35 on
         added = sa.select(events).where(events.c.case_key == self.case_key, events.c.number == number)
         self.events.append(self.connection.execute(added).one())
+        vars(self).pop("deliveries", None)
         return self.events[-1]
 
     def edit(self, registration_id: str) -> Row | None:

@@ -6,6 +6,7 @@ row without a receipt, which is made up for later. It cannot leave a receipt wit
 
 import hashlib
 import json
+import os
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -71,7 +72,7 @@ class Receipts:
 
     def names(self, suffix: str = ".receipt") -> set[str]:
         try:
-            return {path.stem for path in self.folder.iterdir() if path.suffix == suffix}
+            return {name.removesuffix(suffix) for name in os.listdir(self.folder) if name.endswith(suffix)}  # noqa: PTH208
         except (FileNotFoundError, NotADirectoryError):
             return set()
 

@@ -56,16 +56,19 @@ class CourseState:
 
     def _delivery_of(self, result: Result) -> Row | None:
         """The reference plan serves any day, so its day is today. Giving it ends a day that was begun."""
-        made = self.rows[result.fraction].created_at
-        for row in self.ledger.deliveries:
-            instead = not row.fraction and row.created_at > made and row.date >= _local_date(made)
-            if (
-                (row.session == day_of(result) or instead)
-                if result.fraction
-                else row.date == str(date.today())
-            ):
-                return row
-        return None
+        if not result.fraction:
+            return next((row for row in self.ledger.deliveries if row.date == str(date.today())), None)
+        made, by_day = self.rows[result.fraction].created_at, self._deliveries_by_day
+        instead = (row for row in self._unadapted if row.created_at > made and row.date >= _local_date(made))
+        return by_day.get(day_of(result)) or next(instead, None)
+
+    @cached_property
+    def _deliveries_by_day(self) -> dict[str, Row]:
+        return {row.session: row for row in self.ledger.deliveries}
+
+    @cached_property
+    def _unadapted(self) -> list[Row]:
+        return [row for row in self.ledger.deliveries if not row.fraction]
 
     def _newer(self, result: Result, since: str) -> Iterator[str]:
         """What the case has gained that this result does not rest on."""

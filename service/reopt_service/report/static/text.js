@@ -12,9 +12,10 @@ export const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"
 /** @param {string} dicomName */
 export const personName = (dicomName) => dicomName.split("^").filter(Boolean).join(", ") || "No name";
 
+const TIME = new Intl.DateTimeFormat([], { dateStyle: "medium", timeStyle: "short" });
+
 /** @param {string} timestamp */
-export const dateAndTime = (timestamp) =>
-  new Date(timestamp).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+export const dateAndTime = (timestamp) => TIME.format(new Date(timestamp));
 
 /** @param {Date} time */
 export const localDate = (time) =>

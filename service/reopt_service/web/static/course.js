@@ -188,8 +188,10 @@ export async function coursePage(caseId, reload) {
     events.some(({ kind }) => kind === "approved" || kind === "delivered");
   entitle(`${personName(details.patient_name)} · patient ${summary.patient_id} · case ${caseId}`);
   const accumulated = new Outcome();
+  // Once the rest is drawn: the sum takes both cores of a small server.
+  const drawn = new Promise((resume) => requestAnimationFrame(() => setTimeout(resume)));
   accumulated.show("Summing…", async () =>
-    fractionsGiven(details) ? accumulatedDose(caseId) : "No fraction has been recorded yet.",
+    fractionsGiven(details) ? drawn.then(() => accumulatedDose(caseId)) : "No fraction has been recorded yet.",
   );
   /** @param {string} date */
   const recordReference = (date) =>
