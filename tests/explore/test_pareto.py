@@ -24,7 +24,7 @@ def test_a_wish_costs_the_free_organs_as_little_as_it_can(wanted, locked, expect
 
 def test_a_stored_plan_becomes_the_reference_until_a_day_is_adapted(workflow, files, pelvis):
     before = workflow.create_case(new_case("x", files))
-    found = explore(workflow, "x")
+    found = explore(workflow, "x").plans
     assert len(found.values_gy) >= 4
     assert not any((a <= b).all() for a, b in permutations(found.values_gy, 2))
 
@@ -38,6 +38,9 @@ def test_a_stored_plan_becomes_the_reference_until_a_day_is_adapted(workflow, fi
     assert max(new, today) < old - 1
     assert new == pytest.approx(found.values_gy[:, hip].min(), abs=2)
     assert workflow.get_fraction("x", 0) == after
-    assert np.array_equal(explore(workflow, "x").values_gy, found.values_gy)
+    again = explore(workflow, "x")
+    assert np.array_equal(again.plans.fluences, found.fluences)
+    assert np.array_equal(again.reference_shares, shares)
+    assert again.plans.at(shares)["femur_left"] == pytest.approx(new)
     with pytest.raises(InputError, match="rest on its reference plan"):
         use_as_reference(workflow, "x", shares)

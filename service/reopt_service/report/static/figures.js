@@ -106,6 +106,7 @@ export function planFacts(result, plan) {
     ["Goals", marked(goalsMet(score), score.status !== "met")],
     ["MU a fraction", fixed(score.monitor_units)],
     !result.beams[0].control_points.length && ["Segments", score.segments],
+    score.complexity !== null && ["Modulation complexity score", fixed(score.complexity.mcs, 2)],
     Boolean(score.delivery_seconds) && ["Delivery", `${fixed(score.delivery_seconds, 0)} s`],
     score === result && ["Dose", result.dose_engine],
     difference !== null && ["Second dose check", `${fixed(difference, 2)}% off`],
