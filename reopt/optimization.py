@@ -21,6 +21,7 @@ from reopt.findings import Finding, note, reported
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.focus import Focus, focused
 from reopt.fluence.formulate import formulate
+from reopt.fluence.l1.optimizer import FINE
 from reopt.fluence.models.catalogue import MODELS
 from reopt.fluence.models.task import Task
 from reopt.fluence.warm_start import WarmStart
@@ -144,13 +145,16 @@ def fluence_task(
     (setup, patient), kind = focus.whole, technique_of(protocol)
     fields = tuple(kind.open_fields(setup, patient.target_mm, protocol))
     matrix = replace(focus.setup.matrix, fields=fields)
-    formulation = formulate(protocol, focus.patient, matrix, setup, kind.variation_cost)
+    formulation = formulate(protocol, focus.patient, matrix, setup)
     technique = kind(focus.setup, fields, protocol, formulation.mu_per_unit / protocol.fractions)
     start = None
     if reference and not solver.cold:
         targets_mm = reference.target_mm, patient.target_mm
         start = reference.warm_start.carried(setup.beams, fields, patient.centre_mm, targets_mm)
-    return Task(formulation, focus.patient, protocol, start, solver, technique.least_fluence), technique
+    accuracy = kind.daily_accuracy if reference else FINE
+    return Task(
+        formulation, focus.patient, protocol, start, solver, technique.least_fluence, accuracy
+    ), technique
 
 
 class _Calculation:

@@ -15,6 +15,7 @@ from reopt.stopwatch import Stopwatch
 
 BEAMS = {
     "step-and-shoot": "gantry_deg = [0, 120, 240]",
+    "sliding-window": "gantry_deg = [0, 120, 240]",
     "arc": "arcs = [{ start_deg = 340, stop_deg = 20 }]",
 }
 AROUND = BEAMS | {"arc": "arcs = [{ start_deg = 280, stop_deg = 80 }]"}
@@ -29,6 +30,9 @@ goals = [
 
 def coarse(technique, based_on="prostate-78", goals=LOOSE, beams=BEAMS):
     sizes = f"voxel_mm = 9\nbeams = {{ {beams[technique]}, beamlet_mm = 15 }}"
+    sizes += '\ndelivery = { technique = "sliding-window", max_mu_per_gy = 900 }' * (
+        technique == "sliding-window"
+    )
     return parse_protocol(f'based_on = "{based_on}"\nobjective.seconds = 1\n{sizes}\n{goals}')
 
 
@@ -41,7 +45,7 @@ def anatomy(files):
 @pytest.mark.parametrize("model", get_args(Model))
 def test_each_model_gives_a_checked_plan_that_treats_the_target(anatomy, technique, model):
     plan = reopt.plan(anatomy, variant(coarse(technique), model)).reference
-    assert {beam.technique for beam in plan.delivered.plan.beams} == {technique}
+    assert {beam.technique for beam in plan.delivered.plan.beams} == {technique.replace("g-w", "g w")}
     assert plan.dvhs["ptv"].mean_gy == pytest.approx(78, rel=0.25)
 
 

@@ -20,7 +20,7 @@ from reopt.dose.positioning import trace
 from reopt.dose.setup import Setup
 from reopt.errors import SolverError
 from reopt.fluence.closest import Closest
-from reopt.fluence.formulate import FEW_SEGMENTS
+from reopt.fluence.l1.optimizer import FINE, ROUGH, Accuracy
 from reopt.fluence.models.task import Task
 from reopt.machine.machine import Machine
 from reopt.protocol.patient import Patient
@@ -76,7 +76,7 @@ class Technique(ABC):
     mu_per_unit: float  # in one fraction, for a fluence of 1
 
     beamlet_factor: ClassVar[int] = 1  # the LP's beamlets are this many times as wide as the protocol's
-    variation_cost: ClassVar[float] = FEW_SEGMENTS  # of the LP's total variation, over that of as many MU
+    daily_accuracy: ClassVar[Accuracy] = FINE  # of a day's LP
 
     @classmethod
     def trace(
@@ -103,6 +103,8 @@ class Technique(ABC):
 
 class ApertureTechnique(Technique):
     """Its leaves and MU are optimized further. Its variables are one `Apertures` for each beam."""
+
+    daily_accuracy = ROUGH
 
     def sequence(
         self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None

@@ -63,11 +63,7 @@ class Formulation:
 
 
 def formulate(
-    protocol: Protocol,
-    patient: Patient,
-    matrix: DoseMatrix,
-    setup: Setup | None = None,
-    variation_cost: float = FEW_SEGMENTS,
+    protocol: Protocol, patient: Patient, matrix: DoseMatrix, setup: Setup | None = None
 ) -> Formulation:
     """`matrix` is in Gy for each MU. With the `setup` that it is of, beamlets keep out of metal."""
     variation = Variation.of(matrix.fields, protocol.objective.across_leaves)
@@ -82,7 +78,7 @@ def formulate(
     scale = (
         float(variation.weights @ variation.rises(np.ones(variation.beamlets)))
         / objective.mu_weight
-        / variation_cost
+        / FEW_SEGMENTS
     )
     metal = objective.metal_row(matrix, setup.beams if setup else ())
     linear = np.zeros(variation.beamlets) + objective.organ_row(matrix) + metal

@@ -22,8 +22,6 @@ MAX_CORRECTIONS = 6
 
 
 class SlidingWindows(Technique):
-    variation_cost = 3.0
-
     @classmethod
     def open_fields(cls, setup: Setup, target_mm: Floats, protocol: Protocol) -> Sequence[Field]:
         """The leaves cross the whole rectangle between the jaws, so all its beamlets get some fluence."""

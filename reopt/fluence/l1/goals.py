@@ -23,7 +23,7 @@ WORST_POINTS, OTHER_POINTS = 1500, 2500  # the worst that are held have a row ea
 VOXEL_PENALTY, TAIL_PENALTY, BULK_PENALTY, MEAN_PENALTY = 150.0, 400.0, 20.0, 3.0
 MARGIN, VOXEL_MARGIN = 0.35, 0.55  # by which goals are to be met
 SATURATED = 0.4  # of its price: a goal has given way once points at their full price hold this much
-EXEMPT = 0.9  # of the points that a goal could exempt, or else they would only take turns
+EXEMPT = 0.75  # of a tail that a goal could exempt: with all of it, points only take turns
 
 
 class GoalRows:

@@ -4,14 +4,14 @@ Each iteration states the LP near the present dose, and takes one step of the me
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 
 import numpy as np
 
 from reopt.arrays import Floats
 from reopt.fluence.closest import Closest, Solver
-from reopt.fluence.formulate import Formulation
+from reopt.fluence.formulate import FEW_SEGMENTS, Formulation
 from reopt.fluence.l1.goals import GoalRows
 from reopt.fluence.l1.highs import solve_highs
 from reopt.fluence.l1.multipliers import iterate
@@ -19,13 +19,23 @@ from reopt.fluence.l1.programme import Hinges, Programme
 from reopt.fluence.problem import Solution, Start
 from reopt.lbfgs import Lbfgs
 
-TOLERANCE = 0.006  # stationary: an iteration lowers the Lagrangian by less than this share of it
-STEPS, MAX_ITERATIONS = 18, 60
+STEPS, MAX_ITERATIONS = 12, 80
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
+VARIATION = 3.0  # its price, over that of as many MU
 RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
 # Four hinges follow the square of the dose above the fall-off's curve. One alone leaves streaks.
 CORNERS, SLOPES = np.array([[0], [5], [12], [22]], np.float32), np.array([[5], [12], [17], [26]], np.float32)
 STRAY_VOXELS, STRAY_SHORTFALL = 20, 5.0  # so few voxels, this far under a minimum, suggest a stray contour
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    tolerance: float  # stationary: an iteration lowers the Lagrangian by less than this share of it
+    more_margin: float = 0.0  # on every goal
+
+
+FINE = Accuracy(0.01)
+ROUGH = Accuracy(0.1, more_margin=0.5)  # for a fluence that only guides the leaves
 
 
 class FluenceOptimizer:
@@ -37,14 +47,18 @@ class FluenceOptimizer:
         start: Start | None,
         solver: Solver,
         least_fluence: Callable[[Floats], Floats] = np.zeros_like,
+        accuracy: Accuracy = FINE,
     ) -> None:
         """`least_fluence` says what leaks through each beamlet, when about this fluence is given."""
         self.formulation, self.base, self.solver = formulation, formulation.base, solver
         self.least_fluence, objective, grid = least_fluence, formulation.objective, formulation.base.grid
         self.offset: Floats = np.zeros(grid.size, np.float32)  # dose that the matrix does not give
-        self.variation_weight = 1 / formulation.scale
+        self.variation_weight = VARIATION / FEW_SEGMENTS / formulation.scale
         self.goals = [GoalRows(each, objective, self.base.matrix) for each in objective.constraints]
         self.goals.sort(key=lambda goal: not goal.constraint.is_mean)  # the order of the programme's rows
+        self.tolerance = accuracy.tolerance
+        for goal in self.goals:
+            goal.margin += accuracy.more_margin
         fluence = start.fluence if start else np.ones(self.base.variation.beamlets)
         self.lbfgs = Lbfgs(lambda w: (0.0, w), fluence, 0 * fluence, np.full(len(fluence), self.base.w_max))
         self.rise_multipliers = np.clip(
@@ -60,7 +74,7 @@ class FluenceOptimizer:
             dose = self.base.matrix.dose(self.lbfgs.x) + self.offset
             missed_before = [goal.excess for goal in self.goals]
             goals = [goal.hinges(dose, self.lbfgs.x) for goal in self.goals]
-            converged = decrease < TOLERANCE and all(goal.is_settled for goal in self.goals)
+            converged = decrease < self.tolerance and all(goal.is_settled for goal in self.goals)
             if programme and (converged or iteration == MAX_ITERATIONS):
                 break
             for goal, before in zip(self.goals, missed_before, strict=True):

@@ -92,9 +92,14 @@ class Programme:
         """By weak duality. The rises along the leaves are kept, for each leaf row can be solved exactly."""
         count, multipliers = self.variation.beamlets, np.clip(multipliers, 0, self.prices)
         multipliers[:count] = 0
-        cost, rises = self.cost + self.transposed(multipliers), self.prices[:count].astype(float)
-        least = _least(cost, rises, self.variation.left, self.low, float(self.high))
-        return least - float(multipliers.astype(float) @ self.bounds)
+        parts = [multipliers * which for which in (self.bounds >= 0, self.bounds < 0)]
+        (upper, lower), constants = map(self.transposed, parts), np.array(parts, float) @ self.bounds
+        terms = self.prices[:count].astype(float), self.variation.left, self.low, float(self.high)
+        # Any multipliers give a bound. Those of the lower limits give a better one if they are a little small.
+        return max(
+            _least(self.cost + upper + share * lower, *terms) - float(constants @ [1, share])
+            for share in 1 - np.r_[0, np.geomspace(1e-3, 0.3, 12)]
+        )
 
     def proves_impossible(self, multipliers: Floats) -> bool:
         """That every fluence violates some row with a multiplier (Farkas 1902)."""

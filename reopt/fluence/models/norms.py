@@ -20,8 +20,10 @@ def l1(task: Task) -> Closest:
         return task.answer(
             task.solve(replace(task.goals, cost=task.formulation.base.cost), variation=1), None
         )
-    if task.least_fluence(np.ones(task.formulation.base.variation.beamlets)).any():
-        return FluenceOptimizer(task.formulation, task.start, task.solver, task.least_fluence).solve()
+    if task.protocol.fall_off or task.least_fluence(np.ones(task.formulation.base.variation.beamlets)).any():
+        return FluenceOptimizer(
+            task.formulation, task.start, task.solver, task.least_fluence, task.accuracy
+        ).solve()
     return optimize_fluence(task.formulation, task.start, task.solver)
 
 

@@ -11,6 +11,7 @@ from reopt.errors import InputError
 from reopt.evaluate.scorecard import Scorecard, score
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.formulate import PRICES, Formulation
+from reopt.fluence.l1.optimizer import FINE, Accuracy
 from reopt.fluence.models.kept import pooled_slacks
 from reopt.fluence.problem import MeanLimit, Problem, Solution, Start
 from reopt.objective.constraints import Constraint
@@ -32,6 +33,7 @@ class Task:
     start: Start | None
     solver: Solver
     least_fluence: Callable[[Floats], Floats] = np.zeros_like  # of each beamlet, near a fluence
+    accuracy: Accuracy = FINE
 
     def scorecard(self, optimum: Closest) -> Scorecard:
         """Of the LP's own fluence, for the structures that have a goal."""
