@@ -1,4 +1,4 @@
-"""The linear programme as plain data, apart from any solver.
+"""The papers' linear programme as plain data, apart from any solver. `l1` has that of the whole objective.
 
     minimize    weights . rises(w) + cost . w + prices . t           over w >= 0, t >= 0
     subject to  sign (D w)[voxel] - t[limit] <= sign bound           for each voxel of each limit

@@ -58,5 +58,5 @@ class FallOff:
 
     @property
     def tangent(self) -> Floats:
-        """For the LP: the gradient by each voxel's dose, at an excess that is typical of its distance."""
+        """For the papers' models: the gradient by each voxel's dose, at a typical excess."""
         return 2 * TYPICAL_EXCESS * self.weights * (1 - 0.9 * self.distances_mm / REACH_MM)

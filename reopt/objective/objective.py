@@ -3,8 +3,8 @@
     minimize    sum over organs of weight x mean dose  +  fall-off  +  weight x MU  +  fluence through metal
     subject to  the protocol's goals, and its limit on MU
 
-The aperture optimizer takes it as it stands. The LP takes the fall-off's tangent, and in place of MU the
-fluence's total variation, which bounds them.
+The aperture optimizer takes it as it stands. The LP takes hinges that follow the fall-off's square, and in
+place of MU the fluence's total variation, which bounds them.
 """
 
 from collections.abc import Callable, Sequence

@@ -9,7 +9,7 @@ from reopt.fluence.closest import Solver
 from reopt.fluence.focus import focused
 from reopt.fluence.l1.highs import solve_highs
 from reopt.fluence.l1.multipliers import rounded_hinges
-from reopt.fluence.l1.optimizer import FluenceOptimizer
+from reopt.fluence.l1.optimizer import Accuracy, FluenceOptimizer
 from reopt.machine.machine import load_machine
 from reopt.optimization import fluence_task
 from reopt.protocol.schema import parse_protocol
@@ -31,7 +31,7 @@ def solved(request, pelvis):
     protocol = parse_protocol(SMALL.replace("LIMIT", str(request.param)))
     focus = focused(*set_up(*pelvis, protocol, load_machine()), protocol)
     task, _ = fluence_task(protocol, focus, None, Solver())
-    optimizer = FluenceOptimizer(task.formulation, None, task.solver, task.least_fluence)
+    optimizer = FluenceOptimizer(task.formulation, None, task.solver, task.least_fluence, Accuracy(1e-3))
     return optimizer.solve(), optimizer, request.param == 60, task
 
 
@@ -49,7 +49,7 @@ def test_the_optimum_lies_between_the_objective_and_its_bound_and_highs_confirms
     found, optimizer, _, _ = solved
     optimum, solution = written_out(optimizer.programme), found.solution
     assert solution.lower_bound <= optimum * (1 + 1e-5)
-    assert optimum * (1 - 1e-5) <= solution.objective <= 1.03 * optimum
+    assert optimum * (1 - 1e-5) <= solution.objective <= 1.01 * optimum
     fluence, bound = solve_highs(optimizer.programme, solution.fluence, lambda: None)
     assert (optimizer.programme.objective(fluence), bound) == pytest.approx((optimum, optimum), rel=1e-3)
 

@@ -4,6 +4,8 @@ It rounds each hinge's corner, and moves the corner until the rounding costs not
 with the dose matrix and one with its transpose, however many rows bind.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from reopt.arrays import Floats
@@ -12,19 +14,30 @@ from reopt.kernels import kernel
 from reopt.lbfgs import Lbfgs
 
 
+@dataclass(frozen=True)
+class Iteration:
+    multipliers: Floats  # the next
+    decrease: float  # the share by which the Lagrangian fell
+    averaged: Floats  # the multipliers over its later steps, which are less noisy and give a better bound
+
+
 def iterate(
     lbfgs: Lbfgs, programme: Programme, penalties: Floats, multipliers: Floats, steps: int
-) -> tuple[Floats, float]:
-    """Lowers the augmented Lagrangian. Returns the next multipliers, and the share by which it fell."""
+) -> Iteration:
+    """Some steps of `lbfgs` on the augmented Lagrangian."""
+    seen = []
 
     def lagrangian(fluence: Floats) -> tuple[float, Floats]:
         value, slopes = rounded_hinges(programme.excess(fluence), programme.prices, penalties, multipliers)
+        seen.append(slopes)
         return value + float(programme.cost @ fluence), programme.cost + programme.transposed(slopes)
 
     lbfgs.function, lbfgs.low, lbfgs.x = lagrangian, programme.low, np.maximum(lbfgs.x, programme.low)
     before, after = lbfgs.run(steps)
     updated = rounded_hinges(programme.excess(lbfgs.x), programme.prices, penalties, multipliers)[1]
-    return updated, (before - after) / max(abs(after), 1e-9)
+    return Iteration(
+        updated, (before - after) / max(abs(after), 1e-9), np.mean(seen[len(seen) // 2 :], axis=0)
+    )
 
 
 @kernel

@@ -14,7 +14,7 @@ from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.formulate import FEW_SEGMENTS, Formulation
 from reopt.fluence.l1.goals import GoalRows
 from reopt.fluence.l1.highs import solve_highs
-from reopt.fluence.l1.multipliers import iterate
+from reopt.fluence.l1.multipliers import Iteration, iterate
 from reopt.fluence.l1.programme import Hinges, Programme
 from reopt.fluence.problem import Solution, Start
 from reopt.lbfgs import Lbfgs
@@ -67,30 +67,29 @@ class FluenceOptimizer:
         self.fall_off_multipliers: Floats | None = None
 
     def solve(self) -> Closest:
-        decrease, programme = np.inf, None
-        multipliers: Floats = np.empty(0)
-        for iteration in range(MAX_ITERATIONS + 1):
+        last: Iteration | None = None
+        for count in range(MAX_ITERATIONS + 1):
             self.solver.checkpoint()
             dose = self.base.matrix.dose(self.lbfgs.x) + self.offset
             missed_before = [goal.excess for goal in self.goals]
             goals = [goal.hinges(dose, self.lbfgs.x) for goal in self.goals]
-            converged = decrease < self.tolerance and all(goal.is_settled for goal in self.goals)
-            if programme and (converged or iteration == MAX_ITERATIONS):
+            converged = (
+                last and last.decrease < self.tolerance and all(goal.is_settled for goal in self.goals)
+            )
+            if converged or count == MAX_ITERATIONS:
                 break
             for goal, before in zip(self.goals, missed_before, strict=True):
-                if iteration > 1 and not goal.is_settled and goal.excess > before / 2:
+                if count > 1 and not goal.is_settled and goal.excess > before / 2:
                     goal.penalty *= PENALTY_GROWTH
-            programme, blocks = self._programme(dose, goals)
-            penalties, multipliers = (
-                np.concatenate([getattr(each, name) for each in blocks], dtype=np.float32)
-                for name in ("penalties", "multipliers")
-            )
-            multipliers, decrease = iterate(self.lbfgs, programme, penalties, multipliers, STEPS)
-            self._keep(np.split(multipliers, np.cumsum([len(each.bounds) for each in blocks])[:-1]))
+            self.programme, blocks = self._programme(dose, goals)
+            penalties = np.concatenate([each.penalties for each in blocks], dtype=np.float32)
+            multipliers = np.concatenate([each.multipliers for each in blocks], dtype=np.float32)
+            last = iterate(self.lbfgs, self.programme, penalties, multipliers, STEPS)
+            self._keep(np.split(last.multipliers, np.cumsum([len(each.bounds) for each in blocks])[:-1]))
             self.solver.steps += STEPS
-        assert programme
+        assert last
         notes = [] if converged else [f"The LP had not converged after {MAX_ITERATIONS} iterations."]
-        return self._answer(programme, multipliers, dose, notes)
+        return self._answer(self.programme, last.averaged, dose, notes)
 
     def resume(self, more_dose: Floats, dearer: float) -> Closest:
         self.offset, self.variation_weight = self.offset + more_dose, dearer * self.variation_weight

@@ -95,7 +95,7 @@ class Programme:
         parts = [multipliers * which for which in (self.bounds >= 0, self.bounds < 0)]
         (upper, lower), constants = map(self.transposed, parts), np.array(parts, float) @ self.bounds
         terms = self.prices[:count].astype(float), self.variation.left, self.low, float(self.high)
-        # Any multipliers give a bound. Those of the lower limits give a better one if they are a little small.
+        # Any multipliers give a bound. It is better if those of the lower limits are a little small.
         return max(
             _least(self.cost + upper + share * lower, *terms) - float(constants @ [1, share])
             for share in 1 - np.r_[0, np.geomspace(1e-3, 0.3, 12)]
