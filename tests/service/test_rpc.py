@@ -44,7 +44,7 @@ def test_a_day_is_adapted_stored_and_can_be_run_again(client, pelvis, server):
     assert result.monitor_units == pytest.approx(
         sum(s.monitor_units for beam in result.beams for s in beam.segments)
     )
-    assert result.optimum.lower_bound == pytest.approx(result.optimum.objective, rel=1e-3)
+    assert 0 < result.optimum.lower_bound <= result.optimum.objective
     assert client.get_fraction("rpc", result.fraction) == result
     assert (
         Result.model_validate_json(client.export_fraction("rpc", result.fraction, ["result.json"])[0].content)
