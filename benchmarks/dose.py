@@ -1,10 +1,16 @@
-"""The dose model beside measurements in water."""
+"""The dose beside measurements in water and Monte Carlo in slabs, and what a final dose costs."""
+
+from functools import partial
+from itertools import product
 
 import numpy as np
 
-from benchmarks.patients import data_folder
+from benchmarks.clock import pace, quickest
+from benchmarks.patients import NAMES, data_folder, planned
+from benchmarks.phantoms import DENSITIES, Phantom, on_axis, tabulated
 from reopt.evaluate.gamma import gamma
 from reopt.formats.beam_data import read_beam_data
+from reopt.kernels import one_blas_thread
 from reopt.machine.fitting import BUILD_UP_MM, fit_beam, residuals
 
 
@@ -51,5 +57,31 @@ def water() -> None:
         )
 
 
+def slabs() -> None:
+    """The worst error of the ratio to water, in %, of the final dose and (the pencil beam)."""
+    parts = {"inside": slice(10, 16), "2.5 to 7.5 mm behind": slice(16, 18), "from 12.5 mm": slice(18, None)}
+    for material, mm in product(DENSITIES, (20, 50, 100)):
+        phantom, in_water = Phantom(mm, DENSITIES[material]), on_axis(Phantom(mm).pencil_beam)
+        ratios = np.array([on_axis(phantom.final), on_axis(phantom.pencil_beam)]) / in_water
+        errors = 100 * (ratios / tabulated(material, mm) - 1)
+        worst = (
+            "{} {:+.1f} ({:+.1f})".format(name, *(max(each[part], key=abs) for each in errors))
+            for name, part in parts.items()
+        )
+        print(
+            f"{material}, {mm} mm: {'; '.join(worst)}. In its middle {ratios[0, 12:14].mean():.2f} of water's"
+        )
+
+
+def speed() -> None:
+    for name, protocol in product(NAMES, ("prostate-78", "prostate-78-arc")):
+        case = planned(name, protocol)
+        with one_blas_thread():
+            seconds = quickest(partial(case.reference_plan.course_dose, case.setup, 1), 3)
+        print(f"One final dose, {name}, {protocol}: {seconds:.2f} s", pace())
+
+
 if __name__ == "__main__":
     water()
+    slabs()
+    speed()

@@ -1,9 +1,8 @@
-"""The second opinion: on the real patients, on clinics' own arcs, and both engines in slabs.
+"""The second opinion: on the real patients, on clinics' own arcs, and in slabs.
 
 usage: python -m benchmarks.monte_carlo [patients|clinics|slabs]...
 """
 
-import csv
 import io
 import sys
 from itertools import islice, product
@@ -14,10 +13,8 @@ import pydicom
 import reopt
 from benchmarks.clock import pace
 from benchmarks.patients import NAMES, contours_of_day, data_folder, patient, planned
-from reopt.anatomy.grid import Grid
-from reopt.checks.monte_carlo.transport import batches, open_field
-from reopt.checks.second import point_doses
-from reopt.dose.medium import Medium
+from benchmarks.phantoms import DENSITIES, MACHINE, Phantom, tabulated
+from reopt.checks.monte_carlo.transport import batches
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.rtplan_in import read_rtplan
 from reopt.formats.sources import Source
@@ -25,8 +22,7 @@ from reopt.machine.machine import load_machine
 from reopt.protocol.schema import load_protocol
 from reopt.stopwatch import Stopwatch
 
-SLABS = {"water": 1.0, "air": 0.0012, "bone": 1.74, "titanium": 3.73}  # electron densities
-DEPTHS_CM = (4.25, 8.25, 9.25, 15.25)  # the slab lies from 5 to 8
+BEHIND = [16, 18, 30]  # layers
 
 
 def report(label: str, plan: reopt.ScoredPlan) -> None:
@@ -73,23 +69,17 @@ def clinics() -> None:
 
 def slabs() -> None:
     """Dose over that in water, on the axis of a 5 x 5 cm field. Noise is averaged over 3 x 3 cm."""
-    with (data_folder() / "monte-carlo-slabs/pdd.csv").open() as file:
-        table = {
-            (r["phantom"], float(r["depth_cm"])): r for r in csv.DictReader(file) if r["field_cm"] == "5"
-        }
-    machine, grid, doses = load_machine(), Grid((-60, 2.5, -60), (10, 5, 10), (13, 40, 13)), {}
-    field, layers = open_field(machine, 50, (0, 0, 0)), [int(2 * cm) for cm in DEPTHS_CM]
-    for name, value in SLABS.items():
-        density = np.ones(grid.shape, np.float32)
-        density[:, 10:16] = value
-        medium = Medium(grid, density, density > 0, density < 0)
-        pencil = point_doses(field, machine, medium, np.array([[0, 10 * cm, 0] for cm in DEPTHS_CM]))
-        runs = list(islice(batches(field, machine, grid, density), 10))
-        doses[name] = np.array([pencil, np.mean(runs, axis=(0, 1))[5:8, layers, 5:8].mean(axis=(0, 2))])
-        ours, theirs = doses[name] / doses["water"], [table[name, cm]["ratio_to_water"] for cm in DEPTHS_CM]
-        print(
-            f"  {name} at {DEPTHS_CM} cm: ompMC {theirs}; pencil beam, Monte Carlo {ours.round(3).tolist()}"
+    doses = {}
+    for name, density in ({"water": 1.0} | DENSITIES).items():
+        medium = (phantom := Phantom(50, density)).medium
+        runs = list(islice(batches(phantom.plan, MACHINE, medium.grid, medium.density), 10))
+        middle = slice(len(medium.density) // 2 - 6, len(medium.density) // 2 + 6)
+        doses[name] = (
+            np.mean(runs, axis=(0, 1))[middle, :, middle].mean(axis=(0, 2)).reshape(-1, 2).mean(axis=1)
         )
+        if name != "water":
+            ours, theirs = (doses[name] / doses["water"])[BEHIND], tabulated(name, 50)[BEHIND]
+            print(f"  2.5, 12.5 and 72.5 mm behind {name}: ompMC {theirs}, our Monte Carlo {ours.round(3)}")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ class Compared:
 class Verification:
     passed: bool
     verdict: str
-    gamma_pass_percent: float
+    gamma_pass_percent: float  # the lowest, of the body's and each structure's
     uncertainty_percent: float  # one standard deviation of the least sure target's mean
     histories: int
     seconds: float
@@ -118,7 +118,7 @@ def verified(
     return Verification(
         passed,
         _verdict(passed, off, found.uncertainty_percent, passing, criteria),
-        passing["body"],
+        min(passing.values()),
         found.uncertainty_percent,
         found.batches * transport.HISTORIES,
         time.perf_counter() - began,
