@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats, thinned
+from reopt.arrays import Floats, Integers, Mask, thinned
 from reopt.checks.phantom import Phantom
 from reopt.datafile import decode
 from reopt.errors import InputError
@@ -49,7 +49,7 @@ class Comparison:
     points_mm: Floats
     measured_gy: Floats
     planned_gy: Floats
-    passes: Floats
+    passes: Mask
 
     @property
     def pass_percent(self) -> float:
@@ -104,7 +104,7 @@ def compare(phantom: Phantom, points_mm: Floats, measured_gy: Floats, criteria: 
 
     within = (np.hypot(*points_mm.T[:2]) <= half_mm[0]) & (np.abs(points_mm[:, 2]) <= half_mm[2])
     points_mm, measured_gy, most_gy = points_mm[within], measured_gy[within], float(phantom.dose_gy.max())
-    judged = np.flatnonzero(
+    judged: Integers = np.flatnonzero(
         np.maximum(planned(points_mm), measured_gy) > criteria.threshold_percent / 100 * most_gy
     )
     if len(judged) < FEWEST_POINTS:
