@@ -9,7 +9,7 @@ from reopt.arrays import Floats
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Goal, Protocol
 
-NEARLY = 4.0  # % of the prescription: a point that misses its bound by this much weighs half
+NEARLY = 2.0  # % of the prescription: a point that misses its bound by this much weighs half
 
 
 @dataclass(frozen=True)

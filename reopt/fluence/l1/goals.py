@@ -14,7 +14,7 @@ from reopt.objective.constraints import Constraint
 from reopt.objective.objective import Objective
 
 # Of missing a goal by 1%, shared among the points that miss it. 1% more dose to the targets costs about 1.
-PRICES, MANDATORY_PRICE = {1: 240.0, 2: 40.0, 3: 6.0}, 5000.0
+PRICES, MANDATORY_PRICE = {1: 240.0, 2: 40.0, 3: 8.0}, 5000.0
 FEWEST = 0.002  # of the targets' volume: fewer points than this do not share a whole price
 TAIL = 0.08  # a goal that exempts less is decided by few points
 NEAR, FAR = 4.0, 30.0  # a point this near to its bound has a row; from afar, if its dose is computed anyway
