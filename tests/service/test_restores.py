@@ -109,7 +109,7 @@ def test_an_older_folder_and_a_corrupted_file_are_named(clinic, run):
 
 
 def entry():
-    return Entry("fraction", lambda name: name, b"content", "test")
+    return Entry("fraction", lambda name: "{}", b"content", "test")
 
 
 def test_what_a_crash_leaves_behind_is_no_loss(tmp_path, monkeypatch):
