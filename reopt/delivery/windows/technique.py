@@ -47,7 +47,7 @@ class SlidingWindows(Technique):
             too_many = max(latest.plan.monitor_units / objective.max_mu, 1)
             if not optimum.resume or (too_many == 1 and _agrees(latest, optimum, task)):
                 break
-            dearer = min(1.05 * too_many**3, 2) if too_many > 1 else 1
+            dearer = min(1.3 * too_many**3, 2) if too_many > 1 else 1
             optimum = optimum.resume(latest.dose - optimum.solution.dose, dearer)
             latest = calculate(self._plan(optimum.solution.fluence))
         return Sequenced(optimum, latest.delivered)
