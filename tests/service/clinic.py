@@ -120,9 +120,9 @@ class Clinic:
         flat = {"bladder": [each.ravel().tolist() for each in bladder.contours()]}
         return edits.save_edit(by or self.b, "x", image, flat, revision)
 
-    def adapt(self, image=""):
+    def adapt(self, image="", shift=(0, -4, 0)):
         """Without an image, to a target that has moved."""
-        contours = moved_day("x", self.patient.pelvis[1], (0, -4, 0))
+        contours = moved_day("x", self.patient.pelvis[1], shift)
         return self.a.reoptimize(Day(case_id="x", registration_id=image) if image else contours)
 
     def approved(self, image="", plan="adapted"):

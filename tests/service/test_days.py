@@ -8,10 +8,7 @@ import pydicom
 import pytest
 from pydicom import uid
 
-from reopt.anatomy.region import Region
-from reopt.anatomy.tissue import sample
-from reopt.checks.second import point_doses
-from reopt.dose.medium import make_medium
+from reopt.delivery.techniques import set_up
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.origin import item, new_object, to_bytes
@@ -20,6 +17,7 @@ from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
 from reopt.formats.sources import Source
 from reopt.machine.machine import load_machine
+from reopt.protocol.schema import parse_protocol
 from reopt_registration import simulate_day
 from reopt_registration.deformation import translation
 from reopt_registration.motion import Motion
@@ -27,7 +25,7 @@ from reopt_registration.simulate import as_cone_beam
 from reopt_service.contract.errors import AlreadyExists
 from reopt_service.contract.requests import DailyImage, Day
 from reopt_service.workflow.workflow import Workflow
-from tests.shapes import moved_day, new_case, same_plan
+from tests.shapes import QUICK, moved_day, new_case, same_plan
 
 SHIFT = np.array([6.0, -7, 4])  # 10 mm
 
@@ -67,11 +65,10 @@ def test_after_a_shift_the_exported_plan_covers_the_true_target(service, day, or
     plan = read_rtplan(Catalog.of(service.export_fraction("x", result.fraction, ["rtplan.dcm"])).files[0]).on(
         machine
     )
-    medium = make_medium(day.image, day.structures["body"], machine, 3)
-    gy = point_doses(
-        plan, machine, medium, sample(Region(day.structures["ctv"]), medium.grid).samples_mm[::60]
-    )
-    assert 0.965 * 2 <= gy.min() <= gy.max() <= 1.06 * 2  # by the pencil beam, without its correction
+    protocol, isocenter_mm = parse_protocol(QUICK), plan.beams[0].beam.isocenter_mm
+    setup, truth = set_up(day.image, day.structures, protocol, machine, isocenter_mm)
+    gy = truth.tissues["ctv"].doses(plan.course_dose(setup, 1))[::60]
+    assert 0.97 * 2 <= gy.min() <= gy.max() <= 1.06 * 2
     assert same_plan(service.rerun_fraction("x", result.fraction), result)
 
 

@@ -265,7 +265,7 @@ def test_acknowledging_covers_no_finding_that_was_never_shown(clinic, run):
 
 
 def test_the_command_line_gives_each_plans_own_figures(clinic, run, tmp_path):
-    result = clinic.adapt()
+    result = clinic.adapt(shift=(3, 6, 2.5))
     own, other = result.scheduled.monitor_units, result.monitor_units
     assert abs(own - other) > 1
     clinic.a.record_delivery("x", 1, "scheduled")
