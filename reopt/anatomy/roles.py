@@ -10,6 +10,7 @@ _FEMUR = (
     "femur femurhead femoralhead femhead headoffemur headfemur femore testafemorale testafemore femurkopf "
     "huftkopf hueftkopf tetefemorale cabezafemoral femurkop heupkop"
 )
+_PAROTID = "parotid parotidgland glndparotid parotis parotide parotida"
 _LEFT = "l lt left li links sx sinistro sinistra g gauche izq izquierdo izquierda"
 _RIGHT = "r rt right re rechts dx destro destra d droit droite der derecho derecha"
 
@@ -28,6 +29,23 @@ SPELLINGS = {
     "urethra": {"urethra", "urethraprostatc", "uretra", "uretre", "harnrohre"},
     "femur_left": _sided(_FEMUR, _LEFT),
     "femur_right": _sided(_FEMUR, _RIGHT),
+    "ptv70": {"ptvhigh", "ptvhighrisk", "ptvhr"},
+    "ptv63": {"ptvmid", "ptvintermediate", "ptvint", "ptvir"},
+    "ptv56": {"ptvlow", "ptvlowrisk", "ptvlr"},
+    "brainstem": {"brainstem", "hirnstamm", "tronccerebral", "troncoencefalico", "hersenstam"},
+    "spinal_cord": {"spinalcord", "cord", "myelon", "ruckenmark", "moelle", "midollo", "medula", "myelum"},
+    "mandible": {"mandible", "bonemandible", "mandibula", "mandibule", "mandibola", "unterkiefer"},
+    "parotid_left": _sided(_PAROTID, _LEFT),
+    "parotid_right": _sided(_PAROTID, _RIGHT),
+    "esophagus": {"esophagus", "oesophagus", "osophagus", "oesophage", "esofago"},
+    "larynx": {"larynx", "laringe", "kehlkopf"},
+    "gtv": {"gtv", "gtvp"},
+    "lungs": {"lungs", "lungtotal", "totallung", "lungstotal", "bothlungs", "lungboth", "wholelung"},
+    "heart": {"heart", "herz", "coeur", "cuore", "corazon", "hart"},
+    "chest_wall": {"chestwall", "thoracicwall", "thoraxwand"} | _sided("chestwall", "l r left right"),
+    "stomach": {"stomach", "magen", "estomac", "stomaco", "estomago", "maag"},
+    "duodenum": {"duodenum", "duodeno"},
+    "vesicles": {"vesicles", "seminalvesicles", "seminalvesicle", "seminalves", "sv", "ctvsv", "samenblasen"},
     "body": {"body", "external", "skin", "patient", "outline", "outercontour", "corpo", "korper", "cuerpo"},
 }
 # A last word that says who drew a structure, or to what dose, and not what it is.
@@ -41,14 +59,39 @@ STANDARD_NAMES = {
     "bladder": "Bladder",
     "femur_left": "Femur_Head_L",
     "femur_right": "Femur_Head_R",
+    "ptv70": "PTV_7000",
+    "ptv63": "PTV_6300",
+    "ptv56": "PTV_5600",
+    "brainstem": "Brainstem",
+    "spinal_cord": "SpinalCord",
+    "mandible": "Bone_Mandible",
+    "parotid_left": "Parotid_L",
+    "parotid_right": "Parotid_R",
+    "esophagus": "Esophagus",
+    "larynx": "Larynx",
+    "gtv": "GTV",
+    "lungs": "Lungs",
+    "heart": "Heart",
+    "chest_wall": "Chestwall",
+    "stomach": "Stomach",
+    "duodenum": "Duodenum",
+    "vesicles": "SeminalVes",
     "body": "Body",
 }
 
 
 def candidates(role: str, names: Collection[str]) -> list[str]:
     """The names that are a usual spelling of a role."""
-    spellings = SPELLINGS.get(role, set()) | {_letters(role)}
+    spellings = SPELLINGS.get(role, set()) | {_letters(role)} | _with_dose(role)
     return [n for n in names if {_letters(n), _letters(_TAG.sub("", n.strip().lower()))} & spellings]
+
+
+def _with_dose(role: str) -> set[str]:
+    """A target that is named for its dose, like `ptv70`, may give it in cGy, as TG-263 does."""
+    if not (match := re.fullmatch(r"([cgip]tv)_?(\d\d)", role)):
+        return set()
+    kind, gy = match.groups()
+    return {kind + dose for dose in (gy, f"{gy}gy", f"{gy}00", f"{gy}00cgy")}
 
 
 def match_role(role: str, drawn: Collection[str], empty: Collection[str], chosen: str | None) -> str:

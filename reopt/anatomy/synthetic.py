@@ -1,12 +1,10 @@
 """A synthetic male pelvis, with bone, gas, soft-tissue contrast and noise. It is nobody's anatomy."""
 
 import numpy as np
-from scipy import ndimage
 
-from reopt.anatomy.grid import Grid
-from reopt.anatomy.image import AIR_HU, Image
-from reopt.anatomy.structure import Structure, trace
-from reopt.arrays import Floats, Point
+from reopt.anatomy.image import Image
+from reopt.anatomy.solids import Solids
+from reopt.anatomy.structure import Structure
 
 
 def synthetic_pelvis(
@@ -18,17 +16,8 @@ def synthetic_pelvis(
     """
     rng = np.random.default_rng(seed)
     build, gland, filling = (1.0, 1.0, 1.0) if seed == 0 else rng.uniform([0.9, 0.8, 0.85], [1.07, 1.15, 1.2])
-    grid = Grid.covering(np.array([-201.0, -135, -90]), np.array([201.0, 135, 90]), (pixel_mm, pixel_mm, 2.5))
-    axes = grid.axes_mm
-    z, y, x = np.meshgrid(*(axis.astype(np.float32) for axis in axes[::-1]), indexing="ij", sparse=True)
-
-    def ellipsoid(centre: Point, radii: Point, scale: float = 1.0) -> Floats:
-        """Roughly the distance to the surface in mm, negative inside, as are all shapes here."""
-        squared = sum(((a - c) / (r * scale)) ** 2 for a, c, r in zip((x, y, z), centre, radii, strict=True))
-        return (np.sqrt(squared) - 1) * min(radii) * scale
-
-    def both_sides(centre: Point, radii: Point) -> Floats:
-        return np.minimum(ellipsoid(centre, radii), ellipsoid((-centre[0], centre[1], centre[2]), radii))
+    solids = Solids((201, 135, 90), pixel_mm)
+    x, y, z, ellipsoid, both_sides = solids.x, solids.y, solids.z, solids.ellipsoid, solids.both_sides
 
     width = (np.abs(x / (176 * build + 0.04 * z)) ** 2.6 + np.abs(y / (112 * build)) ** 2.6) ** (1 / 2.6)
     body = (width - 1) * 112
@@ -58,9 +47,7 @@ def synthetic_pelvis(
     ]
     bone = np.minimum.reduce(bones)
 
-    texture = ndimage.gaussian_filter(rng.standard_normal(grid.shape, np.float32), (2, 4, 4))
-    hu = np.full(grid.shape, AIR_HU, np.float32)
-    for shape, number in [
+    layers = [
         (body, -95),  # fat
         (np.maximum(body + 18, -ellipsoid((0, 10, 25), (58, 70, 85))), 48),  # muscle
         (bone, 850),
@@ -70,10 +57,6 @@ def synthetic_pelvis(
         (bladder, 34),
         (bladder + 3, 6),  # urine
         (prostate, 42),
-    ]:
-        hu += np.clip(0.5 - shape / pixel_mm, 0, 1) * (number - hu)
-    hu += (body < 0) * 8 * texture / texture.std() + 10 * rng.standard_normal(grid.shape, np.float32)
-
+    ]
     shapes = {"ctv": prostate, "rectum": rectum, "bladder": bladder, "femur_left": left, "femur_right": right}
-    structures = {role: trace(shape, *axes) for role, shape in (shapes | {"body": body}).items()}
-    return Image(np.rint(np.maximum(hu, -1024)).astype(np.int16), grid, axes[2]), structures
+    return solids.image(body, layers, rng), solids.structures(shapes | {"body": body})

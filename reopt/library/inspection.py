@@ -23,7 +23,7 @@ from reopt.formats.sources import Source, unpacked
 from reopt.formats.volumes import read_volume, volume_stem
 from reopt.formats.workspace import read_workspace, workspaces_among
 from reopt.library.anatomy import anatomy_in
-from reopt.library.planning_anatomy import assign_roles
+from reopt.library.planning_anatomy import as_drawn, assign_roles
 from reopt.protocol.schema import Protocol, parse_protocol
 
 Entry = dict[str, Any]
@@ -126,7 +126,8 @@ def inspect_files(sources: Sequence[Source], protocol: Protocol) -> dict[str, li
     found["other"] = [{"kind": kind, "files": count} for kind, count in others.items()]
     try:
         catalog.require_whole()
-        findings = assign_roles(anatomy_in(catalog, {}), protocol).findings
+        anatomy = anatomy_in(catalog, {})
+        findings = assign_roles(anatomy, as_drawn(anatomy, protocol)).findings
         found |= {"findings": [vars(each) for each in findings], "warnings": [each.text for each in findings]}
     except InputError as error:
         found["obstacles"] = str(error).splitlines()

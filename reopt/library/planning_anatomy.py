@@ -1,6 +1,6 @@
 """The planning CT, with its structures in the roles of one protocol."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from reopt.dose.imported import Imported
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
+from reopt.formats.dicom.catalog import listed
 from reopt.formats.dicom.origin import Origin
 from reopt.formats.intake import lost_slices, missing_slices, passed_over
 from reopt.library.anatomy import Anatomy
@@ -52,10 +53,35 @@ class PlanningAnatomy:
 
 def as_drawn(anatomy: Anatomy, protocol: Protocol) -> Protocol:
     """Without the optional structures that this patient lacks."""
+    return protocol.without(_absent(anatomy, protocol))
+
+
+def left_out(anatomy: Anatomy, protocol: Protocol, used: Collection[str]) -> Iterator[Finding]:
+    """An optional role may be drawn under a name that we do not know. A target would then go untreated."""
+    absent, drawing = _absent(anatomy, protocol), anatomy.drawing
+    if not absent:
+        return
+    names = listed(absent, len(absent))
+    text = f"No structure was found for {names}, so the protocol's goals on them do not apply."
+    yield note("input", f"{text} To name one, give `roles={{'{absent[0]}': NAME}}`.")
+    lost = protocol.target_doses_gy.keys() - protocol.without(absent).target_doses_gy.keys()
+    kinds = ("PTV",) if all(name in absent and "ptv" in name for name in lost) else ("CTV", "GTV", "PTV")
+    unused = [
+        name
+        for name in drawing.contours
+        if name not in used and (drawing.kinds.get(name) in kinds or name.upper().startswith(kinds))
+    ]
+    if lost and unused:
+        text = (
+            f"The target {listed(sorted(lost))} is not treated, for no structure was found for it. "
+            f"But {listed(unused)} is drawn and goes unused. To treat it, give `roles={{ROLE: NAME}}`."
+        )
+        yield review("input", text)
+
+
+def _absent(anatomy: Anatomy, protocol: Protocol) -> list[str]:
     drawn = anatomy.drawing.contours
-    return protocol.without(
-        [role for role in protocol.optional if role not in anatomy.roles and not candidates(role, drawn)]
-    )
+    return [role for role in protocol.optional if role not in anatomy.roles and not candidates(role, drawn)]
 
 
 def assign_roles(anatomy: Anatomy, protocol: Protocol) -> PlanningAnatomy:

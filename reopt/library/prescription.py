@@ -13,7 +13,7 @@ from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.rtplan_in import ForeignPlan, read_rtplan
 from reopt.formats.intake import catalog_of, choose
 from reopt.library.anatomy import Anatomy, as_sources
-from reopt.library.planning_anatomy import PlanningAnatomy, as_drawn, assign_roles
+from reopt.library.planning_anatomy import PlanningAnatomy, as_drawn, assign_roles, left_out
 from reopt.machine import machine as machines
 from reopt.machine.machine import Machine, load_machine
 from reopt.protocol.schema import Protocol, load_protocol
@@ -34,8 +34,11 @@ def prescribe(
     protocol, machine = loaded(protocol, machine)
     if anatomy.imported and (machine or beams_from):
         raise InputError("A dose matrix brings its own beams, so `machine` and `beams_from` have no use.")
-    protocol = as_drawn(anatomy, protocol)
+    whole, protocol = protocol, as_drawn(anatomy, protocol)
     planning, given = assign_roles(anatomy, protocol), None
+    planning = replace(
+        planning, findings=(*planning.findings, *left_out(anatomy, whole, planning.roles.values()))
+    )
     if anatomy.imported:
         protocol, machine = _with_beams_of(anatomy.imported, protocol), anatomy.imported.machine
     elif beams_from:

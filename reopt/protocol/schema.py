@@ -197,6 +197,7 @@ class Protocol(Section):
                 "structures": recipes,
                 "objective": objective,
                 "optional": (),
+                "targets": {n: gy for n, gy in self.targets.items() if n not in gone},
                 "densities": {n: d for n, d in self.densities.items() if n not in gone},
             }
         )
@@ -316,8 +317,8 @@ class Protocol(Section):
             raise ValueError(f"median_hu.{backwards[0]} must be the least and then the most")
         if self.beams.arcs and (self.single_slice or self.dose_model != "pencil-beam"):
             raise ValueError("arcs need the pencil beam, and all slices")
-        if needed := {self.drawn_source(name, ()) for name in self.target_doses_gy} & {*self.optional}:
-            raise ValueError(f"the target {min(needed)!r} cannot be optional")
+        if all(self.drawn_source(name, ()) in self.optional for name in self.target_doses_gy):
+            raise ValueError("every target is optional; at least one has to be needed")
         if self.single_slice and any(collimator or couch for _, collimator, couch in self.beams.angles):
             raise ValueError("a single slice needs the collimator and the couch at 0")
         return self
