@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from reopt.library.anatomy import Anatomy, read, read_image
     from reopt.library.scored import ScoredPlan
     from reopt.library.verify import verify
+    from reopt.objective.linear import LinearConstraint, LinearTerm
+    from reopt.saved import load
 
 __all__ = [
     "AdaptedDay",
@@ -31,9 +33,12 @@ __all__ = [
     "Day",
     "Finding",
     "InputError",
+    "LinearConstraint",
+    "LinearTerm",
     "ScoredPlan",
     "SolverError",
     "adapt",
+    "load",
     "plan",
     "read",
     "read_image",
@@ -46,6 +51,8 @@ _HOMES = {
     "library.anatomy": ("Anatomy", "read", "read_image"),
     "library.scored": ("ScoredPlan",),
     "library.verify": ("verify",),
+    "objective.linear": ("LinearConstraint", "LinearTerm"),
+    "saved": ("load",),
 }
 sys.meta_path.append(MovedModules())
 

@@ -1,8 +1,10 @@
 """Planning, once for a course: CT + contours + protocol -> dose matrix -> LP -> leaves -> reference plan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
+from os import PathLike
 
 from reopt.arrays import Floats
 from reopt.checks import density, pencil_beam
@@ -18,10 +20,12 @@ from reopt.fluence.warm_start import WarmStart
 from reopt.heartbeat import watched
 from reopt.kernels import one_blas_thread
 from reopt.library.anatomy import Anatomy
+from reopt.library.operator import DoseOperator
 from reopt.library.planning_anatomy import PlanningAnatomy
 from reopt.library.prescription import Named, prescribe
 from reopt.library.scored import DicomContext, ScoredPlan
 from reopt.machine.machine import Machine
+from reopt.objective.linear import Linear, listed_terms
 from reopt.optimization import Outcome, optimize_reference
 from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import DEFAULT_PROTOCOL, Protocol
@@ -41,6 +45,7 @@ class Case:
     warm_start: WarmStart
     made: tuple[ScoredPlan, Outcome] | None = None  # only the run that planned it has these
     correction: Correction | None = None  # the collapsed cone's, of the reference plan, if it is known
+    terms: tuple[str, ...] = ()  # the names of the linear terms that it was planned with
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -84,6 +89,16 @@ class Case:
         context = _context(self.anatomy, self.protocol, self.patient)
         return ScoredPlan("reference", context, self.setup, delivered, own_segments=False)
 
+    def dose_matrix(self) -> DoseOperator:
+        """The LP's matrix, in Gy for each MU, from its beamlets to the voxels of `reference.grid`."""
+        return DoseOperator(self.setup, self.warm_start, self.patient.target_voxels, self.protocol.dose_gy)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """As one file for `reopt.load`. It holds the planning CT and the patient's name."""
+        from reopt.saved import save  # which is built on this class
+
+        save(self, path)
+
     def __repr__(self) -> str:
         return "\n".join([*map(str, self.findings), repr(self.reference)])
 
@@ -99,6 +114,7 @@ def plan(
     machine: Named | Machine | None = None,
     beams_from: Named = "",
     keep_segments: bool = False,
+    terms: Sequence[Linear] = (),
     solver: Solver | None = None,
     watch: Stopwatch | None = None,
 ) -> Case:
@@ -106,6 +122,7 @@ def plan(
 
     `beams_from` is an RTPLAN that gives the isocentre, the beams and the fractions: the name or UID of one
     that was read with the anatomy, or a `Path`. With `keep_segments` it becomes the reference as it is.
+    `terms` are linear terms and constraints of your own, beside the protocol's.
     """
     if not isinstance(anatomy, Anatomy):
         raise InputError(
@@ -116,7 +133,7 @@ def plan(
             planning, protocol, machine, given = prescribe(
                 anatomy, protocol, machine, beams_from, keep_segments
             )
-        return make_case(planning, protocol, machine, solver or Solver(), watch, given)
+        return make_case(planning, protocol, machine, solver or Solver(), watch, given, terms=terms)
 
 
 def make_case(
@@ -127,6 +144,7 @@ def make_case(
     watch: Stopwatch,
     given: tuple[Plan, str] | None = None,
     fluence: Floats | None = None,
+    terms: Sequence[Linear] = (),
 ) -> Case:
     """Trace the dose matrix, optimize, and check the plan as it will be exported.
 
@@ -136,10 +154,10 @@ def make_case(
         raise InputError(
             "A single slice or a teaching dose model cannot take an imported matrix or given segments."
         )
-    given_plan, given_uid = given or (None, None)
+    (given_plan, given_uid), terms = given or (None, None), listed_terms(terms)
     setup, patient = anatomy.set_up(protocol, machine, watch=watch)
     outcome = optimize_reference(
-        protocol, setup, patient, anatomy.structures, solver, watch, given_plan, fluence
+        protocol, setup, patient, anatomy.structures, solver, watch, given_plan, fluence, terms
     )
     in_the_beam = [*density.assigned(anatomy.image, protocol), *density.missing_couch(anatomy.image, setup)]
     in_the_beam += pencil_beam.gas_in_targets(setup)
@@ -149,9 +167,8 @@ def make_case(
     with watch.stage("check"):
         uid = reference.checked[0].plan_uid
     made, leaves, correction = (reference, outcome), outcome.delivered.plan, outcome.delivered.correction
-    return Case(
-        anatomy, protocol, machine, setup, leaves, given_uid or uid, outcome.warm_start, made, correction
-    )
+    uid, names = given_uid or uid, tuple(term.name for term in terms)
+    return Case(anatomy, protocol, machine, setup, leaves, uid, outcome.warm_start, made, correction, names)
 
 
 def _context(

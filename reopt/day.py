@@ -4,7 +4,7 @@ today's image and contours -> checks -> the reference plan's dose on them (the s
                                      -> LP -> leaves -> dose (the adapted plan) -> which to give
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -29,6 +29,7 @@ from reopt.heartbeat import watched
 from reopt.kernels import one_blas_thread
 from reopt.library.anatomy import Anatomy, Files
 from reopt.library.scored import ScoredPlan
+from reopt.objective.linear import Linear, daily_terms, verdicts
 from reopt.optimization import Outcome, Reference, optimize
 from reopt.stopwatch import Stopwatch
 
@@ -81,6 +82,7 @@ def adapt(
     roles: Mapping[str, str] | None = None,
     structure_set: str = "",
     history: History | None = None,
+    terms: Sequence[Linear] | None = None,
     solver: Solver | None = None,
     watch: Stopwatch | None = None,
 ) -> Day:
@@ -88,10 +90,12 @@ def adapt(
 
     `today` is what `reopt_registration.follow` found, or another anatomy with its own contours. `contours`
     replace its structures role by role. Without `today` they are in the planning frame, and all are needed.
+    `terms` are linear terms and constraints of your own. A case that was planned with some asks for them.
     """
     with watched(watch) as watch, one_blas_thread():
         with watch.stage("read"):
             inputs = read_inputs(case, today, contours, roles or {}, structure_set)
+        terms = daily_terms(terms, case.terms, imaged=bool(inputs.image))
         findings = [
             *inputs.findings,
             *course_findings(history or History(), case.protocol.fractions, inputs.seen),
@@ -103,7 +107,7 @@ def adapt(
         )
         scheduled = ScoredPlan("scheduled", context, on_couch.setup, on_couch.scheduled, own_segments=False)
         try:
-            outcome = reoptimize(case, on_couch, solver or Solver(), watch)
+            outcome = reoptimize(case, on_couch, solver or Solver(), watch, terms)
             adapted = ScoredPlan("adapted", context, on_couch.setup, outcome.delivered)
             with watch.stage("check"):
                 _ = adapted.checked
@@ -112,6 +116,7 @@ def adapt(
 
     shift_mm = inputs.couch_shift_mm(on_couch.setup.isocenter_mm)
     findings += [*(shift_findings(shift_mm) if inputs.image else ()), *outcome.findings]
+    findings += verdicts(terms, on_couch.patient, on_couch.scheduled.dose_gy, "The scheduled plan")
     findings += beam_model(case.machine)
     planned, used = case.anatomy.structures, on_couch.patient.structures
     return Day(
@@ -130,11 +135,13 @@ def adapt(
     )
 
 
-def reoptimize(case: Case, today: Today, solver: Solver, watch: Stopwatch) -> Outcome:
+def reoptimize(
+    case: Case, today: Today, solver: Solver, watch: Stopwatch, terms: Sequence[Linear] = ()
+) -> Outcome:
     """The LP starts from the reference plan's fluence, and the leaves from its leaves."""
     plan, correction = case.reference_plan.on(case.setup), today.scheduled.correction
     reference = Reference(plan, case.setup, case.patient.target_mm, case.warm_start, correction)
-    outcome = optimize(case.protocol, today.setup, today.patient, solver, watch, reference)
+    outcome = optimize(case.protocol, today.setup, today.patient, solver, watch, reference, terms=terms)
     adapted, scheduled = outcome.delivered.scorecard, today.scheduled.scorecard
     lost = lost_coverage(adapted, scheduled, lambda: case.reference.delivered.scorecard, case.protocol)
     return replace(outcome, **reported([*stored(today.findings, today.warnings), *outcome.findings, *lost]))

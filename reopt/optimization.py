@@ -1,5 +1,6 @@
 """Inverse planning, the same for a reference plan and for a day: objective -> LP -> leaves -> dose."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -17,6 +18,7 @@ from reopt.delivery.technique import Technique
 from reopt.delivery.techniques import technique_of
 from reopt.dose.correction import Correction
 from reopt.dose.setup import Setup
+from reopt.errors import InputError
 from reopt.findings import Finding, note, reported
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.focus import Focus, focused
@@ -26,6 +28,7 @@ from reopt.fluence.models.catalogue import MODELS
 from reopt.fluence.models.task import Task
 from reopt.fluence.warm_start import WarmStart
 from reopt.kernels import one_blas_thread
+from reopt.objective.linear import Linear, require_l1, verdicts
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
@@ -79,9 +82,12 @@ def optimize_reference(
     watch: Stopwatch,
     given: Plan | None = None,
     fluence: Floats | None = None,
+    terms: Sequence[Linear] = (),
 ) -> Outcome:
     """A `given` plan on the protocol's beams is taken as it is; the LP then only prepares the days."""
-    outcome = optimize(protocol, setup, patient, solver, watch, fluence=fluence)
+    if given and terms:
+        raise InputError("A plan that is kept as it is cannot take linear terms. Give them to `adapt`.")
+    outcome = optimize(protocol, setup, patient, solver, watch, fluence=fluence, terms=terms)
     findings = outcome.findings
     if given:
         delivered = deliver(given.on(setup), setup, patient, protocol)
@@ -104,13 +110,15 @@ def optimize(
     watch: Stopwatch,
     reference: Reference | None = None,
     fluence: Floats | None = None,
+    terms: Sequence[Linear] = (),
 ) -> Outcome:
     """A given `fluence` takes the place of the LP's."""
     protocol = protocol.for_beam(setup.machine.flattened)
+    require_l1(terms, protocol)
     with one_blas_thread():
         with watch.stage("formulate"):
-            focus = focused(setup, patient, protocol)
-            task, technique = fluence_task(protocol, focus, reference, solver)
+            focus = Focus.everything(setup, patient) if terms else focused(setup, patient, protocol)
+            task, technique = fluence_task(protocol, focus, reference, solver, terms)
         with watch.stage("optimize"):
             optimum = MODELS[protocol.objective.model](task)
             optimum = optimum if fluence is None else optimum.at(fluence)
@@ -126,6 +134,7 @@ def optimize(
         *optimum.findings,
         *(note("plan", text) for text in found.notes),
         *plan_checks.empty_beams(plan),
+        *verdicts(terms, patient, found.delivered.dose_gy, "The new plan"),
     ]
     findings += density.metal(plan, setup, patient.target_mm, reference.setup if reference else None)
     if solver.failure:
@@ -139,13 +148,17 @@ def optimize(
 
 
 def fluence_task(
-    protocol: Protocol, focus: Focus, reference: Reference | None, solver: Solver
+    protocol: Protocol,
+    focus: Focus,
+    reference: Reference | None,
+    solver: Solver,
+    terms: Sequence[Linear] = (),
 ) -> tuple[Task, Technique]:
     """The LP on those beamlets that see this anatomy's targets, and the technique that is to give them."""
     (setup, patient), kind = focus.whole, technique_of(protocol)
     fields = tuple(kind.open_fields(setup, patient.target_mm, protocol))
     matrix = replace(focus.setup.matrix, fields=fields)
-    formulation = formulate(protocol, focus.patient, matrix, setup)
+    formulation = formulate(protocol, focus.patient, matrix, setup, terms)
     technique = kind(focus.setup, fields, protocol, formulation.mu_per_unit / protocol.fractions)
     start = None
     if reference and not solver.cold:

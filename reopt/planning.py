@@ -16,6 +16,7 @@ from reopt.day import Recommendation, reoptimize
 from reopt.delivery.plan import Delivered, Plan
 from reopt.delivery.techniques import set_up
 from reopt.dose.setup import Setup
+from reopt.errors import InputError
 from reopt.evaluate.recommend import recommend
 from reopt.fluence.closest import Solver
 from reopt.fluence.warm_start import WarmStart
@@ -67,6 +68,8 @@ class Adaptation:
 
 
 def prepared(case: cases.Case) -> Case:
+    if case.terms:
+        raise InputError("This case has linear terms, which only `reopt.adapt` can take.")
     return Case(case.protocol, case.setup, case.anatomy.structures, case.reference_plan, case.warm_start)
 
 

@@ -21,6 +21,7 @@ from reopt.protocol.patient import targets_of
 from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
 from reopt_registration.register import Registration, register
+from reopt_registration.simulate import Day
 
 HARD = 1.3  # a density
 MATCH_DOUBTFUL_MM = 3.0  # between a registration object and our own match of the bones
@@ -33,12 +34,16 @@ class Followed(DailyAnatomy):
 
 def follow(
     case: Case,
-    image: Scan | Anatomy,
+    image: Scan | Anatomy | Day,
     *,
     checkpoint: Callable[[], None] = lambda: None,
     watch: Stopwatch | None = None,
 ) -> Followed:
-    """Carry the planning contours to today's image, and find its body. An anatomy gives only its image."""
+    """Carry the planning contours to today's image, and find its body.
+
+    An anatomy or a simulated day gives only its image.
+    """
+    image = image.scan(case.anatomy.origin) if isinstance(image, Day) else image
     if not isinstance(image, Scan | Anatomy):
         raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
     scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)

@@ -1,5 +1,6 @@
 """Simulated treatment days, with their true contours known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +9,21 @@ from scipy import ndimage
 from reopt.anatomy.grid import Grid, as_point
 from reopt.anatomy.image import AIR_HU, Image
 from reopt.anatomy.structure import Structure, Structures
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Point
+from reopt.case import Case
+from reopt.errors import InputError
+from reopt.formats.dicom.ct import Scan
+from reopt.formats.dicom.origin import Origin
+from reopt.formats.dicom.synthetic import later
 from reopt.kernels import on_all_cores
+from reopt.library.planning_anatomy import PlanningAnatomy
+from reopt.protocol.schema import Protocol
 from reopt_registration.deformation import Deformation, translation
-from reopt_registration.motion import Motion, deform, draw_motion
+from reopt_registration.motion import Motion, course_motion, deform, draw_motion
 from reopt_registration.working_image import enlarged, local_mean
 
 SCAN_REACH_MM = 105  # a daily scan is shorter than a planning one
+BEYOND_TARGET_MM = 30  # but it shows all targets
 CT_NOISE_HU, CONE_BEAM_NOISE_HU = 12, 30
 CONE_BEAM_RADIUS_MM, CONE_BEAM_REACH_MM = 130, 80
 GRAIN_MM, GRAIN_HU = 2.0, 6  # the mottle of soft tissue, which is new each day
@@ -27,6 +36,45 @@ class Day:
     structures: Structures  # the truth
     deformation: Deformation
     motion: Motion
+    own_frame: bool = False  # of reference, as a cone-beam CT has
+    isocenter_mm: Point | None = None  # where the image marks one
+
+    def scan(self, planning: Origin) -> Scan:
+        """As a later series of the patient."""
+        marks = (self.isocenter_mm,) if self.isocenter_mm else ()
+        return Scan(self.image, later(planning, self.own_frame), isocenters_mm=marks)
+
+
+def simulate_fraction(
+    case: Case, seed: int = 0, day: int = 1, *, days: int | None = None, cone_beam: bool = False
+) -> Day:
+    """One day of the course that a seed stands for, counted from 1. `follow` takes it as it is.
+
+    The first target moves against the bones, and a neck shrinks over the `days`, by default the protocol's.
+    """
+    return simulated(case.anatomy, case.protocol, case.setup.isocenter_mm, seed, day, days, cone_beam)
+
+
+def simulated(
+    anatomy: PlanningAnatomy,
+    protocol: Protocol,
+    isocenter_mm: Point,
+    seed: int,
+    day: int,
+    days: int | None = None,
+    cone_beam: bool = False,
+) -> Day:
+    """The same, without a dose matrix. A cone-beam CT marks the isocentre, as a real one does."""
+    if seed < 0 or day < 0 or (days is not None and days < 1):
+        raise InputError("`seed` and `day` cannot be negative, and a course has at least one of `days`.")
+    structures, (target, *others) = anatomy.structures, protocol.drawn_targets(anatomy.structures)
+    motion = course_motion(structures, seed, day, min(max(day - 0.5, 0) / (days or protocol.fractions), 1))
+    made = simulate_day(anatomy.image, structures, seed, day, motion, target, others)
+    if not cone_beam:
+        return made
+    centre_mm = structures[target].centroid_mm
+    made = as_cone_beam(made, centre_mm, 1000 * seed + day)
+    return replace(made, isocenter_mm=as_point(isocenter_mm - centre_mm))
 
 
 def simulate_day(
@@ -36,12 +84,21 @@ def simulate_day(
     day: int = 0,
     motion: Motion | None = None,
     target: str = "ctv",
+    other_targets: Sequence[str] = (),
 ) -> Day:
     """A CT in the planning frame of reference, with the patient set up to the room's lasers."""
+    if target not in structures:
+        raise InputError(f"There is no structure {target!r}. Name one as `target`: {', '.join(structures)}.")
     motion, rng = motion or draw_motion(seed, day), np.random.default_rng([seed, 2, day])
     deformation = deform(planning, structures, motion, target)
     grid, z = planning.grid, planning.grid.axes_mm[2]
-    scanned = np.flatnonzero(np.abs(z - structures[target].centroid_mm[2]) <= SCAN_REACH_MM)
+    ends_mm = [structures[target].centroid_mm[2] + side * SCAN_REACH_MM for side in (-1, 1)]
+    for role in (target, *other_targets):
+        ends_mm += [
+            structures[role].box_mm[0][2] - BEYOND_TARGET_MM,
+            structures[role].box_mm[1][2] + BEYOND_TARGET_MM,
+        ]
+    scanned = np.flatnonzero((z >= min(ends_mm)) & (z <= max(ends_mm)))
     slices_mm = z[scanned]
     todays_grid = Grid((*grid.origin_mm[:2], slices_mm[0]), grid.spacing_mm, (len(scanned), *grid.shape[1:]))
 
@@ -93,9 +150,8 @@ def as_cone_beam(day: Day, centre_mm: Floats, seed: int = 0) -> Day:
         rigid=old.rigid @ translation(centre_mm),
         grid=replace(old.grid, origin_mm=as_point(old.grid.origin_mm - centre_mm)),
     )
-    return Day(
-        image, {role: each.moved(-centre_mm) for role, each in day.structures.items()}, moved, day.motion
-    )
+    structures = {role: each.moved(-centre_mm) for role, each in day.structures.items()}
+    return Day(image, structures, moved, day.motion, own_frame=True)
 
 
 def _without_texture(hu: Floats, grid: Grid) -> Floats:

@@ -52,11 +52,15 @@ class Estimate:
 
     def value(self, constraint: Constraint) -> float:
         """The dose that the constraint bounds."""
-        dvh = self.scorecard.dvhs[constraint.goal.structure]
         if constraint.is_mean:
-            return self.percent_per_gy * dvh.mean_gy
+            voxels, shares = constraint.tissue.shares
+            return float(self.dose[voxels] @ shares)
+        dvh = self.scorecard.dvhs[constraint.goal.structure]
         cc = constraint.share * constraint.tissue.cc
         return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)
+
+    def meets(self, constraint: Constraint) -> bool:
+        return constraint.sign * (self.value(constraint) - constraint.bound) <= 0
 
 
 class Calculate(Protocol):

@@ -21,10 +21,14 @@ class Focus:
     whole: tuple[Setup, Patient]
     voxels: slice  # of the whole grid
 
+    @classmethod
+    def everything(cls, setup: Setup, patient: Patient) -> "Focus":
+        return cls(setup, patient, (setup, patient), slice(None))
+
 
 def focused(setup: Setup, patient: Patient, protocol: Protocol) -> Focus:
     """Only the hot spots of a structure as large as the body can be judged without the rest of it."""
-    everything = Focus(setup, patient, (setup, patient), slice(None))
+    everything = Focus.everything(setup, patient)
     if not isinstance(setup.matrix, FactoredMatrix) or protocol.objective.model == "integral-dose":
         return everything
     grid, (low, high) = setup.medium.grid, setup.medium.grid.box_mm

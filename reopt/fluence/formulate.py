@@ -1,6 +1,6 @@
 """From a protocol and a day's anatomy to the linear programme."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from reopt.errors import InputError
 from reopt.fluence.problem import TOLERANCE, MeanLimit, Problem, VoxelLimit
 from reopt.fluence.variation import Variation
 from reopt.objective.constraints import Constraint
+from reopt.objective.linear import Linear, with_terms
 from reopt.objective.objective import Objective
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
@@ -63,7 +64,11 @@ class Formulation:
 
 
 def formulate(
-    protocol: Protocol, patient: Patient, matrix: DoseMatrix, setup: Setup | None = None
+    protocol: Protocol,
+    patient: Patient,
+    matrix: DoseMatrix,
+    setup: Setup | None = None,
+    terms: Sequence[Linear] = (),
 ) -> Formulation:
     """`matrix` is in Gy for each MU. With the `setup` that it is of, beamlets keep out of metal."""
     variation = Variation.of(matrix.fields, protocol.objective.across_leaves)
@@ -74,6 +79,7 @@ def formulate(
     matrix = matrix.scaled(100 / target_gy)
 
     objective = Objective.of(protocol, patient, setup.medium.metal_mm if setup else None)
+    objective = with_terms(objective, terms, protocol, patient)
     # The LP counts in units of variation, of which open fields have this much for their MU.
     scale = (
         float(variation.weights @ variation.rises(np.ones(variation.beamlets)))

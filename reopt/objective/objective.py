@@ -38,6 +38,7 @@ class Objective:
     max_mu: float  # in one fraction
     metal_mm: Floats  # what beamlets should not enter through, for the dose behind it is uncertain
     target_centre_mm: Floats
+    unscored: tuple[Constraint, ...] = ()  # the last constraints, which are the caller's and no goals
 
     @classmethod
     def of(cls, protocol: Protocol, patient: Patient, metal_mm: Floats | None = None) -> "Objective":

@@ -127,11 +127,8 @@ class Lagrangian:
                 term.update_multiplier(self.iterate)
 
     def violations(self, plan: Estimate) -> Violations:
-        excess = {
-            term: term.excess(plan)
-            for term, score in zip(self.goals, plan.scorecard.goals, strict=True)
-            if not score.met
-        }
+        met = [*(score.met for score in plan.scorecard.goals), *map(plan.meets, self.objective.unscored)]
+        excess = {term: term.excess(plan) for term, holds in zip(self.goals, met, strict=True) if not holds}
         excess[self.monitor_units] = self.monitor_units.excess(plan)
         return Violations({term: amount for term, amount in excess.items() if amount > 0})
 

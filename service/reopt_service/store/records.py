@@ -9,66 +9,13 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Integers, Point
-from reopt.case import Case
-from reopt.delivery.plan import Plan
-from reopt.dose.correction import UNCORRECTED, DoseEngine
-from reopt.dose.imported import Imported
-from reopt.findings import Finding, reported, stored
-from reopt.fluence.warm_start import WarmStart
 from reopt.formats.dicom.origin import Origin
 from reopt.kernels import together
-from reopt.library.planning_anatomy import PlanningAnatomy
 from reopt.library.scored import ScoredPlan
-from reopt.machine.machine import Machine
-from reopt.protocol.schema import Protocol
+from reopt.saved import CaseRecord
 from reopt_registration.deformation import Deformation
 
-
-@dataclass(frozen=True)
-class CaseRecord:
-    protocol: Protocol
-    machine: Machine
-    image: Image
-    origin: Origin
-    roles: dict[str, str]
-    structures: Structures
-    reference: Plan
-    reference_uid: str
-    warm_start: WarmStart
-    warnings: tuple[str, ...]  # about the input: the texts of `findings`
-    imported: Imported | None = None
-    findings: tuple[Finding, ...] = ()
-    dose_engine: DoseEngine = "pencil beam"  # on which it was planned, and to which its course keeps
-
-    @classmethod
-    def of(cls, case: Case) -> "CaseRecord":
-        anatomy = case.anatomy
-        return cls(
-            case.protocol,
-            case.machine,
-            anatomy.image,
-            anatomy.origin,
-            anatomy.roles,
-            anatomy.structures,
-            case.reference_plan,
-            case.reference_uid,
-            case.warm_start,
-            imported=anatomy.imported,
-            dose_engine="pencil beam" if case.setup.held else "collapsed cone",
-            **reported(anatomy.findings),
-        )
-
-    @property
-    def anatomy(self) -> PlanningAnatomy:
-        findings = tuple(stored(self.findings, self.warnings))
-        return PlanningAnatomy(self.image, self.origin, self.roles, self.structures, findings, self.imported)
-
-    def rebuilt(self) -> Case:
-        """Our own matrix is not stored: tracing it takes about as long as reading it would."""
-        anatomy, protocol, machine = self.anatomy, self.protocol, self.machine
-        setup, _ = anatomy.set_up(protocol, machine, self.warm_start.isocenter_mm)
-        setup = setup.holding(UNCORRECTED if self.dose_engine == "pencil beam" else None)
-        return Case(anatomy, protocol, machine, setup, self.reference, self.reference_uid, self.warm_start)
+__all__ = ["CaseRecord", "Dose", "RegistrationRecord", "ResultRecord"]
 
 
 @dataclass(frozen=True)
