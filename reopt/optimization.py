@@ -124,9 +124,7 @@ def optimize(
             optimum = optimum if fluence is None else optimum.at(fluence)
         with watch.stage("sequence"):
             previous = reference.previous(focus) if reference else None
-            calculate = _Calculation(focus, protocol)
-            found = technique.sequence(task, optimum, calculate, previous)
-            found = replace(found, delivered=calculate.final(found.delivered))
+            found = technique.sequence(task, optimum, _Calculation(focus, protocol), previous)
             optimum = replace(found.optimum, resume=None, scorecard=task.scorecard(found.optimum))
 
     plan = found.delivered.plan
@@ -185,8 +183,3 @@ class _Calculation:
         if final and not setup.held and is_close(delivered.correction, setup.medium, patient, protocol):
             self.interim = setup.holding(delivered.correction.as_planned())
         return Estimate(delivered, delivered.dose_gy[self.focus.voxels] * np.float32(per_gy), per_gy)
-
-    def final(self, delivered: Delivered) -> Delivered:
-        """The closest plan may have been an early one."""
-        is_interim = delivered.correction.engine == "planned difference" and not self.focus.whole[0].held
-        return self(delivered.plan).delivered if is_interim else delivered

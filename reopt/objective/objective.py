@@ -1,10 +1,10 @@
 """What a plan is judged by, from the LP to the last leaf. Dose is in % of the prescription.
 
-    minimize    sum over organs of weight x mean dose  +  fall-off  +  weight x MU  +  fluence through metal
+    minimize    sum over organs of weight x mean dose + squared overdose + weight x MU + fluence through metal
     subject to  the protocol's goals, and its limit on MU
 
-The aperture optimizer takes it as it stands. The LP takes hinges that follow the fall-off's square, and in
-place of MU the fluence's total variation, which bounds them.
+The overdose is that above the fall-off, and in serial organs. The aperture optimizer takes all this as it
+stands. The LP takes hinges that follow the square, and in place of MU the fluence's total variation.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from reopt.dose.matrix import DoseMatrix
 from reopt.kernels import together
 from reopt.objective.constraints import Constraint, constraints_of
 from reopt.objective.fall_off import FallOff
+from reopt.objective.overdose import Overdose, serial_organs
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
@@ -34,6 +35,7 @@ class Objective:
     organ_voxels: Integers
     organ_weights: Floats  # of each one's dose
     fall_off: FallOff
+    overdose: Overdose  # with the fall-off
     mu_weight: float
     max_mu: float  # in one fraction
     metal_mm: Floats  # what beamlets should not enter through, for the dose behind it is uncertain
@@ -43,11 +45,13 @@ class Objective:
     @classmethod
     def of(cls, protocol: Protocol, patient: Patient, metal_mm: Floats | None = None) -> "Objective":
         fall_off, organs = together(lambda: FallOff.of(protocol, patient), lambda: _organs(protocol, patient))
+        constraints = constraints_of(protocol, patient)
         return cls(
-            constraints_of(protocol, patient),
+            constraints,
             patient.target_voxels,
             *organs,
             fall_off,
+            Overdose.joined(fall_off, *serial_organs(protocol, patient, constraints)),
             MU_WEIGHT * protocol.objective.monitor_units,
             (protocol.delivery.max_mu_per_gy or np.inf) * protocol.dose_gy / protocol.fractions,
             metal_mm if metal_mm is not None and protocol.beams.avoid_metal else np.empty((0, 3)),
@@ -58,7 +62,7 @@ class Objective:
     def sampled(self) -> Mask:
         """The voxels whose dose every optimizer computes, whatever the goals."""
         sampled = np.zeros(self.constraints[0].tissue.grid.size, bool)
-        sampled[self.target_voxels] = sampled[self.fall_off.voxels] = True
+        sampled[self.target_voxels] = sampled[self.overdose.voxels] = True
         return sampled
 
     def organ_row(self, matrix: DoseMatrix) -> Floats | float:

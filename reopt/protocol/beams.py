@@ -87,6 +87,11 @@ class Beams(Section):
         return self
 
     @property
+    def are_coplanar(self) -> bool:
+        couch_deg = [couch for *_, couch in self.angles] + [arc.couch_deg for arc in self.arcs]
+        return not any(angle % 180 for angle in couch_deg)
+
+    @property
     def angles(self) -> list[tuple[float, float, float]]:
         """(gantry, collimator, couch) of each fixed beam, from 0 up to 360."""
         count = len(self.gantry_deg)

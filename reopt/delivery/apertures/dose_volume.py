@@ -11,6 +11,7 @@ from reopt.kernels import kernel
 
 TAIL = 0.08  # a share under this is decided at the structure's surface, between the voxels
 WORST_POINTS, RIM_POINTS, BULK_POINTS = 600, 2400, 1600
+SMALL_VOXELS = 8000  # a larger structure gets more points, or the leaves would learn to miss the others
 RAMP = 0.8  # half the width over which a point goes from counted to not counted
 
 
@@ -65,7 +66,9 @@ class DoseVolumeTerm(ScalarTerm):
         tail = min(int(1.5 * share * count) + WORST_POINTS, count - 1, MAX_VOXELS) if share < TAIL else 0
         worst = signed > (np.partition(signed, -tail - 1)[-tail - 1] if tail else np.inf)
         rim = tissue.rim & ~worst if self._is_between_voxels else np.zeros(count, bool)
-        strata = (worst, np.inf), (rim, RIM_POINTS), (~(worst | rim), BULK_POINTS / (4 if tail else 1))
+        more = max(len(tissue.voxels) / SMALL_VOXELS, 1) ** 2 if self._is_coverage else 1
+        bulk = more * BULK_POINTS / (4 if tail else 1)
+        strata = (worst, np.inf), (rim, more * RIM_POINTS), (~(worst | rim), bulk)
         sizes, draw = [int(np.count_nonzero(members)) for members, _ in strata], lottery(count)
         kept = [
             np.flatnonzero(members & (draw < np.float32(most / max(size, 1))))

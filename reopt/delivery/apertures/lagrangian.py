@@ -23,7 +23,7 @@ from reopt.delivery.sequencing import Estimate
 from reopt.delivery.technique import ApertureTechnique
 from reopt.evaluate.dvh import Dvh
 from reopt.fluence.closest import Closest
-from reopt.fluence.l1.goals import GoalRows
+from reopt.fluence.l1.goals import GoalRows, price_of
 from reopt.objective.constraints import Constraint
 from reopt.objective.objective import Objective
 
@@ -36,6 +36,7 @@ PENALTY_BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3, 4: 0.15}
 VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and which is cheap to keep
 WITHIN_REACH = 0.5  # a goal that the LP misses by no more is kept: its choice of exempt voxels is a guess
 RELAXATION = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
+FEWER_VARIABLES = 4.0  # times its price, the leaves pay for a goal that the LP could meet
 SURFACE_CC, SURFACE_SLACK = 0.003, 0.5  # all but this volume keeps this near a minimum dose
 MODEL_SIZE = 30.0  # a model's own objective is scaled to this, which is about the size of ours
 
@@ -96,7 +97,7 @@ class Lagrangian:
 
     def sample_near(self, near: Estimate, fluence: Floats, weight: float) -> None:
         """Choose the terms and the voxels that matter near a plan, which has this fluence."""
-        chosen, fall_off = self.objective.sampled.copy(), self.objective.fall_off
+        chosen, overdose = self.objective.sampled.copy(), self.objective.overdose
         terms = *self.goals, *self.surfaces, self.monitor_units
         self.active = [term for term in terms if term.select(near, chosen)]
         if self.model:
@@ -106,8 +107,8 @@ class Lagrangian:
         self.iterate = Iterate(fluence, weight, self.sample.corrected_dose)
         for term in self.active:
             term.bind(self.sample, near, self.iterate)
-        self.places = self.sample.places[(self.model or fall_off).voxels]
-        self.allowed, self.weights = fall_off.allowed.astype(np.float32), fall_off.weights.astype(np.float32)
+        self.places = self.sample.places[(self.model or overdose).voxels]
+        self.allowed, self.weights = overdose.allowed.astype(np.float32), overdose.weights.astype(np.float32)
 
     def correct(self, fluence: Floats, weight: float) -> None:
         """Move to a new iterate, and correct the coarse dose there."""
@@ -119,7 +120,7 @@ class Lagrangian:
     def is_feasible(self, priority: int) -> bool:
         """At the iterate, as far as the sample shows."""
         held = (term for term in self.active if term.priority <= priority and term not in self.surfaces)
-        return all(term.sampled_excess(self.iterate) <= 0 for term in held)
+        return all(term.has_given_way or term.sampled_excess(self.iterate) <= 0 for term in held)
 
     def update_multipliers(self, priority: int) -> None:
         for term in self.active:
@@ -128,7 +129,8 @@ class Lagrangian:
 
     def violations(self, plan: Estimate) -> Violations:
         met = [*(score.met for score in plan.scorecard.goals), *map(plan.meets, self.objective.unscored)]
-        excess = {term: term.excess(plan) for term, holds in zip(self.goals, met, strict=True) if not holds}
+        missed = (term for term, holds in zip(self.goals, met, strict=True) if not holds)
+        excess = {term: term.excess(plan) for term in missed if not term.has_given_way}
         excess[self.monitor_units] = self.monitor_units.excess(plan)
         return Violations({term: amount for term, amount in excess.items() if amount > 0})
 
@@ -158,11 +160,11 @@ class Lagrangian:
             return VoxelTerm(
                 constraint, factor * VOXEL_PENALTY / targets, margin + VOXEL_MARGIN, voxels, bounds
             )
-        weight = self.settings.shortfall_weight * bool(relaxed and not self.model)
+        price = price_of(constraint) * (1 if relaxed else FEWER_VARIABLES)
         if constraint.is_mean:
             row = self.technique.matrix.mean_row(*constraint.tissue.shares).astype(np.float32)
-            return MeanTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, weight, row)
-        return DoseVolumeTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, weight)
+            return MeanTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, price, row)
+        return DoseVolumeTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, price)
 
     def _surfaces(self) -> Iterator[Term]:
         """A minimum binds the voxels' centres, and another day's grid has others."""

@@ -15,6 +15,7 @@ from reopt.delivery.plan import Delivered
 from reopt.delivery.sequencing import Calculate, Estimate
 
 Status = Literal["converged", "iteration limit"]
+EXPLORING = 0.6  # of the iterations, at most, add apertures and make do with an earlier plan's correction
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,23 @@ def optimize_apertures(
         checkpoint()
         decrease = subproblem.minimize(settings.steps)
         stationary = stationary or decrease < settings.tolerance
+        final = stationary or iteration > EXPLORING * settings.max_iterations
         feasible = lagrangian.is_feasible(priority)
         is_due = subproblem.iterations == settings.dose_every or iteration == settings.max_iterations
 
         if (stationary and feasible) or is_due:
-            latest = calculate(subproblem.plan(), final=stationary)
+            latest = calculate(subproblem.plan(), final)
             violations = lagrangian.violations(latest)
             if stationary and not violations:
                 return ApertureSolution(latest.delivered, "converged", iteration)
-            if not closest or violations.by_priority <= closest[0]:
+            if final and (not closest or violations.by_priority <= closest[0]):
                 closest = violations.by_priority, latest.delivered
-            if stationary:  # from now on, lesser goals give way to the most important that is missed
+            if (
+                final and violations
+            ):  # from now on, lesser goals give way to the most important that is missed
                 priority = violations.highest_priority
             lagrangian.increase_penalties(violations, priority)
-            subproblem = Subproblem(lagrangian, latest, add_apertures=not stationary)
+            subproblem = Subproblem(lagrangian, latest, add_apertures=not final)
 
         lagrangian.update_multipliers(priority)
     assert closest

@@ -10,7 +10,6 @@ class Settings:
     steps: int  # of L-BFGS in one iteration
     dose_every: int  # iterations, at most, between two calculations of the legal plan's dose
     margin: float  # by which goals are to be met
-    shortfall_weight: float  # of each % by which a goal that the LP found impossible is missed
     views_merged: int = 1  # neighbouring views of an arc, which the coarse matrix takes for one
     between_voxels: bool = False  # whether a minimum dose also holds on the structure's surface
     penalty_growth: float = 1.6  # of a goal, each time that the legal plan misses it
@@ -18,15 +17,12 @@ class Settings:
 
 
 # The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH = Settings(
-    tolerance=0.0015, max_iterations=45, steps=35, dose_every=3, margin=0.35, shortfall_weight=18
-)
+FROM_SCRATCH = Settings(tolerance=0.0015, max_iterations=45, steps=35, dose_every=3, margin=0.35)
 FROM_REFERENCE = Settings(
     tolerance=0.012,
     max_iterations=35,
     steps=14,
     dose_every=7,
     margin=0.25,
-    shortfall_weight=2.5,
     views_merged=2,
 )

@@ -56,6 +56,11 @@ class Term(ABC):
     def excess(self, plan: Estimate) -> float:
         """The same, on the whole grid."""
 
+    @property
+    def has_given_way(self) -> bool:
+        """It is missed at its full price, and so is a cost and no longer a constraint."""
+        return False
+
     def select(self, near: Estimate, sampled: Mask) -> bool:
         """Whether it matters near this plan. If so, it marks the voxels that it needs."""
         return True
@@ -123,7 +128,7 @@ class VoxelTerm(Term):
 
 
 class ScalarTerm(Term):
-    """A bound on one dose. If that is relaxed, what it falls short of the goal costs `shortfall_weight`."""
+    """A bound on one dose. Its gradient rises no higher than its `price`, at which the goal gives way."""
 
     def __init__(
         self,
@@ -131,11 +136,11 @@ class ScalarTerm(Term):
         penalty: float,
         margin: float,
         relaxation: float = 0.0,
-        shortfall_weight: float = 0.0,
+        price: float = np.inf,
     ) -> None:
         super().__init__(penalty, margin, constraint.priority, constraint.goal.mandatory)
         self.constraint, self.sign = constraint, constraint.sign
-        self.relaxation, self.shortfall_weight = relaxation, shortfall_weight
+        self.relaxation, self.price = relaxation, price
 
     @abstractmethod
     def value(self, at: Iterate) -> float: ...
@@ -145,11 +150,21 @@ class ScalarTerm(Term):
         """Of the latest `value`."""
 
     def evaluate(self, at: Iterate, gradient: Gradient) -> float:
-        excess = self.sampled_excess(at)
-        bracket, shortfall = self._bracket(excess), max(excess + self.relaxation + self.margin, 0.0)
-        if factor := 2 * self.penalty * bracket + self.shortfall_weight * (shortfall > 0):
-            self.add_gradient(self.sign * factor, gradient)
-        return self.penalty * bracket**2 + self.shortfall_weight * shortfall
+        bracket = self._bracket(self.sampled_excess(at))
+        if held := min(bracket, self._most):
+            self.add_gradient(self.sign * 2 * self.penalty * held, gradient)
+        return self.penalty * held * (2 * bracket - held)
+
+    def update_multiplier(self, at: Iterate) -> None:
+        self.multiplier = min(self._bracket(self.sampled_excess(at)), self._most)
+
+    @property
+    def has_given_way(self) -> bool:
+        return bool(self.multiplier >= self._most)
+
+    @property
+    def _most(self) -> float:
+        return self.price / (2 * self.penalty)
 
     def sampled_excess(self, at: Iterate) -> float:
         return self.sign * (self.value(at) - self.constraint.bound) - self.relaxation
@@ -167,10 +182,10 @@ class MeanTerm(ScalarTerm):
         penalty: float,
         margin: float,
         relaxation: float,
-        shortfall_weight: float,
+        price: float,
         row: Floats,
     ) -> None:
-        super().__init__(constraint, penalty, margin, relaxation, shortfall_weight)
+        super().__init__(constraint, penalty, margin, relaxation, price)
         self.row, self.offset = row, 0.0
 
     def value(self, at: Iterate) -> float:

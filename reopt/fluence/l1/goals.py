@@ -26,12 +26,16 @@ SATURATED = 0.4  # of its price: a goal has given way once points at their full 
 EXEMPT = 0.75  # of a tail that a goal could exempt: with all of it, points only take turns
 
 
+def price_of(constraint: Constraint) -> float:
+    return MANDATORY_PRICE if constraint.goal.mandatory else PRICES[constraint.priority]
+
+
 class GoalRows:
     """One goal's rows, with the multipliers of all its points."""
 
     def __init__(self, constraint: Constraint, objective: Objective, matrix: DoseMatrix) -> None:
         self.constraint, self.sign, tissue = constraint, constraint.sign, constraint.tissue
-        self.price = MANDATORY_PRICE if constraint.goal.mandatory else PRICES[constraint.priority]
+        self.price = price_of(constraint)
         self.sample_cc = tissue.sample_cc if constraint.share else None  # None for a goal on voxels
         count = 1 if constraint.is_mean else len(tissue.voxels if self.sample_cc is None else self.sample_cc)
         self.multipliers, target_cc = (

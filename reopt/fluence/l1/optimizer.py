@@ -23,7 +23,7 @@ STEPS, MAX_ITERATIONS = 12, 80
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
 VARIATION = 3.0  # its price, over that of as many MU
 RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
-# Four hinges follow the square of the dose above the fall-off's curve. One alone leaves streaks.
+# Four hinges follow the square of an overdose. One alone leaves streaks.
 CORNERS, SLOPES = np.array([[0], [5], [12], [22]], np.float32), np.array([[5], [12], [17], [26]], np.float32)
 STRAY_VOXELS, STRAY_SHORTFALL = 20, 5.0  # so few voxels, this far under a minimum, suggest a stray contour
 
@@ -64,7 +64,7 @@ class FluenceOptimizer:
         self.rise_multipliers = np.clip(
             0.5 + RISE_PENALTY * (self.base.variation.differences @ fluence), 0, 1
         )
-        self.fall_off_multipliers: Floats | None = None
+        self.overdose_multipliers: Floats | None = None
 
     def solve(self) -> Closest:
         last: Iteration | None = None
@@ -96,16 +96,16 @@ class FluenceOptimizer:
         return self.solve()
 
     def _programme(self, dose: Floats, goals: list[Hinges]) -> tuple[Programme, list[Hinges]]:
-        """With its blocks of rows: the rises, the goals, and the fall-off."""
+        """With its blocks of rows: the rises, the goals, and the overdose."""
         base, means = self.base, sum(goal.constraint.is_mean for goal in self.goals)
-        on_fluence, on_dose = [self._rises(), *goals[:means]], [*goals[means:], self._fall_off(dose)]
+        on_fluence, on_dose = [self._rises(), *goals[:means]], [*goals[means:], self._overdose(dose)]
         self.sizes = [len(each.bounds) for each in goals]
         low = np.minimum(self.least_fluence(self.lbfgs.x), base.w_max)
         terms = self.formulation.linear, low, base.w_max, base.variation
         return Programme.of(base.matrix, self.offset, on_fluence, on_dose, *terms), [*on_fluence, *on_dose]
 
     def _keep(self, multipliers: list[Floats]) -> None:
-        rises, *goals, self.fall_off_multipliers = multipliers
+        rises, *goals, self.overdose_multipliers = multipliers
         self.rise_multipliers = rises / (self.variation_weight * self.base.variation.weights)
         for goal, own in zip(self.goals, goals, strict=True):
             goal.update(own)
@@ -123,12 +123,12 @@ class FluenceOptimizer:
             self.rise_multipliers * prices,
         )
 
-    def _fall_off(self, dose: Floats) -> Hinges:
-        fall_off = self.formulation.objective.fall_off
-        weights = np.maximum(fall_off.weights, 1e-12).astype(np.float32)
-        bounds, prices = (fall_off.allowed + CORNERS).ravel(), (SLOPES * weights).ravel()
-        voxels, penalties = np.tile(fall_off.voxels, len(CORNERS)), np.tile(2 * weights, len(CORNERS))
-        multipliers = prices / 2 if self.fall_off_multipliers is None else self.fall_off_multipliers
+    def _overdose(self, dose: Floats) -> Hinges:
+        overdose = self.formulation.objective.overdose
+        weights = np.maximum(overdose.weights, 1e-12).astype(np.float32)
+        bounds, prices = (overdose.allowed + CORNERS).ravel(), (SLOPES * weights).ravel()
+        voxels, penalties = np.tile(overdose.voxels, len(CORNERS)), np.tile(2 * weights, len(CORNERS))
+        multipliers = prices / 2 if self.overdose_multipliers is None else self.overdose_multipliers
         return Hinges(
             voxels[:, None], np.ones((len(voxels), 1), np.float32), bounds, prices, penalties, multipliers
         )
