@@ -1,9 +1,11 @@
 """The tissue that a goal is about: a structure, less any others."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from reopt.anatomy.boolean import combine
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Integers, Mask
@@ -13,6 +15,11 @@ from reopt.arrays import Floats, Integers, Mask
 class Region:
     outer: Structure
     removed: tuple[Structure, ...] = ()
+
+    @cached_property
+    def solid(self) -> Structure:
+        """With outlines of its own, from which another can be grown, and which can be exported."""
+        return combine([self.outer], minus=self.removed)
 
     def sections(self, x_mm: Floats, y_mm: Floats, z_mm: Floats) -> Mask:
         """As `Structure.sections`."""

@@ -29,6 +29,11 @@ class Tissue:
             len(self.voxels) * self.grid.voxel_cc if self.sample_cc is None else float(self.sample_cc.sum())
         )
 
+    @property
+    def point_cc(self) -> Floats:
+        """The volume of each point that `doses` gives."""
+        return np.full(len(self.voxels), self.grid.voxel_cc) if self.sample_cc is None else self.sample_cc
+
     def within(self, slab: Grid, start: int, kept: range) -> "Tissue":
         """On a slab of the grid, which begins at the voxel `start` and holds all samples."""
         first, end = self.voxels.searchsorted([kept.start, kept.stop])
@@ -56,16 +61,22 @@ class Tissue:
 
     def corners(self, samples: Integers) -> tuple[Integers, Floats]:
         """The eight voxels around each of some samples, and their shares in its dose."""
+        if self.samples_mm is None:
+            return self.voxels[samples, None], np.ones((len(samples), 1), np.float32)
         return _corners(self._positions, samples, self.grid.shape)
 
     @cached_property
     def shares(self) -> tuple[Integers, Floats]:
         """Voxels, and weights on their doses that give the mean of the samples."""
-        if self.samples_mm is None or self.sample_cc is None:
-            return self.voxels, np.full(len(self.voxels), 1 / len(self.voxels))
-        first, sums = _spread(self._positions, self.sample_cc, self.grid.shape)
+        return self.spread(self.point_cc / self.cc)
+
+    def spread(self, weights: Floats) -> tuple[Integers, Floats]:
+        """Voxels, and weights on their doses that give the same sum as these weights on the samples'."""
+        if self.samples_mm is None:
+            return self.voxels, weights
+        first, sums = _spread(self._positions, weights, self.grid.shape)
         touched = np.flatnonzero(sums > 0)
-        return first + touched, sums[touched].astype(float) / self.cc
+        return first + touched, sums[touched].astype(float)
 
 
 def sample(region: Region, grid: Grid, outer: Mask | None = None) -> Tissue:

@@ -43,7 +43,7 @@ class Expected:
         """Those that are drawn, and the drawn ones that the others grow from."""
         asked = [goal.structure for goal in self.protocol.coverage_goals]
         names = [*self.protocol.target_doses_gy, *asked]
-        roles = (self.protocol.drawn_source(name, self.structures) for name in names)
+        roles = (role for name in names for role in self.protocol.drawn_sources(name, self.structures))
         return {role: Shape(self.structures[role]) for role in roles if role != "body"}
 
     @cached_property

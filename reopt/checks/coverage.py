@@ -17,7 +17,7 @@ def lost_coverage(
 
     The reference plan is scored only on a day that misses such a goal.
     """
-    missed = [s.goal for s in adapted.goals if s.goal.criterion.sign < 0 and not s.acceptable]
+    missed = [s.goal for s in adapted.missed if s.goal.criterion.sign < 0 and not s.acceptable]
     for name in dict.fromkeys(goal.structure for goal in missed):
         asked_gy = max(protocol.limit_gy(goal) for goal in missed if goal.structure == name)
         gy = min(0.95 * protocol.reference_gy(name), asked_gy)

@@ -1,5 +1,7 @@
 """A margin that was drawn, and not grown by the protocol, has to follow the target inside it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from reopt.anatomy.margins import Margin, grow
@@ -18,9 +20,8 @@ def with_margins(
 ) -> tuple[Structures, list[Finding]]:
     """Today's structures. A margin that nobody touched is grown again around an edited target."""
     today, findings = dict(today), []
-    for outer in protocol.target_doses_gy:
+    for outer, inner in _nested(protocol):
         recipe = protocol.structures.get(outer)
-        inner = recipe.of if recipe else outer.replace("ptv", "ctv")
         if inner == outer or not {inner, outer} <= today.keys():
             continue
         if outer not in planned or inner not in planned:
@@ -48,6 +49,14 @@ def with_margins(
             )
             findings.append(review("contour", text, outer))
     return today, findings
+
+
+def _nested(protocol: Protocol) -> Iterator[tuple[str, str]]:
+    """Each target, with each structure that may lie inside it."""
+    for outer in protocol.target_doses_gy:
+        recipe = protocol.structures.get(outer)
+        for inner in recipe.parts if recipe else (outer.replace("ptv", "ctv"),):
+            yield outer, inner
 
 
 def _least_margin_mm(inner: Structure, outer: Structure) -> float:

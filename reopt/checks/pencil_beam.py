@@ -54,7 +54,7 @@ def differences(
         voxels = patient.tissues[role].voxels
         voxels = voxels[:: 1 + len(voxels) // MOST_VOXELS]
         gy = np.abs(correction.at(voxels)).sum() - np.abs(correction.at(medium.gas_among(voxels))).sum()
-        found[role] = 100 * float(gy) / len(voxels) / protocol.dose_gy
+        found[role] = 100 * float(gy) / max(len(voxels), 1) / protocol.dose_gy
     return found
 
 

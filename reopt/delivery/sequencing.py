@@ -53,8 +53,7 @@ class Estimate:
     def value(self, constraint: Constraint) -> float:
         """The dose that the constraint bounds."""
         if constraint.is_mean:
-            voxels, shares = constraint.tissue.shares
-            return float(self.dose[voxels] @ shares)
+            return constraint.mean(self.dose)[0]
         dvh = self.scorecard.dvhs[constraint.goal.structure]
         cc = constraint.share * constraint.tissue.cc
         return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from reopt.evaluate.scorecard import GoalScore, Scorecard
+from reopt.protocol.goals import with_unit
 from reopt.protocol.schema import Protocol
 
 POINT_CC = 0.03
@@ -29,7 +30,7 @@ def goal_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -
     by_figure: dict[tuple[str, str], list[Change]] = {}
     for new, old in zip(adapted.goals, scheduled.goals, strict=True):
         goal, criterion = new.goal, new.goal.criterion
-        if not (gain := criterion.sign * (old.value - new.value)):
+        if not goal.optimize or not (gain := criterion.value_sign * (old.value - new.value)):
             continue
         worse, better = (old, new) if gain > 0 else (new, old)
         gain_gy = (
@@ -38,7 +39,7 @@ def goal_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -
         )
         percent = 100 * max(0.0, min(gy if gain > 0 else -gy for gy in gain_gy)) / protocol.dose_gy
         missed = not worse.acceptable and (goal.mandatory or percent >= least.goal_percent)
-        if criterion.metric == "V":
+        if criterion.reports_volume:
             large = abs(gain) >= VOLUME_SHARE * criterion.limit.value
         else:
             large = percent >= (TARGET_PERCENT if goal.structure in targets else least.organ_percent)
@@ -46,7 +47,7 @@ def goal_changes(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -
             text = f"'{goal}' from {amount(old)} to {amount(new)}"
             priority = (0 if goal.mandatory else goal.priority) if missed else None
             mean_of = goal.structure if criterion.metric == "mean" else ""
-            figure = goal.structure, goal.goal.partition(" ")[0]
+            figure = goal.structure, criterion.name
             by_figure.setdefault(figure, []).append(Change(gain > 0, percent, text, priority, mean_of))
     return [min(each, key=by_urgency) for each in by_figure.values()]
 
@@ -71,7 +72,7 @@ def by_urgency(change: Change) -> tuple[int, float]:
 
 def amount(score: GoalScore) -> str:
     unit = score.goal.criterion.limit.unit
-    return f"{score.value:.1f}{' ' * (unit != '%')}{unit}"
+    return with_unit(f"{score.value:.{1 if unit else 2}f}", unit)
 
 
 def _doses_gy(score: GoalScore, card: Scorecard) -> tuple[float, ...]:

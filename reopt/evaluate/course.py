@@ -102,10 +102,10 @@ class CourseDose:
         def scored(goal: Goal, mean: float) -> GoalScore:
             name, sign = goal.structure, goal.criterion.sign
             if name not in self._points_mm:
-                return replace(score_goal(goal, dvhs[name], protocol), value=float(mean))
+                return replace(score_goal(goal, dvhs[name], protocol, body=dvhs["body"]), value=float(mean))
             voxels_gy = doses_gy[name][self._first_voxel[name] :]
             extreme_gy = sign * float(np.max(sign * voxels_gy)) if len(voxels_gy) else None
-            return score_goal(goal, dvhs[name], protocol, extreme_gy)
+            return score_goal(goal, dvhs[name], protocol, extreme_gy, dvhs["body"])
 
         return Scorecard(tuple(map(scored, protocol.goals, means)), dvhs)
 

@@ -19,6 +19,8 @@ class Dvh:
 
     @classmethod
     def of(cls, tissue: Tissue, dose: Floats) -> "Dvh":
+        if not tissue.cc:
+            return EMPTY
         if tissue.sample_cc is None:
             return cls._counted(*_histogram_of_voxels(dose, tissue.voxels), tissue.cc)
         return cls.from_samples(tissue.doses(dose), tissue.sample_cc, tissue.cc)
@@ -26,6 +28,8 @@ class Dvh:
     @classmethod
     def from_samples(cls, doses: Floats, sample_cc: Floats | None, cc: float) -> "Dvh":
         """Without `sample_cc`, all stand for the same volume."""
+        if not cc:
+            return EMPTY
         low = float(doses.min())
         width = max((float(doses.max()) - low) / BINS, 1e-12)
         weights = np.ones(len(doses)) if sample_cc is None else sample_cc
@@ -40,6 +44,12 @@ class Dvh:
     def cc(self) -> float:
         return float(self.volume_cc[0])
 
+    @property
+    def differential(self) -> tuple[Floats, Floats]:
+        """The dose and the volume of each bin that has any."""
+        doses_gy, cc = (self.dose_gy[1:] + self.dose_gy[:-1]) / 2, -np.diff(self.volume_cc)
+        return doses_gy[cc > 0], cc[cc > 0]
+
     def dose_at(self, cc: float) -> float:
         """The least dose in the hottest `cc`."""
         return float(np.interp(-cc, -self.volume_cc, self.dose_gy))
@@ -49,6 +59,9 @@ class Dvh:
 
     def volume_at(self, gy: float) -> float:
         return float(np.interp(gy, self.dose_gy, self.volume_cc))
+
+
+EMPTY = Dvh(np.zeros(2), np.zeros(2), 0.0)  # of an overlap, say, that is not there today
 
 
 @kernel

@@ -113,7 +113,7 @@ def pareto_set(case: Case, solver: Solver) -> ParetoSet:
 def _sparing(protocol: Protocol) -> dict[str, float]:
     limited = [
         goal.structure
-        for goal in protocol.goals
+        for goal in protocol.optimized_goals
         if goal.criterion.metric == "mean" and goal.criterion.sign > 0
     ]
     organs = [name for name in (*protocol.sparing, *limited) if name not in protocol.target_doses_gy]

@@ -46,10 +46,12 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> Focus:
         criterion = goal.criterion
         if (
             criterion.sign < 0
-            or criterion.metric == "mean"
+            or criterion.is_mean
+            or criterion.metric == "CV"
             or (criterion.volume and criterion.volume.unit == "%")
         ):
             whole.add(goal.structure)
+    whole -= (empty := {name for name, tissue in patient.tissues.items() if not tissue.cc})
     ends = [*lit[[0, -1]], *(k for name in whole for k in patient.tissues[name].voxels[[0, -1]] // per_slice)]
     first, end = int(max(min(ends) - 2, 0)), int(min(max(ends) + 3, grid.shape[0]))
     if len(lit) > 0.9 * grid.shape[0]:
@@ -60,7 +62,7 @@ def focused(setup: Setup, patient: Patient, protocol: Protocol) -> Focus:
         name: tissue.within(medium.grid, voxels.start, voxels if name in whole else in_fields)
         for name, tissue in patient.tissues.items()
     }
-    if not all(len(tissue.voxels) for tissue in tissues.values()):
+    if not all(len(tissue.voxels) for name, tissue in tissues.items() if name not in empty):
         return everything
     wanted = np.zeros(medium.grid.shape, bool)
     wanted[lit[0] - first : lit[-1] + 1 - first] = True

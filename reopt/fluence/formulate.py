@@ -91,18 +91,18 @@ def formulate(
     cost = scale * (linear + objective.fall_off_row(matrix))
     dearer = max(scale / 3, 1) if cost.any() and protocol.objective.model in ("l1", "l2", "l-half") else 1
     prices = {priority: dearer * price for priority, price in PRICES.items()}
+    grid, open_dose = patient.tissues["body"].grid, open_gy * np.float32(100 / target_gy)
     means = tuple(
         MeanLimit(
             str(d.goal),
             d.sign,
             d.bound - d.sign * INSIDE,
             prices[d.priority],
-            matrix.mean_row(*d.tissue.shares),
+            matrix.mean_row(*d.mean(open_dose)[1]),
         )
         for d in objective.constraints
         if d.is_mean
     )
-    grid, open_dose = patient.tissues["body"].grid, open_gy * np.float32(100 / target_gy)
     base = Problem(matrix, grid, open_dose, (), means, cost, variation, protocol.objective.w_max)
     return Formulation(base, objective, linear, protocol.dose_gy / target_gy, scale, prices)
 

@@ -116,9 +116,10 @@ def assign_roles(anatomy: Anatomy, protocol: Protocol) -> PlanningAnatomy:
         *contents(scan.image, structures, protocol),
         *(() if "ctv" in anatomy.roles else passed_over(drawing, names)),
     ]
-    if "ptv" in protocol.structures and "ptv" not in names and drawing.has("ptv"):
-        text = "A drawn PTV goes unused: the protocol grows its own. To use it, give `roles={'ptv': NAME}`."
-        findings.append(note("input", text, "ptv"))
+    for role in protocol.structures:
+        if role.startswith("ptv") and role not in names and drawing.has(role):
+            text = "A drawn PTV goes unused: the protocol grows its own. To use it, give "
+            findings.append(note("input", f"{text}`roles={{'{role}': NAME}}`.", role))
     image = replace(scan.image, assigned=drawing.assigned(scan.image.slices_mm))
     return PlanningAnatomy(image, scan.origin, names, structures, tuple(findings))
 

@@ -16,6 +16,7 @@ from reopt.library.anatomy import Anatomy, as_sources
 from reopt.library.planning_anatomy import PlanningAnatomy, as_drawn, assign_roles, left_out
 from reopt.machine import machine as machines
 from reopt.machine.machine import Machine, load_machine
+from reopt.protocol.remarks import remarks
 from reopt.protocol.schema import Protocol, load_protocol
 
 Named = str | PathLike[str]  # a built-in name, or a file
@@ -36,9 +37,8 @@ def prescribe(
         raise InputError("A dose matrix brings its own beams, so `machine` and `beams_from` have no use.")
     whole, protocol = protocol, as_drawn(anatomy, protocol)
     planning, given = assign_roles(anatomy, protocol), None
-    planning = replace(
-        planning, findings=(*planning.findings, *left_out(anatomy, whole, planning.roles.values()))
-    )
+    omitted = left_out(anatomy, whole, planning.roles.values())
+    planning = replace(planning, findings=(*planning.findings, *omitted, *remarks(whole)))
     if anatomy.imported:
         protocol, machine = _with_beams_of(anatomy.imported, protocol), anatomy.imported.machine
     elif beams_from:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from reopt.anatomy.tissue import Tissue
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Integers
+from reopt.protocol.effect import UniformDose
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Goal, Protocol
 
@@ -20,6 +21,7 @@ class Constraint:
     tissue: Tissue
     bound: float
     share: float  # of the tissue, that may pass the bound
+    uniform: UniformDose | None = None  # in place of the plain mean
 
     @property
     def exempt(self) -> int:
@@ -33,7 +35,15 @@ class Constraint:
 
     @property
     def is_mean(self) -> bool:
-        return self.goal.criterion.metric == "mean"
+        return self.goal.criterion.is_mean
+
+    def mean(self, dose: Floats) -> tuple[float, tuple[Integers, Floats]]:
+        """Its value at a dose on the grid, and its gradient there: some voxels, and their weights."""
+        tissue = self.tissue
+        if not self.uniform:
+            return float(dose[tissue.shares[0]] @ tissue.shares[1]), tissue.shares
+        value, by_point = self.uniform.with_gradient(tissue.doses(dose), tissue.point_cc)
+        return value, tissue.spread(by_point)
 
     @property
     def priority(self) -> int:
@@ -42,7 +52,7 @@ class Constraint:
     @property
     def counts_volume(self) -> bool:
         """Whether the closest plan is the one that gives up the least volume, and not the least dose."""
-        return not self.is_mean and (self.sign < 0 or self.goal.criterion.metric == "V")
+        return not self.is_mean and (self.sign < 0 or self.goal.criterion.reports_volume)
 
     def point_weights(self, past: Floats) -> Floats:
         """For points this far past the bound: the slope of a concave stand-in for counting them."""
@@ -50,18 +60,22 @@ class Constraint:
 
 
 def constraints_of(protocol: Protocol, patient: Patient) -> tuple[Constraint, ...]:
-    """One for each goal, in the protocol's order."""
-    constraints = []
-    for goal in protocol.goals:
-        tissue, volume, share = patient.tissues[goal.structure], goal.criterion.volume, 0.0
-        if volume:
-            cc = volume.absolute(tissue.cc)
-            if goal.mandatory and goal.criterion.sign > 0:
+    """One for each of a scorecard's `optimized` goals. That of a CI or an R is on the body."""
+    constraints, per_gy = [], 100 / protocol.dose_gy
+    for goal in protocol.optimized_goals:
+        tissue, criterion, share = patient.tissues[goal.structure], goal.criterion, 0.0
+        if not tissue.cc:
+            continue
+        bound, uniform = 100 * protocol.limit_gy(goal) / protocol.dose_gy, protocol.uniform_dose(goal, per_gy)
+        if criterion.volume:
+            cc = criterion.hot_cc(tissue.cc)
+            if criterion.is_ratio:
+                goal, tissue = goal.model_copy(update={"structure": "body"}), patient.tissues["body"]
+            if goal.mandatory and criterion.sign > 0:
                 cc -= _reserve_cc(cc)
             hot = min(cc / tissue.cc, 1.0)
-            share = hot if goal.criterion.sign > 0 else 1 - hot
-        bound = 100 * protocol.limit_gy(goal) / protocol.dose_gy
-        constraints.append(Constraint(goal, tissue, bound, share))
+            share = hot if criterion.sign > 0 else 1 - hot
+        constraints.append(Constraint(goal, tissue, bound, share, uniform))
     return tuple(constraints)
 
 

@@ -95,7 +95,7 @@ class ModelObjective:
 def _organs(protocol: Protocol, patient: Patient) -> tuple[Integers, Floats]:
     voxels, weights = [np.empty(0, int)], [np.empty(0)]
     for name, weight in protocol.sparing.items():
-        if weight:
+        if weight and patient.tissues[name].cc:
             own, shares = patient.tissues[name].shares
             kept = lottery(len(own)) < ORGAN_VOXELS / len(own)
             voxels.append(own[kept])

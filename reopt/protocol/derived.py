@@ -1,16 +1,19 @@
-"""Structures that a protocol derives from drawn ones: margins, walls, rings and differences."""
+"""Structures that a protocol derives from drawn ones: unions, margins, walls, intersections, differences."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+import numpy as np
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from reopt.anatomy.boolean import between, combine
 from reopt.anatomy.margins import Margin, grow, shrink
 from reopt.anatomy.region import Region
+from reopt.anatomy.structure import Structure
 from reopt.datafile import Section
 
-Millimetres = Annotated[float, Field(ge=0, le=100)]
+Millimetres = Annotated[float, Field(ge=-100, le=100)]
 
 
 def _as_role(name: str) -> str:
@@ -49,29 +52,79 @@ class Widths(Section):
 
 
 class Derived(Section):
-    """A structure, grown by `margin_mm` or hollowed to `wall_mm`, less what is within `gap_mm` of others."""
+    """The union `of` some structures, grown by `margin_mm` or hollowed to `wall_mm`.
 
-    of: Role
+    Of that it keeps what lies `within` some others and outside those in `minus`, by at least `gap_mm`.
+    """
+
+    of: Role | tuple[Role, ...]
     margin_mm: Widths | None = None
     wall_mm: Widths | None = None
+    within: tuple[Role, ...] = ()
     minus: tuple[Role, ...] = ()
     gap_mm: Widths = Widths()
+
+    @field_validator("of", mode="before")
+    @classmethod
+    def _are_roles(cls, names: Any) -> Any:
+        """Here, so that a bad name is reported once, and not for each form that `of` may take."""
+        listed = [names] if isinstance(names, str) else names
+        if not (isinstance(listed, list | tuple) and listed and all(isinstance(n, str) for n in listed)):
+            raise ValueError("give the name of a structure, or a list of names")
+        roles = tuple(dict.fromkeys(map(_as_role, listed)))
+        return roles if len(roles) > 1 else roles[0]
+
+    @field_validator("within", "minus", mode="before")
+    @classmethod
+    def _as_list(cls, names: Any) -> Any:
+        return (names,) if isinstance(names, str) else names
 
     @model_validator(mode="after")
     def _is_one_recipe(self) -> Self:
         if self.margin_mm and self.wall_mm:
             raise ValueError("give margin_mm or wall_mm, not both")
-        if any(self.gap_mm.margin) and not self.minus:
-            raise ValueError("gap_mm is the distance from the structures in `minus`, which names none")
+        if any(self.gap_mm.margin) and not (self.minus or self.within):
+            raise ValueError("gap_mm is the distance from the structures in `minus` or `within`: name some")
+        for key, widths in ("gap_mm", self.gap_mm), ("wall_mm", self.wall_mm):
+            if widths and min(widths.margin) < 0:
+                raise ValueError(f"{key} cannot be negative, as {min(widths.margin):g} is")
         return self
 
     @property
-    def is_solid(self) -> bool:
-        return not (self.wall_mm or self.minus)
+    def parts(self) -> tuple[str, ...]:
+        return (self.of,) if isinstance(self.of, str) else self.of
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return *self.parts, *self.within, *self.minus
+
+    @property
+    def shrinks(self) -> bool:
+        return bool(self.margin_mm and min(self.margin_mm.margin) < 0)
+
+    def without(self, gone: Collection[str]) -> "Derived | None":
+        """None if nothing is left of it."""
+        parts, minus = (tuple(n for n in names if n not in gone) for names in (self.parts, self.minus))
+        if not parts or any(name in gone for name in self.within):
+            return None
+        gap_mm = self.gap_mm if minus or self.within else Widths()
+        return self.model_copy(
+            update={"of": parts if len(parts) > 1 else parts[0], "minus": minus, "gap_mm": gap_mm}
+        )
 
     def build(self, regions: Mapping[str, Region]) -> Region:
-        source = regions[self.of]
-        outer = grow(source.outer, self.margin_mm.margin) if self.margin_mm else source.outer
+        outer = combine([regions[name].solid for name in self.parts])
+        if self.margin_mm:
+            outer = grow(outer, Margin(*(max(mm, 0) for mm in self.margin_mm.margin)))
+            outer = shrink(outer, Margin(*(max(-mm, 0) for mm in self.margin_mm.margin)))
         core = (shrink(outer, self.wall_mm.margin),) if self.wall_mm else ()
-        others = tuple(grow(regions[name].outer, self.gap_mm.margin) for name in self.minus)
+        if self.within and not outer.is_empty:
+            outer = combine([outer], [self._inner(regions[name].solid, outer) for name in self.within])
+        others = tuple(grow(regions[name].solid, self.gap_mm.margin) for name in self.minus)
         return Region(outer, core + others)
+
+    def _inner(self, container: Structure, content: Structure) -> Structure:
+        """Less the gap. Only the slices near the content are worked on, for a body has many more."""
+        reach_mm = max(self.gap_mm.margin) + 2 * float(np.diff(container.edges_mm).max(initial=0))
+        near = between(container, content.edges_mm[0] - reach_mm, content.edges_mm[-1] + reach_mm)
+        return shrink(near, self.gap_mm.margin)

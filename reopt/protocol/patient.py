@@ -18,7 +18,7 @@ from reopt.protocol.schema import Protocol
 
 @dataclass(frozen=True)
 class Patient:
-    structures: Structures  # those drawn, and those grown from them by a margin
+    structures: Structures  # those drawn, and the derived ones that have outlines
     tissues: Mapping[str, Tissue]
     target_voxels: Integers
     centre_mm: Floats  # of the first target, as it was drawn
@@ -51,10 +51,14 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
     waiting = {name: recipe for name, recipe in protocol.structures.items() if name not in drawn}
     order = [*regions, *waiting]
     while waiting:  # in waves, of the recipes that need none of the others
-        ready = [name for name, recipe in waiting.items() if not waiting.keys() & {recipe.of, *recipe.minus}]
+        ready = [name for name, recipe in waiting.items() if not waiting.keys() & {*recipe.inputs}]
         recipes = [waiting.pop(name) for name in ready]
         regions |= zip(ready, on_all_cores(methodcaller("build", regions), recipes), strict=True)
-    regions = {name: regions[name] for name in order}
+    regions = {
+        name: Region(regions[name].solid) if name in protocol.target_doses_gy else regions[name]
+        for name in order
+    }
+    may_be_empty = protocol.planning_volumes - drawn.keys() - protocol.target_doses_gy.keys()
 
     body = drawn["body"]
     sampled = on_all_cores(
@@ -67,7 +71,7 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
                 f"The slice at z = {grid.origin_mm[2]:g} mm misses '{name}'. Choose another, "
                 "with beams.isocenter_mm."
             )
-        if not len(tissue.voxels):
+        if not len(tissue.voxels) and (tissue.off_grid_cc or name not in may_be_empty):
             cause = "lies outside the patient" if tissue.off_grid_cc else "is empty"
             raise InputError(f"The structure '{name}' {cause}. Check that the contours belong to this image.")
     for name in protocol.target_doses_gy:
@@ -77,7 +81,9 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
                 "the patient. Use a scan that covers it, or correct its contours."
             )
     return Patient(
-        structures={name: region.outer for name, region in regions.items() if not region.removed},
+        structures={
+            name: each.outer for name, each in regions.items() if not each.removed and tissues[name].cc
+        },
         tissues=tissues,
         target_voxels=np.unique(np.concatenate([tissues[name].voxels for name in protocol.target_doses_gy])),
         centre_mm=centre_mm,

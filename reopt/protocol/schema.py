@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from graphlib import CycleError
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -12,8 +13,10 @@ from reopt import datafile
 from reopt.datafile import Section
 from reopt.errors import InputError
 from reopt.protocol.beams import Beams, inherited
-from reopt.protocol.derived import Derived, Role, Widths
-from reopt.protocol.goals import Criterion, parse_criterion, with_dose_unit
+from reopt.protocol.derived import Derived, Role
+from reopt.protocol.effect import UniformDose, eqd2_gy, physical_gy
+from reopt.protocol.goals import EQD2, Criterion, parse_criterion, with_dose_unit
+from reopt.protocol.lineage import Lineage
 from reopt.protocol.objective import Objective
 
 FOLDER = Path(__file__).parent / "builtin"
@@ -37,6 +40,9 @@ class Goal(Section):
     priority: Literal[1, 2, 3] = 2  # 1 is given up last
     mandatory: bool = False
     acceptable: str | None = None  # a variation that is tolerated, like "107%"
+    optimize: bool = True  # or it is only reported, and decides nothing
+    percent_of: Gray | Role | None = None  # a dose or a target; see `Protocol.reference_gy` for the default
+    whole_course: bool = False  # an upper limit on the sum over all phases
 
     @field_validator("goal")
     @classmethod
@@ -50,7 +56,7 @@ class Goal(Section):
     @cached_property
     def variation(self) -> Criterion:
         """The goal with the acceptable limit in place of its own."""
-        name, relation = self.goal.partition(" ")[0], self.criterion.relation
+        name, relation = self.criterion.name, self.criterion.relation
         if self.acceptable is None:
             return self.criterion
         return parse_criterion(f"{name} {relation} {self.acceptable.lstrip('<>=≤≥ ')}")
@@ -58,10 +64,21 @@ class Goal(Section):
     @model_validator(mode="after")
     def _variation_is_looser(self) -> Self:
         own, other = self.criterion.limit, self.variation.limit
-        if own.unit != other.unit or self.criterion.sign * (other.value - own.value) < 0:
+        if own.unit != other.unit or self.criterion.value_sign * (other.value - own.value) < 0:
             raise ValueError(
-                f"the acceptable {self.acceptable!r} must be looser than {self.goal!r}, and in {own.unit}"
+                f"the acceptable {self.acceptable!r} must be looser than {self.goal!r}, and in "
+                f"{own.unit or 'no unit'}"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        if self.mandatory and not self.optimize:
+            raise ValueError(f"the goal {self.goal!r} cannot be both mandatory and only reported")
+        if self.percent_of and self.criterion.dose.unit != "%":
+            raise ValueError(f"the goal {self.goal!r} has a percent_of, and no dose in %")
+        if self.criterion.is_ratio and self.structure == "body":
+            raise ValueError(f"the goal {self.goal!r} compares the body with a target: name that target")
         return self
 
     def __str__(self) -> str:
@@ -150,9 +167,10 @@ class Protocol(Section):
         """The price of each organ's mean dose. By default it is 1 for every organ that a goal limits."""
         if self.objective.sparing is not None:
             return self.objective.sparing
-        limited = (self.drawn_source(goal.structure, ()) for goal in self.goals if goal.criterion.sign > 0)
+        limits = (goal for goal in self.optimized_goals if goal.criterion.sign > 0)
+        limited = (name for goal in limits for name in self.drawn_sources(goal.structure))
         treated = [*self.target_doses_gy, *(goal.structure for goal in self.coverage_goals)]
-        others = {"body", *self.optional, *(self.drawn_source(name, ()) for name in treated)}
+        others = {"body", *self.optional, *(each for name in treated for each in self.drawn_sources(name))}
         return {name: 1.0 for name in limited if name not in others}
 
     @property
@@ -171,25 +189,17 @@ class Protocol(Section):
 
     def without(self, absent: Collection[str]) -> "Protocol":
         """Less whatever concerns these optional structures. The others are then needed."""
-        gone = set(absent)
-        for name, recipe in self.structures.items():
-            gone |= {name} if recipe.of in gone else set()
-        recipes = {
-            name: recipe.model_copy(
-                update={
-                    "minus": (minus := tuple(n for n in recipe.minus if n not in gone)),
-                    "gap_mm": recipe.gap_mm if minus else Widths(),
-                }
-            )
-            for name, recipe in self.structures.items()
-            if name not in gone
-        }
+        recipes, gone = self.lineage.without(absent)
         tables = {
             key: table and {n: v for n, v in table.items() if n not in gone}
             for key in ("sparing", "weights")
             for table in [getattr(self.objective, key)]
         }
-        goals = tuple(goal for goal in self.goals if goal.structure not in gone)
+        goals = tuple(
+            goal.model_copy(update={"percent_of": self.percent_gy(goal)}) if goal.percent_of in gone else goal
+            for goal in self.goals
+            if goal.structure not in gone
+        )
         objective = self.objective.model_copy(update=tables)
         return self.model_copy(
             update={
@@ -214,50 +224,88 @@ class Protocol(Section):
         return self.model_copy(update={"delivery": self.delivery.model_copy(update=limit)})
 
     def reference_gy(self, structure: str) -> float:
-        """What 100% means in a goal on this structure: a target's own dose, or else the prescription."""
-        derived_from = (name for name, recipe in self.structures.items() if recipe.of == structure)
-        doses = self.target_doses_gy
-        return next((doses[name] for name in (structure, *derived_from) if name in doses), self.dose_gy)
+        """What 100% means on this structure: its target's dose, or else the prescription."""
+        return self.lineage.dose_gy(structure) or self.dose_gy
+
+    def percent_gy(self, goal: Goal) -> float:
+        """What a dose of 100% is, in this goal."""
+        if isinstance(goal.percent_of, str):
+            return self.target_doses_gy[goal.percent_of]
+        return goal.percent_of or self.reference_gy(goal.structure)
 
     def alpha_beta_of(self, structure: str) -> float:
-        return self.alpha_beta_gy.get(structure, 3.0)
+        """A derived structure with a goal in EQD2 has its source's, unless it has its own."""
+        in_eqd2 = any(goal.structure == structure and goal.criterion.dose.unit == EQD2 for goal in self.goals)
+        names = self.lineage.ancestors(structure) if in_eqd2 else [structure]
+        return next((self.alpha_beta_gy[name] for name in names if name in self.alpha_beta_gy), 3.0)
 
     @property
     def planning_volumes(self) -> set[str]:
-        """The structures that are no tissue: PTVs, whatever else has a margin, and what is made of those."""
+        """The structures that are no tissue: PTVs, margins, overlaps, and what is made of those."""
         names = {name for name in (*self.roles, *self.optional, *self.structures) if name.startswith("ptv")}
-        for name, recipe in self.structures.items():
+        for name in self.lineage.build_order:
+            recipe = self.structures[name]
             widths = (*recipe.gap_mm.margin, *(recipe.margin_mm.margin if recipe.margin_mm else ()))
-            if any(widths) or names & {recipe.of, *recipe.minus}:
+            if any(widths) or recipe.within or names & {*recipe.inputs}:
                 names.add(name)
         return names
 
     def limit_gy(self, goal: Goal) -> float:
-        return goal.criterion.dose.absolute(self.reference_gy(goal.structure))
+        """The physical dose at which the goal stands."""
+        dose = goal.criterion.dose
+        if dose.unit == EQD2:
+            return physical_gy(dose.value, self.fractions, self.alpha_beta_of(goal.structure))
+        return dose.absolute(self.percent_gy(goal))
+
+    def expressed(self, goal: Goal, gy: float) -> float:
+        """A physical dose, in the unit of the goal's dose."""
+        dose = goal.criterion.dose
+        if dose.unit == EQD2:
+            return eqd2_gy(gy, self.fractions, self.alpha_beta_of(goal.structure))
+        return dose.expressed(gy, self.percent_gy(goal))
+
+    def uniform_dose(self, goal: Goal, per_gy: float = 1.0) -> UniformDose | None:
+        """For a goal on a mean that is not linear in the dose, of which there are `per_gy` units in a Gy."""
+        criterion = goal.criterion
+        if criterion.is_mean and criterion.dose.unit == EQD2:
+            return UniformDose(criterion.a, per_gy * self.fractions * self.alpha_beta_of(goal.structure))
+        return UniformDose(criterion.a) if criterion.a != 1 else None
+
+    @property
+    def lineage(self) -> Lineage:
+        return Lineage(self.structures, self.target_doses_gy)
+
+    def drawn_sources(self, name: str, drawn: Collection[str] = ()) -> list[str]:
+        """The drawn structures that a derived one goes back to."""
+        names = self.lineage.ancestors(name, drawn)
+        return [each for each in names if each in drawn or each not in self.structures]
 
     def drawn_source(self, name: str, drawn: Collection[str]) -> str:
-        """The drawn structure that a derived one goes back to."""
-        while name not in drawn and name in self.structures:
-            name = self.structures[name].of
-        return name
+        """The first of them."""
+        return self.drawn_sources(name, drawn)[0]
 
     def drawn_targets(self, drawn: Collection[str]) -> list[str]:
         """The targets that are drawn, and the drawn structures that the others grow from."""
-        return list(dict.fromkeys(self.drawn_source(name, drawn) for name in self.target_doses_gy))
+        sources = (each for name in self.target_doses_gy for each in self.drawn_sources(name, drawn))
+        return list(dict.fromkeys(sources))
 
     def main_target(self, drawn: Collection[str]) -> str:
         """The drawn structure that the isocentre follows."""
         return self.drawn_targets(drawn)[0]
 
     @property
+    def optimized_goals(self) -> list[Goal]:
+        return [goal for goal in self.goals if goal.optimize]
+
+    @property
     def coverage_goals(self) -> list[Goal]:
         """Those that ask for dose."""
-        return [goal for goal in self.goals if goal.criterion.sign < 0]
+        return [goal for goal in self.optimized_goals if goal.criterion.sign < 0]
 
     @property
     def roles(self) -> list[str]:
         """The structures that somebody has to draw. The body is not among them: it can be derived."""
-        sources = [name for recipe in self.structures.values() for name in (recipe.of, *recipe.minus)]
+        sources = [name for recipe in self.structures.values() for name in recipe.inputs]
         named = [*self.target_doses_gy, *sources, *(goal.structure for goal in self.goals)]
         others = {*self.structures, *self.optional, "body"}
         return [
@@ -293,16 +341,14 @@ class Protocol(Section):
         return table | {"goals": list(written)}
 
     @model_validator(mode="after")
-    def _derives_in_order(self) -> Self:
-        usable = {"body", *self.roles, *self.optional}
-        for name, recipe in self.structures.items():
-            if name == "body":
-                raise ValueError("the body cannot be derived")
-            for source in recipe.of, *recipe.minus:
-                if source not in usable:
-                    raise ValueError(f"{name!r} needs {source!r} to be drawn, or a margin defined above it")
-            if recipe.is_solid:
-                usable.add(name)
+    def _has_no_cycle(self) -> Self:
+        if "body" in self.structures:
+            raise ValueError("the body cannot be derived")
+        try:
+            _ = self.lineage.build_order
+        except CycleError as error:
+            circle = " needs ".join(map(repr, error.args[1][::-1]))
+            raise ValueError(f"a structure cannot be derived from itself: {circle}") from None
         return self
 
     @model_validator(mode="after")
@@ -317,7 +363,10 @@ class Protocol(Section):
             raise ValueError(f"median_hu.{backwards[0]} must be the least and then the most")
         if self.beams.arcs and (self.single_slice or self.dose_model != "pencil-beam"):
             raise ValueError("arcs need the pencil beam, and all slices")
-        if all(self.drawn_source(name, ()) in self.optional for name in self.target_doses_gy):
+        for goal in self.goals:
+            if isinstance(goal.percent_of, str) and goal.percent_of not in self.target_doses_gy:
+                raise ValueError(f"percent_of names {goal.percent_of!r}, which is not among the targets")
+        if self.target_doses_gy.keys() <= self.lineage.without(self.optional)[1]:
             raise ValueError("every target is optional; at least one has to be needed")
         if self.single_slice and any(collimator or couch for _, collimator, couch in self.beams.angles):
             raise ValueError("a single slice needs the collimator and the couch at 0")
@@ -326,7 +375,7 @@ class Protocol(Section):
     @model_validator(mode="after")
     def _goals_make_sense(self) -> Self:
         lower_limits = self.coverage_goals
-        upper_limits = [goal for goal in self.goals if goal.criterion.sign > 0]
+        upper_limits = [goal for goal in self.optimized_goals if goal.criterion.sign > 0]
         for target in self.target_doses_gy:
             if not any(goal.structure == target for goal in lower_limits):
                 raise ValueError(f"the target {target!r} has no goal that asks for dose, like 'D99% >= 95%'")
@@ -340,6 +389,8 @@ def _bounds_the_same_tissue(lower: Goal, upper: Goal) -> bool:
     low, high = lower.criterion, upper.criterion
     if lower.structure != upper.structure:
         return upper.structure == "body" and high.metric == "max"
+    if high.metric == "CV" or high.is_ratio:
+        return False
     if low.volume and high.volume:
         return low.volume.unit == high.volume.unit and low.volume.value >= high.volume.value
     return low.metric == "min" or high.metric == "max" or low.metric == high.metric
@@ -350,7 +401,8 @@ def _believable(protocol: Protocol, source: str) -> Protocol:
     most_gy = max(protocol.dose_gy, *protocol.target_doses_gy.values())
     for goal in protocol.goals:
         gy = protocol.limit_gy(goal)
-        if gy > 2 * most_gy or (goal.criterion.sign < 0 and gy < protocol.reference_gy(goal.structure) / 10):
+        too_high = gy > 2 * most_gy and not goal.whole_course
+        if too_high or (goal.criterion.sign < 0 and gy < protocol.percent_gy(goal) / 10):
             size = "over twice" if gy > most_gy else "under a tenth of"
             raise InputError(
                 f"{source} is not valid. The goal '{goal}' names {gy:g} Gy, {size} the prescription. "

@@ -19,6 +19,7 @@ from reopt.delivery.apertures.terms import (
     VoxelTerm,
     squared_excess,
 )
+from reopt.delivery.apertures.uniform_dose import UniformDoseTerm
 from reopt.delivery.sequencing import Estimate
 from reopt.delivery.technique import ApertureTechnique
 from reopt.evaluate.dvh import Dvh
@@ -128,7 +129,7 @@ class Lagrangian:
                 term.update_multiplier(self.iterate)
 
     def violations(self, plan: Estimate) -> Violations:
-        met = [*(score.met for score in plan.scorecard.goals), *map(plan.meets, self.objective.unscored)]
+        met = [*(score.met for score in plan.scorecard.optimized), *map(plan.meets, self.objective.unscored)]
         missed = (term for term, holds in zip(self.goals, met, strict=True) if not holds)
         excess = {term: term.excess(plan) for term in missed if not term.has_given_way}
         excess[self.monitor_units] = self.monitor_units.excess(plan)
@@ -161,6 +162,8 @@ class Lagrangian:
                 constraint, factor * VOXEL_PENALTY / targets, margin + VOXEL_MARGIN, voxels, bounds
             )
         price = price_of(constraint) * (1 if relaxed else FEWER_VARIABLES)
+        if constraint.uniform:
+            return UniformDoseTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, price)
         if constraint.is_mean:
             row = self.technique.matrix.mean_row(*constraint.tissue.shares).astype(np.float32)
             return MeanTerm(constraint, factor * SCALAR_PENALTY, margin, relaxed, price, row)
@@ -196,7 +199,7 @@ def _held_voxels(constraint: Constraint, optimum: Closest) -> Integers:
 def _shortfall(constraint: Constraint, voxels: Integers, dose: Floats) -> float:
     tissue = constraint.tissue
     if constraint.is_mean:
-        return constraint.sign * (float(dose[tissue.shares[0]] @ tissue.shares[1]) - constraint.bound)
+        return constraint.sign * (constraint.mean(dose)[0] - constraint.bound)
     if not constraint.share:
         return float(np.max(constraint.sign * (dose[voxels] - constraint.bound), initial=0))
     # An LP holds the goal either on the voxels or between them, and may miss it by the other count.

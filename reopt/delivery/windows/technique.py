@@ -59,7 +59,7 @@ class SlidingWindows(Technique):
 
 
 def _agrees(plan: Estimate, optimum: Closest, task: Task) -> bool:
-    pairs = zip(plan.scorecard.goals, task.scorecard(optimum).goals, strict=True)
+    pairs = zip(plan.scorecard.optimized, task.scorecard(optimum).optimized, strict=True)
     return all(map(plan.meets, task.formulation.objective.unscored)) and all(
         own.met >= lp.met and plan.percent_per_gy * abs(own.dose_gy - lp.dose_gy) <= AGREEMENT
         for own, lp in pairs

@@ -50,6 +50,7 @@ class GoalRows:
         self.margin = MARGIN if constraint.share or constraint.is_mean else VOXEL_MARGIN
         if constraint.is_mean:
             self.penalty, self.fewest, self.row = MEAN_PENALTY, 1, matrix.mean_row(*tissue.shares)
+            self.matrix = matrix
         elif constraint.share > TAIL:
             self.penalty = BULK_PENALTY / count
         else:
@@ -68,7 +69,9 @@ class GoalRows:
         bound, total = sign * constraint.bound - self.margin, float(self.multipliers.sum())
         entries: Integers
         if constraint.is_mean:
-            mean = float(dose[tissue.shares[0]] @ tissue.shares[1])
+            mean, gradient = constraint.mean(dose)
+            if constraint.uniform:  # its row is the tangent at this dose
+                self.row = self.matrix.mean_row(*gradient)
             self.excess, self.rows, self.counts = (
                 sign * (mean - constraint.bound),
                 np.zeros(1, int),

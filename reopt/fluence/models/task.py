@@ -38,6 +38,8 @@ class Task:
     def scorecard(self, optimum: Closest) -> Scorecard:
         """Of the LP's own fluence, for the structures that have a goal."""
         tissues = {goal.structure: self.patient.tissues[goal.structure] for goal in self.protocol.goals}
+        if any(goal.criterion.is_ratio for goal in self.protocol.goals):
+            tissues["body"] = self.patient.tissues["body"]
         return score(optimum.solution.dose * np.float32(self.protocol.dose_gy / 100), tissues, self.protocol)
 
     @cached_property
@@ -59,7 +61,7 @@ class Task:
     @cached_property
     def organs(self) -> dict[str, Integers]:
         """Of each structure that the protocol limits or spares, the voxels outside the targets."""
-        named = [*self.protocol.sparing, *(goal.structure for goal in self.protocol.goals)]
+        named = [*self.protocol.sparing, *(goal.structure for goal in self.protocol.optimized_goals)]
         outside = {
             name: np.setdiff1d(self.patient.tissues[name].voxels, self.patient.target_voxels, True)
             for name in dict.fromkeys(named)
@@ -82,8 +84,7 @@ class Task:
     def kind_of(self, structure: str) -> str:
         """'target', 'organ' or 'normal'. What is cut out of the body is normal tissue."""
         protocol = self.protocol
-        sources = {protocol.drawn_source(target, ()) for target in protocol.target_doses_gy}
-        if structure in {*protocol.target_doses_gy, *sources}:
+        if structure in {*protocol.target_doses_gy, *protocol.drawn_targets(())}:
             return "target"
         return "normal" if protocol.drawn_source(structure, ()) == "body" else "organ"
 

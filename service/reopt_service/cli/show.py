@@ -79,7 +79,7 @@ def result(found: Result, plan: Choice = "adapted") -> None:
     )
     rows = zip(*columns.values(), strict=True)
     table(
-        ["structure", "goal", *columns], ([row[0].structure, row[0].goal, *map(_value, row)] for row in rows)
+        ["structure", "goal", *columns], ([row[0].structure, row[0].label, *map(_value, row)] for row in rows)
     )
     findings(found.findings)
     if found.couch_shift_mm:
@@ -223,10 +223,11 @@ def side_by_side(plans: dict[str, Result]) -> None:
 
 def _value(goal: Goal) -> Text:
     if goal.met:
-        return plain(f"{goal.value:.1f} {goal.unit}")
+        return plain(goal.amount)
     if goal.acceptable:
-        return plain(f"{goal.value:.1f} {goal.unit}  missed by {goal.shortfall:.2g}, acceptable", "yellow")
+        tolerated = "only reported" if goal.only_reported else "acceptable"
+        return plain(f"{goal.amount}  missed by {goal.shortfall:.2g}, {tolerated}", "yellow")
     return plain(
-        f"{goal.value:.1f} {goal.unit}  MISSED by {goal.shortfall:.2g}{', mandatory' * goal.mandatory}",
+        f"{goal.amount}  MISSED by {goal.shortfall:.2g}{', mandatory' * goal.mandatory}",
         "bold red",
     )

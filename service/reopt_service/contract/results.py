@@ -45,7 +45,25 @@ class Goal(Message):
     limit_gy: float
     volume_percent: float | None
     acceptable_limit: float | None = None
-    acceptable: bool | None = None
+    acceptable: bool | None = None  # always, if it is only reported
+    only_reported: bool = False
+    percent_of_gy: float | None = None  # if the goal has a dose in %
+
+    @property
+    def label(self) -> str:
+        return self.goal + (f" (100% = {self.percent_of_gy:g} Gy)" if self.percent_of_gy else "")
+
+    @property
+    def amount(self) -> str:
+        return f"{self.value:.1f} {self.unit}" if self.unit else f"{self.value:.2f}"
+
+    @property
+    def verdict(self) -> str:
+        if self.met:
+            return "met"
+        return (
+            "missed, only reported" if self.only_reported else "acceptable" if self.acceptable else "MISSED"
+        )
 
 
 class Dvh(Message):

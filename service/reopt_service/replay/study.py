@@ -38,7 +38,7 @@ class Trial:
             return row | {"status": "refused", "note": self.refusal}
         return row | {
             "status": result.status,
-            "goals_missed": sum(not goal.met for goal in result.goals),
+            "goals_missed": sum(not (goal.met or goal.only_reported) for goal in result.goals),
             "fluence_goals_missed": len(result.optimum.shortfalls_percent),
             "segments": result.segments,
             "monitor_units": result.monitor_units,

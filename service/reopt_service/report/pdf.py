@@ -90,8 +90,7 @@ def _text(chart: Chart) -> Iterator[str]:
     yield from (f"- {each}" for each in result.findings)
     yield from ("", "GOALS, for the whole course")
     for goal in score.goals:
-        verdict = "met" if goal.met else "acceptable" if goal.acceptable else "MISSED"
-        yield f"{goal.structure:24}{goal.goal:26}{goal.value:8.2f} {goal.unit:5}{verdict}"
+        yield f"{goal.structure:17} {goal.label:33}{goal.value:8.2f} {goal.unit:4} {goal.verdict}"
     if chart.plan.beams:
         yield from (
             "",

@@ -33,7 +33,7 @@ def plain_report(result: Result) -> str:
         for name, each in scores.items()
     )
     goals = (
-        [goal.structure, goal.goal + " *" * goal.mandatory, *(_value(s.goals[n]) for s in scores.values())]
+        [goal.structure, goal.label + " *" * goal.mandatory, *(_value(s.goals[n]) for s in scores.values())]
         for n, goal in enumerate(result.goals)
     )
     means = [{dvh.structure: dvh.mean_gy for dvh in each.dvhs} for each in scores.values()]
@@ -58,8 +58,7 @@ def plain_report(result: Result) -> str:
 
 
 def _value(goal: Goal) -> str:
-    verdict = "met" if goal.met else "acceptable" if goal.acceptable else "MISSED"
-    return f"{goal.value:.1f} {goal.unit}, {verdict}"
+    return f"{goal.amount}, {goal.verdict}"
 
 
 def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

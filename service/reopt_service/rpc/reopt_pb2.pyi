@@ -443,7 +443,7 @@ class Complexity(_message.Message):
     def __init__(self, mcs: _Optional[float] = ..., small_aperture_share: _Optional[float] = ..., mu_per_gy: _Optional[float] = ...) -> None: ...
 
 class Goal(_message.Message):
-    __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent", "acceptable_limit", "acceptable")
+    __slots__ = ("structure", "goal", "value", "unit", "met", "shortfall", "priority", "mandatory", "limit_gy", "volume_percent", "acceptable_limit", "acceptable", "only_reported", "percent_of_gy")
     STRUCTURE_FIELD_NUMBER: _ClassVar[int]
     GOAL_FIELD_NUMBER: _ClassVar[int]
     VALUE_FIELD_NUMBER: _ClassVar[int]
@@ -456,6 +456,8 @@ class Goal(_message.Message):
     VOLUME_PERCENT_FIELD_NUMBER: _ClassVar[int]
     ACCEPTABLE_LIMIT_FIELD_NUMBER: _ClassVar[int]
     ACCEPTABLE_FIELD_NUMBER: _ClassVar[int]
+    ONLY_REPORTED_FIELD_NUMBER: _ClassVar[int]
+    PERCENT_OF_GY_FIELD_NUMBER: _ClassVar[int]
     structure: str
     goal: str
     value: float
@@ -468,7 +470,9 @@ class Goal(_message.Message):
     volume_percent: float
     acceptable_limit: float
     acceptable: bool
-    def __init__(self, structure: _Optional[str] = ..., goal: _Optional[str] = ..., value: _Optional[float] = ..., unit: _Optional[str] = ..., met: _Optional[bool] = ..., shortfall: _Optional[float] = ..., priority: _Optional[int] = ..., mandatory: _Optional[bool] = ..., limit_gy: _Optional[float] = ..., volume_percent: _Optional[float] = ..., acceptable_limit: _Optional[float] = ..., acceptable: _Optional[bool] = ...) -> None: ...
+    only_reported: bool
+    percent_of_gy: float
+    def __init__(self, structure: _Optional[str] = ..., goal: _Optional[str] = ..., value: _Optional[float] = ..., unit: _Optional[str] = ..., met: _Optional[bool] = ..., shortfall: _Optional[float] = ..., priority: _Optional[int] = ..., mandatory: _Optional[bool] = ..., limit_gy: _Optional[float] = ..., volume_percent: _Optional[float] = ..., acceptable_limit: _Optional[float] = ..., acceptable: _Optional[bool] = ..., only_reported: _Optional[bool] = ..., percent_of_gy: _Optional[float] = ...) -> None: ...
 
 class Dvh(_message.Message):
     __slots__ = ("structure", "volume_cc", "mean_gy", "dose_gy", "volume_percent")

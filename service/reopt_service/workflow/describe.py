@@ -86,8 +86,8 @@ def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:
     for score in card.goals:
         goal, criterion, cc = score.goal, score.goal.criterion, card.dvhs[score.goal.structure].cc
         percent = (
-            100 * criterion.volume.absolute(cc) / cc
-            if criterion.volume
+            100 * criterion.hot_cc(cc) / cc
+            if criterion.volume and cc and not criterion.is_ratio
             else {"min": 100, "max": 0}.get(criterion.metric)
         )
         described.append(
@@ -104,6 +104,8 @@ def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:
                 volume_percent=percent,
                 acceptable_limit=goal.variation.limit.value if goal.acceptable else None,
                 acceptable=score.acceptable,
+                only_reported=not goal.optimize,
+                percent_of_gy=score.percent_of_gy,
             )
         )
     return described
@@ -113,7 +115,7 @@ def dvhs(histograms: Mapping[str, Dvh]) -> list[results.Dvh]:
     described = []
     for name, dvh in histograms.items():
         doses = np.r_[0, np.linspace(dvh.dose_gy[0], dvh.dose_gy[-1], DVH_POINTS)]
-        percent = 100 * np.interp(doses, dvh.dose_gy, dvh.volume_cc) / dvh.cc
+        percent = 100 * np.interp(doses, dvh.dose_gy, dvh.volume_cc) / (dvh.cc or 1)
         described.append(
             results.Dvh(
                 structure=name,

@@ -144,7 +144,7 @@ export function dvhChart(solid, dashed = [], goals = [], dashedName = "scheduled
   /** @type {(goal: Goal) => Series[]} */
   const triangle = ({ structure, goal, limit_gy, volume_percent, met }) => {
     if (volume_percent === null) return [];
-    const marker = goal.includes("<") ? "left" : "right";
+    const marker = goal.includes("<") || goal.startsWith("CV") ? "left" : "right";
     return [{ ...points(structure, [limit_gy], [volume_percent]), marker, hollow: !met, hint: `${structure} ${goal}` }];
   };
   const series = [

@@ -35,8 +35,9 @@ export const findingLines = (findings, show) =>
 
 /** @param {Score} score */
 export function goalsMet({ goals }) {
-  const missed = goals.filter((goal) => !goal.met).length;
-  return missed ? `misses ${missed} of ${goals.length} goals` : "meets every goal";
+  const optimized = goals.filter((goal) => !goal.only_reported);
+  const missed = optimized.filter((goal) => !goal.met).length;
+  return missed ? `misses ${missed} of ${optimized.length} goals` : "meets every goal";
 }
 
 /** @param {Result} result */
@@ -60,19 +61,20 @@ export function verdict(result) {
 }
 
 /** @param {Goal} goal */
-export function goalValue({ value, unit, met, acceptable, shortfall }) {
-  const amount = `${fixed(value)} ${unit}`;
+export function goalValue({ value, unit, met, acceptable, shortfall, only_reported }) {
+  const amount = unit ? `${fixed(value)} ${unit}` : fixed(value, 2);
+  const tolerated = only_reported ? "only reported" : "acceptable";
   if (met) return el("span", null, `✓ ${amount}`);
-  if (acceptable) return el("span", { className: "varied" }, `~ ${amount}, acceptable`);
+  if (acceptable) return el("span", { className: "varied" }, `~ ${amount}, ${tolerated}`);
   return marked(`✗ ${amount}, by ${shortfall.toPrecision(2)}`, true);
 }
 
 /** @type {(columns: Record<string, Goal[]>, id: string) => Content} each column holds the goals of one plan */
 export function goalTable(columns, id) {
   const plans = Object.values(columns);
-  const rows = plans[0].map(({ structure, goal, mandatory }, n) => [
+  const rows = plans[0].map(({ structure, goal, mandatory, percent_of_gy }, n) => [
     structure,
-    mandatory ? `${goal} *` : goal,
+    `${goal}${percent_of_gy ? ` (100% = ${percent_of_gy} Gy)` : ""}${mandatory ? " *" : ""}`,
     ...plans.map((goals) => goalValue(goals[n])),
   ]);
   return [
