@@ -83,7 +83,9 @@ def test_a_target_that_is_a_difference_has_outlines_to_export(drawn):
 
 
 def test_what_is_absent_leaves_a_union_and_takes_an_intersection_with_it():
-    recipes = 'grown = { of = "both" }\nboth = { of = ["ptv", "node"] }\ncut = { of = "ptv", within = ["node"] }'
+    recipes = (
+        'grown = { of = "both" }\nboth = { of = ["ptv", "node"] }\ncut = { of = "ptv", within = ["node"] }'
+    )
     left = protocol_with(recipes, top='optional = ["node"]').without(["node"])
     assert {name: recipe.of for name, recipe in left.structures.items()} == {"grown": "both", "both": "ptv"}
 
@@ -154,11 +156,15 @@ def eqd2(gy):
 def test_a_goal_has_the_value_of_its_formula(drawn, goal, value):
     protocol = protocol_with("", f'structure = "ptv", goal = "{goal}"')
     found = score(cone(GRID), patient_of(drawn, protocol).tissues, protocol).goals[1]
-    assert found.value == pytest.approx(value, rel=0.04 if goal[0] == "V" else 0.02 if goal[0] in "CR" else 0.004)
+    assert found.value == pytest.approx(
+        value, rel=0.04 if goal[0] == "V" else 0.02 if goal[0] in "CR" else 0.004
+    )
     assert found.met == (goal != "R50% <= 4.5")
 
 
-@pytest.mark.parametrize("uniform", [UniformDose(8), UniformDose(-10), UniformDose(1, 15), UniformDose(4, 15)])
+@pytest.mark.parametrize(
+    "uniform", [UniformDose(8), UniformDose(-10), UniformDose(1, 15), UniformDose(4, 15)]
+)
 def test_the_gradient_of_a_uniform_dose_is_its_finite_difference(uniform):
     doses, volumes, step = np.random.default_rng(0).uniform(20, 70, (3, 50))
     change = uniform.of(doses + 1e-7 * step, volumes) - uniform.of(doses, volumes)
@@ -191,13 +197,18 @@ def test_a_percentage_does_not_depend_on_the_order_of_lines():
 
 def test_a_percentage_that_is_probably_of_another_dose_is_for_review():
     goals = (f'structure = "{name}", goal = "D99% >= 95%"' for name in ("low", "rest"))
-    protocol = protocol_with('rest = { of = "low", minus = ["ptv"] }', *goals, top="targets = { ptv = 60, low = 48 }")
+    protocol = protocol_with(
+        'rest = { of = "low", minus = ["ptv"] }', *goals, top="targets = { ptv = 60, low = 48 }"
+    )
     assert [(each.severity, each.structure) for each in remarks(protocol)] == [("review", "rest")]
 
 
 def test_a_limit_that_can_never_bind_is_a_note():
     found = list(remarks(parse_protocol('based_on = "prostate-78"\ndose_gy = 60\nfractions = 20')))
-    assert [(each.severity, each.structure) for each in found] == [("note", "rectal_wall"), ("note", "bladder_wall")]
+    assert [(each.severity, each.structure) for each in found] == [
+        ("note", "rectal_wall"),
+        ("note", "bladder_wall"),
+    ]
     assert all("71 Gy" in each.text for each in found)
 
 
