@@ -13,6 +13,7 @@ from typing import Literal
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Point
 from reopt.case import Case
+from reopt.checks.carried import unconfirmed_organs
 from reopt.checks.couch_shift import shift_findings
 from reopt.checks.course import History, course_findings
 from reopt.checks.coverage import lost_coverage
@@ -118,9 +119,13 @@ def adapt(
     findings += [*(shift_findings(shift_mm) if inputs.image else ()), *outcome.findings]
     findings += verdicts(terms, on_couch.patient, on_couch.scheduled.dose_gy, "The scheduled plan")
     findings += beam_model(case.machine)
+    if inputs.match:
+        plans = outcome.delivered, on_couch.scheduled
+        findings += unconfirmed_organs(inputs.match.carried, on_couch.patient, case.protocol, plans)
     planned, used = case.anatomy.structures, on_couch.patient.structures
+    scorecards = outcome.delivered.scorecard, on_couch.scheduled.scorecard
     return Day(
-        *recommend(outcome.delivered.scorecard, on_couch.scheduled.scorecard, case.protocol),
+        *recommend(*scorecards, case.protocol, lambda: case.reference.delivered.scorecard),
         findings=reported(findings)["findings"],
         adapted=adapted,
         scheduled=scheduled,

@@ -22,6 +22,7 @@ class Finding:
     text: str  # what was seen, how large it is, and what to do
     structure: str = ""
     position_mm: tuple[float, float, float] | None = None  # where to look, in the frame of its result
+    z_range_mm: tuple[float, float] | None = None  # the slices to go through
 
     def __str__(self) -> str:
         return f"{self.severity.capitalize()} ({self.code}): {self.text}"
@@ -31,11 +32,18 @@ def note(code: Code, text: str, structure: str = "") -> Finding:
     return Finding(code, "note", text, structure)
 
 
-def review(code: Code, text: str, structure: str = "", position_mm: Iterable[float] | None = None) -> Finding:
+def review(
+    code: Code,
+    text: str,
+    structure: str = "",
+    position_mm: Iterable[float] | None = None,
+    z_range_mm: tuple[float, float] | None = None,
+) -> Finding:
     if position_mm is None:
         return Finding(code, "review", text, structure)
     x, y, z = (round(float(mm), 2) for mm in position_mm)
-    return Finding(code, "review", text, structure, (x, y, z))
+    ends_mm = z_range_mm and (round(float(z_range_mm[0]), 2), round(float(z_range_mm[1]), 2))
+    return Finding(code, "review", text, structure, (x, y, z), ends_mm)
 
 
 class Reported(TypedDict):

@@ -11,6 +11,7 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import Structure, Structures, extent_mm
 from reopt.arrays import Floats
 from reopt.checks import limits
+from reopt.checks.scraps import scrap_findings, scraps
 from reopt.checks.shape import Shape, is_same
 from reopt.checks.targets import target_findings
 from reopt.errors import InputError
@@ -47,6 +48,10 @@ class Expected:
         return {role: Shape(self.structures[role]) for role in roles if role != "body"}
 
     @cached_property
+    def scraps(self) -> list[str]:
+        return scraps(self.structures, self.protocol)
+
+    @cached_property
     def overlaps(self) -> dict[tuple[str, str], float]:
         return _overlaps(self.structures)
 
@@ -55,20 +60,20 @@ def contour_findings(
     expected: Expected, today: Structures, rigid: Floats | None, carried: Structures
 ) -> list[Finding]:
     """`rigid` is None where nothing connects the two frames."""
-    planned, protocol, findings = expected.structures, expected.protocol, []
-    roles = [role for role in planned if role in today and role != "body"]
+    planned, protocol, findings = expected.structures, expected.protocol, list[Finding]()
+    roles = [role for role in planned if role in today and role not in ("body", *expected.scraps)]
+    findings += [each for role in expected.scraps for each in scrap_findings(role, planned, today, protocol)]
+    targets = [role for role in protocol.drawn_targets(planned) if role in roles]
     for role in roles:
         _require_whole(role, planned[role], today[role])
-    before, now = (_places_mm(each, roles, protocol.drawn_targets(planned)) for each in (planned, today))
+    before, now = (_places_mm(each, roles, targets) for each in (planned, today))
     for role in roles:
         edited = carried.get(role) if role in carried and not is_same(today[role], carried[role]) else None
         if role in expected.targets:
             findings += limits.volume_change(role, planned[role], today[role], protocol.daily_limits)
             if rigid is not None:
                 findings += limits.shift(role, planned[role], today[role], rigid, protocol.daily_limits)
-            findings += target_findings(
-                role, expected.targets[role], today, carried.get(role), protocol.contour_review
-            )
+            findings += target_findings(role, expected.targets[role], today, carried.get(role), protocol)
         elif misplaced := list(_side(role, before, now[role])):
             findings += misplaced
         else:
@@ -84,11 +89,13 @@ def contour_findings(
     return findings
 
 
-def oddities(drawn: Structures, grid: Grid, planned: Structures | None = None) -> Iterator[Finding]:
+def oddities(
+    drawn: Structures, grid: Grid, planned: Structures | None = None, scraps: Sequence[str] = ()
+) -> Iterator[Finding]:
     """What needs no other contour to be seen. What was so at planning is a note."""
     low, high = grid.box_mm
     for role, structure in drawn.items():
-        if role == "body":
+        if role in ("body", *scraps):
             continue
         half_slab = np.diff(structure.edges_mm).min() / 2
         at_an_end = structure.edges_mm[0] < low[2] + half_slab or structure.edges_mm[-1] > high[2] - half_slab

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from reopt.anatomy.grid import Grid
@@ -14,6 +15,7 @@ from reopt.kernels import on_all_cores
 
 VOXEL_MM, ROOM_MM = 2.0, 8.0
 POINTS = 1200
+NEAR_MM = 1.0
 WORST = 0.99  # the share of a surface that a distance speaks for
 _SIDES = (
     ("on the right", "on the left"),
@@ -48,7 +50,7 @@ class Shape:
         faces = [np.argwhere(np.diff(mask, axis=axis)) + np.eye(3)[axis] / 2 for axis in range(3)]
         points = np.vstack(faces)[:, ::-1] * grid.spacing_mm + grid.origin_mm
         if not len(points):
-            return np.vstack(self.structure.contours())
+            return self.corners_mm
         return points[thinned(np.arange(len(points)), POINTS / len(points))]
 
     def distance_mm(self, points_mm: Floats) -> Floats:
@@ -56,6 +58,22 @@ class Shape:
         grid = self._voxels[0]
         beyond = np.linalg.norm(points_mm - points_mm.clip(*grid.box_mm), axis=1)
         return grid.interpolate(self._distances_mm, points_mm) + beyond
+
+    def exact_mm(self, points_mm: Floats) -> Floats:
+        """As `distance_mm`, and with the parts that are thinner than a voxel."""
+        distances_mm = self.distance_mm(points_mm)
+        if len(far := np.flatnonzero(np.abs(distances_mm) > NEAR_MM)):
+            to_corner_mm = self._corners.query(points_mm[far])[0]
+            distances_mm[far] = distances_mm[far].clip(-to_corner_mm, to_corner_mm)
+        return distances_mm
+
+    @cached_property
+    def corners_mm(self) -> Floats:
+        return np.vstack(self.structure.contours())
+
+    @cached_property
+    def _corners(self) -> KDTree:
+        return KDTree(self.corners_mm, balanced_tree=False, compact_nodes=False)
 
 
 @dataclass(frozen=True)
@@ -70,7 +88,7 @@ def difference(shape: Shape, other: Shape, placed: Floats | None = None) -> Diff
     """`placed` is the rigid matrix that lays `shape` over `other`."""
     placed = np.eye(4) if placed is None else placed
     own, theirs = moved(shape.surface_mm, placed), other.surface_mm
-    apart = np.abs(np.r_[other.distance_mm(own), shape.distance_mm(moved(theirs, np.linalg.inv(placed)))])
+    apart = np.abs(np.r_[other.exact_mm(own), shape.exact_mm(moved(theirs, np.linalg.inv(placed)))])
     worst = float(np.quantile(apart, WORST))
     points_mm = np.vstack([own, theirs])
     towards = points_mm[apart >= worst].mean(axis=0) - other.structure.centroid_mm
@@ -78,9 +96,14 @@ def difference(shape: Shape, other: Shape, placed: Floats | None = None) -> Diff
     return Difference(
         worst,
         _SIDES[axis][int(towards[axis] > 0)],
-        float(np.ptp(own[:, 2]) - np.ptp(theirs[:, 2])),
+        _length_mm(own, moved(shape.corners_mm, placed)) - _length_mm(theirs, other.corners_mm),
         moved(points_mm[apart.argmax()], np.linalg.inv(placed)),
     )
+
+
+def _length_mm(*points_mm: Floats) -> float:
+    """The corners reach into an end that is too thin for the voxels."""
+    return float(np.ptp(np.vstack(points_mm)[:, 2]))
 
 
 def laid_over(shape: Shape, other: Shape) -> Floats:

@@ -11,6 +11,7 @@ from reopt.checks import couch_shift
 from reopt.checks.contours import Match
 from reopt.checks.course import out_of_date, planning_ct_again
 from reopt.checks.density import contents
+from reopt.checks.scraps import with_scraps
 from reopt.daily.contours import Canvas, from_drawing
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
@@ -95,7 +96,7 @@ def unregistered(anatomy: Anatomy, case: Case) -> tuple[DailyAnatomy, dict[str, 
         drawing, anatomy.catalog, anatomy.roles, case, Canvas(scan.image, scan.origin, False)
     )
     structures = {
-        **drawn.structures,
+        **with_scraps(case.anatomy.structures, drawn.structures, case.protocol),
         "body": drawn.structures.get("body") or drawn.body or outline_body(scan.image),
     }
     imaged_at_mm, doubts = imaged_at(scan, case)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reopt.anatomy.image import Image
+from reopt.anatomy.roles import candidates
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
 from reopt.arrays import Floats, Point
@@ -52,7 +53,9 @@ class Canvas:
 
 def from_outlines(contours: Outlines, case: Case, canvas: Canvas) -> Drawn:
     case.protocol.wanted_roles(contours)
-    missing = [role for role in case.anatomy.structures if role not in (*contours, "body")]
+    missing = [
+        role for role in case.anatomy.structures if role not in (*contours, "body", *case.expected.scraps)
+    ]
     if missing and not canvas.registered:
         raise InputError(
             f"The role '{missing[0]}' is missing. Without an image, today's contours must hold all of "
@@ -92,6 +95,13 @@ def from_drawing(
         for role in dict.fromkeys([*case.anatomy.structures, *case.protocol.wanted_roles(roles)])
         if role != "body"
     ]
+    for role in case.expected.scraps:  # which may have vanished
+        if (
+            role not in roles
+            and chosen.get(role) not in drawing.contours
+            and not candidates(role, drawing.contours)
+        ):
+            wanted.remove(role)
     if canvas.registered:
         wanted = [role for role in wanted if role in chosen or drawing.has(role)]
     names = drawing.match(wanted, chosen, body="body" in roles)

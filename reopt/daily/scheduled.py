@@ -12,6 +12,8 @@ from reopt.case import Case
 from reopt.checks import density, outline, pencil_beam
 from reopt.checks.contours import Match, contour_findings, oddities
 from reopt.checks.margins import with_margins
+from reopt.checks.scraps import with_scraps
+from reopt.checks.tumour_edge import edge_findings
 from reopt.delivery.plan import Delivered
 from reopt.delivery.techniques import set_up
 from reopt.dose.correction import FinalDose
@@ -47,6 +49,7 @@ def score_scheduled(
     rigid = match.rigid if match else None if image else np.eye(4)
     changes: Floats = np.empty(0)
     with one_blas_thread(), watch.stage("anatomy"):
+        structures = with_scraps(planned, structures, protocol)
         centre_of(structures, protocol)  # refuses what is missing or empty
         carried = match.carried if match else planned
         structures, findings = with_margins(planned, carried, structures, protocol)
@@ -62,11 +65,13 @@ def score_scheduled(
         )
         changes, deeper = outline.depth_changes(case.setup, setup, patient.target_mm, moved_mm)
         findings += [*deeper, *density.assigned(image, protocol)]
+        for role in case.expected.targets:
+            findings += edge_findings(role, (case.anatomy.image, planned[role]), (image, structures[role]))
     else:
         with one_blas_thread(), watch.stage("anatomy"):
             patient = derive(structures, protocol, setup.medium.grid, setup.medium.body)
             setup = setup.treating(patient.target_voxels)
-    findings += (odd := list(oddities(structures, setup.medium.grid, planned)))
+    findings += (odd := list(oddities(structures, setup.medium.grid, planned, case.expected.scraps)))
     patient = replace(patient, warnings=reported(odd)["warnings"])
     with one_blas_thread(), watch.stage("score"):
         reference = case.reference_plan.on(setup)

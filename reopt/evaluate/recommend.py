@@ -1,6 +1,6 @@
 """Which plan to give. The scheduled one was reviewed, so adapting has to gain something that matters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
 from reopt.evaluate.changes import Change, amount, by_urgency, goal_changes, mean_changes
@@ -10,21 +10,33 @@ from reopt.protocol.schema import Protocol
 Choice = Literal["adapted", "scheduled", "neither"]
 
 
-def recommend(adapted: Scorecard, scheduled: Scorecard, protocol: Protocol) -> tuple[Choice, str]:
-    """With what decides it, adapting's largest gain, its every loss, and any target that is left short."""
-    changes = [*goal_changes(adapted, scheduled, protocol), *mean_changes(adapted, scheduled, protocol)]
+def recommend(
+    adapted: Scorecard,
+    scheduled: Scorecard,
+    protocol: Protocol,
+    reference: Callable[[], Scorecard] | None = None,
+) -> tuple[Choice, str]:
+    """With what decides it, every other gain and loss that matters, and what the plan still misses.
+
+    The `reference` plan is scored only on a day when both plans miss the same goal.
+    """
+    changes = goal_changes(adapted, scheduled, protocol, reference)
+    changes += mean_changes(adapted, scheduled, protocol)
     choice, reason, deciding = _decision(adapted, scheduled, changes, protocol)
     sentences, takes = [reason], "takes" if choice == "adapted" else "would take"
-    largest = max((each for each in changes if each.is_gain), key=lambda each: each.percent, default=None)
-    if largest and largest is not deciding:
-        sentences.append(f"The largest gain: adapting {takes} {largest.text}.")
-    if losses := [each for each in changes if not each.is_gain and each is not deciding]:
-        texts = (each.text for each in sorted(losses, key=by_urgency))
-        sentences.append(f"The cost: adapting {takes} {_listed(texts)}.")
-    named = "scheduled" if choice == "scheduled" else "adapted"
-    scores = (scheduled if choice == "scheduled" else adapted).goals
-    if short := [score for score in scores if score.goal.criterion.sign < 0 and not score.acceptable]:
-        sentences.append(f"The {named} plan leaves a target short: {_listed(map(_with_amount, short))}.")
+    others = sorted((each for each in changes if each is not deciding), key=by_urgency)
+    for is_gain, heading in (True, "The gains"), (False, "The cost"):
+        if texts := [each.text for each in others if each.is_gain == is_gain]:
+            sentences.append(f"{heading}: adapting {takes} {_listed(texts)}.")
+    plans = [("adapted", adapted), ("scheduled", scheduled)]
+    (named, own), (other, theirs) = plans[::-1] if choice == "scheduled" else plans
+    for sign, fault in (-1, "leaves a target short"), (1, "is over a limit"):
+        if texts := [
+            f"{_with_amount(score)} (the {other} plan {amount(beside)})"
+            for score, beside in zip(own.goals, theirs.goals, strict=True)
+            if score.goal.criterion.sign == sign and not score.acceptable
+        ]:
+            sentences.append(f"The {named} plan {fault}: {_listed(texts)}.")
     return choice, " ".join(sentences)
 
 

@@ -72,13 +72,13 @@ def constraints_of(protocol: Protocol, patient: Patient) -> tuple[Constraint, ..
             if criterion.is_ratio:
                 goal, tissue = goal.model_copy(update={"structure": "body"}), patient.tissues["body"]
             if goal.mandatory and criterion.sign > 0:
-                cc -= _reserve_cc(cc)
+                cc -= reserve_cc(cc)
             hot = min(cc / tissue.cc, 1.0)
             share = hot if criterion.sign > 0 else 1 - hot
         constraints.append(Constraint(goal, tissue, bound, share, uniform))
     return tuple(constraints)
 
 
-def _reserve_cc(cc: float) -> float:
+def reserve_cc(cc: float) -> float:
     """A mandatory limit must also hold in another program's histogram, which samples other points."""
     return min(cc / 2, 0.3 * cc**0.5)

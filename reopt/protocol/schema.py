@@ -106,6 +106,7 @@ class DailyLimits(Section):
 
     target_shift_mm: float = Field(25, gt=0, le=40)
     target_volume_change: float = Field(0.6, gt=0, le=10)
+    target_shrinkage: float = Field(0, ge=0, le=0.95)  # the share of its volume that a tumour may lose
 
 
 class ContourReview(Section):

@@ -101,3 +101,17 @@ def test_coverage_that_was_given_up_at_planning_is_not_for_review_each_day():
     planned, today = card(ptv={30: 25, 40: 75}), card(ptv={30: 28, 40: 72})
     assert not list(lost_coverage(today, today, lambda: planned, PROTOCOL))
     assert list(lost_coverage(card(ptv={30: 35, 40: 65}), today, lambda: planned, PROTOCOL))
+
+
+def test_every_goal_that_adapting_brings_back_is_named():
+    scheduled = card(ptv={30: 20, 40: 80}, bowel={10: 90, 40: 10}, urethra={42.5: 2}, cord={31: 20})
+    _, reason = recommend(card(), scheduled, PROTOCOL)
+    assert all(f"from {figure} to" in reason for figure in ("80.0%", "10.0 cc", "42.5 Gy", "31.0 Gy"))
+
+
+def test_a_miss_that_was_accepted_at_planning_is_no_reason_to_adapt_on_an_unchanged_day():
+    adapted, scheduled = card(cord={34.3: 20}), card(cord={35.2: 20})
+    choice, reason = recommend(adapted, scheduled, PROTOCOL, lambda: card(cord={35: 20}))
+    assert choice == "scheduled"
+    assert "'cord max <= 30 Gy' with 35.2 Gy (the adapted plan 34.3 Gy)" in reason
+    assert recommend(adapted, scheduled, PROTOCOL, card)[0] == "adapted"

@@ -113,6 +113,8 @@ def _decoded(message: Any) -> dict[str, Any]:
         elif field.message_type:
             value = [_decoded(each) for each in value] if field.is_repeated else _decoded(value)
         elif field.is_repeated:
-            value = list(value) or (None if field.name in ("couch_shift_mm", "position_mm") else [])
+            value = list(value) or (
+                None if field.name in ("couch_shift_mm", "position_mm", "z_range_mm") else []
+            )
         values[field.name] = value
     return values

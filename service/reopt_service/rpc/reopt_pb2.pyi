@@ -141,18 +141,20 @@ class RegisterImageResponse(_message.Message):
     def __init__(self, registration: _Optional[_Union[Registration, _Mapping]] = ..., contours: _Optional[_Mapping[str, Contours]] = ..., rtstruct: _Optional[bytes] = ...) -> None: ...
 
 class Finding(_message.Message):
-    __slots__ = ("code", "severity", "structure", "text", "position_mm")
+    __slots__ = ("code", "severity", "structure", "text", "position_mm", "z_range_mm")
     CODE_FIELD_NUMBER: _ClassVar[int]
     SEVERITY_FIELD_NUMBER: _ClassVar[int]
     STRUCTURE_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
     POSITION_MM_FIELD_NUMBER: _ClassVar[int]
+    Z_RANGE_MM_FIELD_NUMBER: _ClassVar[int]
     code: str
     severity: str
     structure: str
     text: str
     position_mm: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ..., position_mm: _Optional[_Iterable[float]] = ...) -> None: ...
+    z_range_mm: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ..., position_mm: _Optional[_Iterable[float]] = ..., z_range_mm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Registration(_message.Message):
     __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid", "findings", "density_sources", "image_dates", "image_digest")

@@ -6,6 +6,7 @@ import { messageOf } from "web/controls.js";
 import { Editor } from "web/editor.js";
 import { Job } from "web/job.js";
 import { checksStep, contoursStep, imageStep, matchStep, plansStep } from "web/planning-steps.js";
+import { SliceReview } from "web/slice-review.js";
 import { approveStep, recordStep, sendStep } from "web/treatment-steps.js";
 import { Viewer } from "web/viewer.js";
 
@@ -48,6 +49,7 @@ export class DayPage {
     this.layout = layout;
     this.settings = settings;
     this.viewer = new Viewer(day.image, () => this.#overlay());
+    this.review = new SliceReview(this.viewer);
     this.editor = new Editor(day.image, this.viewer, day.edits, {
       mayEdit: () => this.step === "contours" && !layout.isBusy && !day.edits.failure,
       onStroke: () => {
@@ -68,7 +70,7 @@ export class DayPage {
     });
     fill(layout.job, this.job.element);
     day.onChange = () => this.render();
-    fill(layout.left, this.#unsaved, this.editor.toolbar, this.viewer.planes, this.viewer.controls);
+    fill(layout.left, this.#unsaved, this.editor.toolbar, this.viewer.planes, this.review.element, this.viewer.controls);
     addEventListener("beforeunload", (event) => day.edits.isSaved || event.preventDefault());
   }
 
@@ -87,7 +89,8 @@ export class DayPage {
     const hasDose = shown && (needsResult(step) || step === "contours");
     return {
       structures: new Map([...day.image.carried, ...drawn]),
-      active: step === "contours" ? this.editor.role : undefined,
+      active: step === "contours" ? this.editor.role : this.review.finding?.structure,
+      zRangeMm: this.review.finding?.z_range_mm,
       dose: hasDose
         ? { gy: shown.doses[plan], prescriptionGy: shown.result.prescription_gy, name: `Isodoses: ${plan} plan` }
         : undefined,
@@ -98,7 +101,9 @@ export class DayPage {
   }
 
   /** @param {Finding} finding */
-  showFinding = ({ position_mm, structure }) => {
+  showFinding = (finding) => {
+    const { position_mm, structure } = finding;
+    this.review.begin(finding);
     if (this.day.image.roles.includes(structure)) this.editor.role = structure;
     this.editor.render();
     if (position_mm) this.viewer.centreOn(position_mm);
@@ -146,6 +151,7 @@ export class DayPage {
     // From here on, somebody else's approval of the other plan must not change what the buttons mean.
     if (needsResult(step)) this.day.choice = this.day.plan;
     this.step = step;
+    this.review.finding = undefined;
     this.#mayGoToFinding = true;
     if (step === "contours") this.saveAndPlan();
     else this.render();

@@ -16,6 +16,7 @@ import { crossings, nearestSlice } from "web/contours.js";
  * @property {string} [active]  the role that is being edited
  * @property {{ gy: Volume, prescriptionGy: number, name: string }} [dose]
  * @property {number[][]} markersMm  where findings are
+ * @property {number[] | null} [zRangeMm]  the slices on which a contour is to be confirmed
  *
  * @typedef {ReturnType<typeof initialDisplay>} Display
  */
@@ -195,6 +196,8 @@ export class PlaneView {
       context.arc(...this.toPixel(mm[plane.right], mm[plane.down]), MARKER_MM / this.mmPerPixel, 0, 2 * Math.PI);
       stroke("#e69f00", 2.5, [8, 5]);
     }
+    for (const z of (plane !== AXIAL && overlay.zRangeMm) || []) context.rect(0, this.toPixel(0, z)[1], width, 0);
+    stroke("#e69f00", 1.5, [8, 5]);
     if (display.brush && plane === AXIAL) {
       const { at, radiusMm } = display.brush;
       context.arc(...this.toPixel(at[0], at[1]), radiusMm / this.mmPerPixel, 0, 2 * Math.PI);
@@ -246,6 +249,11 @@ export class Viewer {
     const overlay = this.overlay();
     for (const view of this.views) view.paint(overlay);
     for (const update of this.#bindings) update();
+  }
+
+  /** @param {() => void} update */
+  afterRedraw(update) {
+    this.#bindings.push(update);
   }
 
   /** @param {Partial<Display>} changes */
