@@ -35,7 +35,6 @@ overlap = { of = "ptv", within = ["femur_left"] }
 def planned(pelvis, technique, wanted):
     protocol = parse_protocol(PELVIS.replace("TECHNIQUE", technique).replace("WANTED", wanted))
     _, outcome = planning.plan(*pelvis, protocol, load_machine())
-    print(*outcome.delivered.scorecard.goals, sep="\n")
     return outcome.status, describe.goals(outcome.delivered.scorecard, protocol)
 
 
@@ -54,5 +53,4 @@ def test_the_same_goals_are_met_when_they_are_optimized(pelvis, technique):
 def test_a_nodule_is_planned_within_the_stereotactic_limits():
     protocol = parse_protocol('based_on = "lung-sbrt"\nvoxel_mm = 3')
     _, outcome = planning.plan(*synthetic_thorax(pixel_mm=3), protocol, load_machine())
-    print(*outcome.delivered.scorecard.goals, sep="\n")
     assert outcome.status == "met"

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import subprocess
 import urllib.error
 import urllib.request
@@ -17,7 +18,7 @@ from reopt_service.store.archive import unpack
 from reopt_service.store.records import ResultRecord
 from tests.browser import approve, idle, planned, press, stroke, to_slice
 from tests.clinic import TOKENS, open_clinic, rescanned
-from tests.shapes import free_port, new_case, program, write
+from tests.shapes import COARSE, free_port, new_case, program, write
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +48,30 @@ def last_drawn(clinic):
     return unpack(
         ResultRecord, clinic.client.export_fraction("x", fraction, ["fraction.npz"])[0].content
     ).drawn
+
+
+def test_an_organ_at_its_mandatory_limit_is_confirmed_slice_by_slice(clinic, files, pelvis, origin):
+    limit = '{ structure = "rectum", goal = "V60Gy <= 0.5 cc", mandatory = true }'
+    protocol = COARSE.replace("goals = [", f"goals = [{limit}, ").replace("min >= 92%", "D90% >= 92%")
+    clinic.client.create_case(new_case("bound", files, protocol_toml=protocol))
+    page = clinic.day_page(clinic.register(pelvis[0], origin, "bound"), "contours", case_id="bound")
+    planned(page)
+    asked = page.locator("#preview .warning", has_text="'rectum' was carried")
+    asked.get_by_text("Show it").click()
+    expect(page.locator("button[name=rectum]")).to_have_attribute("aria-pressed", "true")
+    expect(page.locator("#slice-review")).to_be_in_viewport()
+    page.screenshot(path="/tmp/language/p.png")
+
+    page.click("button[name=first]")
+    heights = []
+    while heights.append(page.evaluate("dayPage.viewer.display.cursor[2]")) or page.is_enabled("[name=unseen]"):
+        page.click("button[name=unseen]")
+    assert (heights[0], heights[-1]) == pytest.approx(pelvis[1]["ctv"].edges_mm[[0, -1]] + [-35, 35], abs=5)
+    expect(page.locator("#slice-review")).to_contain_text(re.compile(r"(\d+) of \1 slices seen"))
+
+    page.press("#axial", "Shift+ArrowUp")
+    planned(page)
+    expect(asked).to_have_count(0)
 
 
 def test_a_faulty_day_is_mended_approved_sent_and_recorded(clinic, pelvis, origin, tmp_path):
