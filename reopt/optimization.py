@@ -16,7 +16,7 @@ from reopt.delivery.plan import Delivered, Plan, deliver
 from reopt.delivery.sequencing import Estimate, Previous
 from reopt.delivery.technique import Technique
 from reopt.delivery.techniques import technique_of
-from reopt.dose.correction import Correction
+from reopt.dose.correction import UNCORRECTED, Correction
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.findings import Finding, note, reported
@@ -158,13 +158,13 @@ def fluence_task(
     matrix = replace(focus.setup.matrix, fields=fields)
     formulation = formulate(protocol, focus.patient, matrix, setup, terms)
     technique = kind(focus.setup, fields, protocol, formulation.mu_per_unit / protocol.fractions)
-    start = None
+    start, correction = None, reference.previous(focus).correction if reference else UNCORRECTED
     if reference and not solver.cold:
         targets_mm = reference.target_mm, patient.target_mm
         start = reference.warm_start.carried(setup.beams, fields, patient.centre_mm, targets_mm)
     accuracy = kind.daily_accuracy if reference else FINE
     return Task(
-        formulation, focus.patient, protocol, start, solver, technique.least_fluence, accuracy
+        formulation, focus.patient, protocol, start, solver, technique.least_fluence, accuracy, correction
     ), technique
 
 

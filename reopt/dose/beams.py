@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from reopt.anatomy.image import Position
 from reopt.arrays import Floats, Mask, Point
@@ -38,12 +37,8 @@ class Beam:
 
     def axes_at(self, gantry_deg: Floats) -> Floats:
         """For other gantry angles."""
-        angles = np.column_stack(np.broadcast_arrays(-self.couch_deg, gantry_deg, self.collimator_deg))
-        turns = (
-            Rotation.from_euler("ZYZ", angles, degrees=True).as_matrix()
-            if len(angles)
-            else np.empty((0, 3, 3))
-        )
+        couch, collimator = _turns(-self.couch_deg, 0, 1), _turns(self.collimator_deg, 0, 1)
+        turns = couch @ _turns(gantry_deg, 2, 0) @ collimator
         return (np.array(_ON_THE_COUCH[self.position]) @ turns).transpose(0, 2, 1)
 
     @property
@@ -58,6 +53,15 @@ class Beam:
 
     def __str__(self) -> str:
         return f"gantry {self.gantry_deg:g}" + (f", couch {self.couch_deg:g}" if self.couch_deg else "")
+
+
+def _turns(degrees: Floats | float, start: int, towards: int) -> Floats:
+    """The rotations that turn one axis towards another."""
+    radians = np.radians(np.atleast_1d(degrees))
+    turns = np.tile(np.eye(3), (len(radians), 1, 1))
+    turns[:, start, start] = turns[:, towards, towards] = np.cos(radians)
+    turns[:, towards, start], turns[:, start, towards] = np.sin(radians), -np.sin(radians)
+    return turns
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from reopt.arrays import Floats, Integers
 from reopt.dose.factored import FactoredMatrix, Factors, shares_between, tabulated
+from reopt.dose.matrix import DoseMatrix, Restrictable
 from reopt.dose.raytrace import NODE_BITS
 from reopt.dose.simd import LANES, filled, last_lanes, load8, minus, plus, store8, times, total
 from reopt.kernels import kernel, on_all_cores
@@ -27,45 +28,74 @@ _FULL = 65535
 _TOGETHER = 5  # views, whose planes fit in the cache
 
 
+def coarsened(matrix: DoseMatrix, groups: Integers | None = None) -> Restrictable:
+    """A matrix that is given entry by entry is quick as it is."""
+    return CoarseTables.of(matrix, groups) if isinstance(matrix, FactoredMatrix) else matrix
+
+
+@dataclass(frozen=True)
+class CoarseTables:
+    """What does not depend on the voxels. All fields are padded to one shape."""
+
+    matrix: FactoredMatrix  # of one view for each group
+    x: Floats  # (view, column, node and lane)
+    y: Floats  # (view, node, row, 8), with the lanes twice
+    places: list[tuple[Floats, Floats]]  # by view: of the matrix's nodes among ours, along u and v
+    depth_weights: Floats  # such that one times an output has 16 bits
+    groups: Integers  # for each field, the view that gives its fluence
+    beamlets: Integers | slice  # their places in the padded fields
+
+    @classmethod
+    def of(cls, matrix: FactoredMatrix, groups: Integers | None = None) -> "CoarseTables":
+        """The fields of a group must be alike, and lie side by side."""
+        leaves, columns = np.max([field.open.shape for field in matrix.fields], axis=0)
+        is_open = np.zeros((len(matrix.fields), leaves, columns), bool)
+        for padded, field in zip(is_open, matrix.fields, strict=True):
+            padded[: field.open.shape[0], : field.open.shape[1]] = field.open
+        groups = np.arange(len(matrix.fields)) if groups is None else groups
+        sizes = np.bincount(groups)
+        matrix = matrix.of_beams((sizes.cumsum() - sizes + (sizes - np.arange(len(sizes)) % 2) // 2).tolist())
+        u = _nodes(max(field.x_edges_mm[-1] - field.x_edges_mm[0] for field in matrix.fields))
+        v = _nodes(max(field.y_edges_mm[-1] - field.y_edges_mm[0] for field in matrix.fields))
+        x = np.zeros((len(sizes), columns, len(u), LANES), np.float32)
+        y = np.zeros((len(sizes), len(v), leaves, 2, LANES), np.float32)
+        below, units, places = tabulated(matrix.model.terms), matrix.depth_weights.max(axis=0).clip(1e-30), []
+        for n, (view, field) in enumerate(zip(matrix.views, matrix.fields, strict=True)):
+            own_u, own_v = field.x_edges_mm[0] + u, field.y_edges_mm[0] + v
+            places.append((_among(view.u_nodes_mm, own_u), _among(view.v_nodes_mm, own_v)))
+            shares = shares_between(below, field.x_edges_mm, own_u, 1.0)
+            x[n, : shares.shape[2], :, :3] = shares.T * units[:3]
+            shares = shares_between(below, field.y_edges_mm, own_v, float(matrix.scale))
+            y[n, :, : shares.shape[2], :, :3] = shares.transpose(1, 2, 0)[:, :, None]
+        tables = x.reshape(len(x), columns, -1), y.reshape(len(y), len(v), leaves, 8)
+        beamlets = slice(None) if is_open.all() else np.flatnonzero(is_open)
+        return cls(matrix, *tables, places, matrix.depth_weights / units, groups, beamlets)
+
+    def restrict(self, voxels: Integers) -> "CoarseMatrix":
+        rows, views, width = self.matrix.rows_of(voxels), self.matrix.views, self.x.shape[2] // LANES
+        nodes = np.empty((len(views), len(rows)), np.int32)
+        cells = np.empty((len(views), len(rows), 8), np.uint16)
+        on_all_cores(
+            lambda n: _cells(
+                views[n].factors, rows, *self.places[n], width, self.depth_weights, nodes[n], cells[n]
+            ),
+            range(len(views)),
+        )
+        return CoarseMatrix(nodes, cells, self.x, self.y, self.groups, self.beamlets)
+
+
 @dataclass(frozen=True)
 class CoarseMatrix:
     nodes: Integers  # (view, voxel)
     cells: Factors  # (view, voxel, 8)
-    x: Floats  # (view, column, node and lane)
-    y: Floats  # (view, node, row, 8), with the lanes twice
-    groups: Integers  # for each field, the view that gives its fluence
-
-    @classmethod
-    def of(cls, matrix: FactoredMatrix, voxels: Integers, groups: Integers) -> "CoarseMatrix":
-        """Its fields must all have one shape, and every beamlet open. Those of a group lie side by side."""
-        sizes = np.bincount(groups)
-        matrix = matrix.of_beams((sizes.cumsum() - sizes + (sizes - np.arange(len(sizes)) % 2) // 2).tolist())
-        below, rows = tabulated(matrix.model.terms), matrix.rows_of(voxels)
-        (leaves, columns), views = matrix.fields[0].open.shape, len(matrix.views)
-        u, v = _nodes(columns), _nodes(max(float(np.ptp(field.y_edges_mm)) for field in matrix.fields))
-        nodes, cells = np.empty((views, len(rows)), np.int32), np.empty((views, len(rows), 8), np.uint16)
-        x = np.zeros((views, columns, len(u), LANES), np.float32)
-        y = np.zeros((views, len(v), leaves, 2, LANES), np.float32)
-        units = matrix.depth_weights.max(axis=0).clip(1e-30)  # so that a weight times an output has 16 bits
-        weights = matrix.depth_weights / units
-
-        def coarsen(n: int) -> None:
-            view, field = matrix.views[n], matrix.fields[n]
-            own_u, own_v = field.x_edges_mm[0] + u, field.y_edges_mm[0] + v
-            along, across = (
-                np.interp(old, new, np.arange(len(new))).clip(0, len(new) - 1.02)
-                for old, new in ((view.u_nodes_mm, own_u), (view.v_nodes_mm, own_v))
-            )
-            _cells(view.factors, rows, along, across, len(u), weights, nodes[n], cells[n])
-            x[n, ..., :3] = shares_between(below, field.x_edges_mm, own_u, 1.0).T * units[:3]
-            shares = shares_between(below, field.y_edges_mm, own_v, float(matrix.scale))
-            y[n, ..., :3] = shares.transpose(1, 2, 0)[:, :, None]
-
-        on_all_cores(coarsen, range(views))
-        return cls(nodes, cells, x.reshape(views, columns, -1), y.reshape(views, len(v), leaves, 8), groups)
+    x: Floats
+    y: Floats
+    groups: Integers
+    beamlets: Integers | slice
 
     def dose(self, fluence: Floats) -> Floats:
-        maps = fluence.astype(np.float32, copy=False).reshape(-1, *self._shape[1:])
+        maps = np.zeros((len(self.groups), *self._shape[1:]), np.float32)
+        maps.ravel()[self.beamlets] = fluence
         if len(maps) > len(self.x):
             maps = (self._members @ maps.reshape(len(maps), -1)).reshape(self._shape)
         first, *others = on_all_cores(
@@ -79,7 +109,7 @@ class CoarseMatrix:
             lambda s: _backward(self.nodes[s], self.cells[s], self.x[s], self.y[s], voxels, weights, rows[s]),
             self._parts,
         )
-        return rows[self.groups].ravel()
+        return rows[self.groups].ravel()[self.beamlets]
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -93,6 +123,10 @@ class CoarseMatrix:
     def _parts(self) -> list[slice]:
         """The larger first: it is the caller's, who need not be woken."""
         return [slice(*ends) for ends in pairwise(-(-len(self.x) * k // PARTS) for k in range(PARTS + 1))]
+
+
+def _among(old_mm: Floats, new_mm: Floats) -> Floats:
+    return np.interp(old_mm, new_mm, np.arange(len(new_mm))).clip(0, len(new_mm) - 1.02).astype(np.float32)
 
 
 def _nodes(size_mm: float) -> Floats:
@@ -114,16 +148,21 @@ def _cells(
     cells: Factors,
 ) -> None:
     """The matrix's nodes have these places among ours. A kernel because the rows are short."""
-    one = 1 << NODE_BITS
-    for n, row in enumerate(rows):
-        i, j = factors[row, 0] >> NODE_BITS, factors[row, 1] >> NODE_BITS
-        u = u_places[i] + (factors[row, 0] & (one - 1)) / one * (u_places[i + 1] - u_places[i])
-        v = v_places[j] + (factors[row, 1] & (one - 1)) / one * (v_places[j + 1] - v_places[j])
-        nodes[n] = LANES * (int(v) * width + int(u))
+    mask, step, half = (1 << NODE_BITS) - 1, np.float32(0.5**NODE_BITS), np.float32(0.5)
+    for n in range(len(rows)):
+        row = np.uint64(rows[n])
+        along, across, depth, output = factors[row, 0], factors[row, 1], factors[row, 2], factors[row, 3]
+        i, j, one = np.uint64(along >> NODE_BITS), np.uint64(across >> NODE_BITS), np.uint64(1)
+        u = u_places[i] + np.float32(along & mask) * step * (u_places[i + one] - u_places[i])
+        v = v_places[j] + np.float32(across & mask) * step * (v_places[j + one] - v_places[j])
+        column, line = np.int32(u), np.int32(v)
+        nodes[n] = LANES * (line * width + column)
+        right = np.float32(output) * (u - np.float32(column))
+        left = np.float32(output) - right
         for c in range(3):
-            weight = weights[factors[row, 2], c] * factors[row, 3]
-            cells[n, c], cells[n, LANES + c] = weight * (1 - u + int(u)) + 0.5, weight * (u - int(u)) + 0.5
-        cells[n, 3] = cells[n, 7] = _FULL * (v - int(v))
+            cells[n, c] = np.int32(weights[depth, c] * left + half)
+            cells[n, LANES + c] = np.int32(weights[depth, c] * right + half)
+        cells[n, 3] = cells[n, 7] = np.int32(np.float32(_FULL) * (v - np.float32(line)))
 
 
 @kernel

@@ -39,7 +39,7 @@ _MASK = (1 << NODE_BITS) - 1
 _BLOCK = 40_000  # rows for one thread at a time
 _FAR_MM = 60  # an edge this far from every voxel, like those above and below a single slice, needs no table
 _NEGLIGIBLE = 1e-6  # of a Gaussian. What is smaller is zero, in every use of the matrix alike
-_TABLE_STEP_MM = 1 / 64
+_STEPS = 64  # of the table, in a millimetre
 
 
 @dataclass(frozen=True)
@@ -186,24 +186,28 @@ class FactoredMatrix:
 
 @lru_cache(8)
 def tabulated(terms: tuple[Term, ...]) -> Floats:
-    """`Term.below`, tabulated: a plan needs it millions of times."""
-    half = int(6 * max(term.sigma_mm for term in terms) / _TABLE_STEP_MM)
-    return np.array([term.below(_TABLE_STEP_MM * np.arange(-half, half + 1), np.zeros(1)) for term in terms])
+    """`Term.below`, as (step within a millimetre, millimetre, lane): a plan needs it millions of times."""
+    half = int(6 * max(term.sigma_mm for term in terms)) + 1
+    places_mm = np.arange(_STEPS)[:, None] / _STEPS + np.arange(-half, half)
+    return np.stack([term.below(places_mm, np.zeros(1)) for term in terms], axis=-1)
 
 
 @kernel
 def shares_between(below: Floats, edges_mm: Floats, nodes_mm: Floats, scale: float) -> Floats:
     """Of each term's Gaussian around each node, between each two edges. A kernel to spare temporaries."""
-    terms, size = below.shape
-    shares = np.empty((terms, len(nodes_mm), len(edges_mm) - 1), np.float32)
+    size, flat = below.shape[1], below.reshape(-1)
+    shares, edges = np.empty((3, len(nodes_mm), len(edges_mm) - 1), np.float32), _STEPS * edges_mm
+    places = np.empty(len(edges), np.uint64)
     for n, node in enumerate(nodes_mm):
-        last = 0
-        for k, edge in enumerate(edges_mm):
-            step = min(max(int(np.rint((edge - node) / _TABLE_STEP_MM)) + size // 2, 0), size - 1)
-            for c in range(terms if k else 0):
-                share = below[c, step] - below[c, last]
-                shares[c, n, k - 1] = scale * share if share > _NEGLIGIBLE else 0.0
-            last = step
+        origin = _STEPS * (size // 2 - node) + 0.5
+        for k in range(len(edges)):
+            step = int(min(max(edges[k] + origin, 0.0), _STEPS * size - 1.0))
+            places[k] = 3 * (step % _STEPS * size + step // _STEPS)
+        for c in range(3):
+            out, own, last = shares[c, n], flat[c:], flat[places[0] + np.uint64(c)]
+            for k in range(len(out)):
+                share, last = own[places[k + 1]] - last, own[places[k + 1]]
+                out[k] = scale * share if share > _NEGLIGIBLE else 0.0
     return shares
 
 

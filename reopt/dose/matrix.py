@@ -11,6 +11,18 @@ from reopt.arrays import Floats, Integers
 from reopt.dose.beams import Field, averaging
 
 
+class Products(Protocol):
+    """All that a gradient method needs of a matrix."""
+
+    def dose(self, fluence: Floats) -> Floats: ...
+
+    def mean_row(self, voxels: Integers, weights: Floats) -> Floats: ...
+
+
+class Restrictable(Protocol):
+    def restrict(self, voxels: Integers) -> Products: ...
+
+
 class DoseMatrix(Protocol):
     """No entry is negative. Columns are the open beamlets of `fields`; rows are numbered from zero."""
 

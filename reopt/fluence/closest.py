@@ -57,7 +57,7 @@ class Closest:
     notes: tuple[str, ...] = ()
     own: ModelObjective | None = None  # that the leaves minimize, in place of the usual one
     method: str = ""  # where `solution.solver`, whose values are fixed, does not name it
-    scorecard: Scorecard | None = None  # of this fluence, once it is final
+    scorecard: Scorecard | None = None  # of this fluence, once it has been asked for
     # Solves again, with so much more dose in each voxel, and the variation so many times dearer.
     resume: Callable[[Floats, float], "Closest"] | None = None
 
@@ -69,6 +69,7 @@ class Closest:
         return replace(
             self,
             resume=None,
+            scorecard=None,
             solution=replace(
                 self.solution, fluence=fluence, dose=dose, shortfalls=shortfalls, objective=objective
             ),

@@ -72,8 +72,8 @@ def formulate(
 ) -> Formulation:
     """`matrix` is in Gy for each MU. With the `setup` that it is of, beamlets keep out of metal."""
     variation = Variation.of(matrix.fields, protocol.objective.across_leaves)
-    open_gy = matrix.dose(np.ones(variation.beamlets))
-    target_gy = float(np.median(open_gy[patient.target_voxels]))
+    ones = np.ones(variation.beamlets)
+    target_gy = float(np.median(matrix.restrict(patient.target_voxels).dose(ones)))
     if target_gy <= 0:
         raise InputError("Most of the target lies outside the body contour. Check both contours.")
     matrix = matrix.scaled(100 / target_gy)
@@ -81,29 +81,24 @@ def formulate(
     objective = Objective.of(protocol, patient, setup.medium.metal_mm if setup else None)
     objective = with_terms(objective, terms, protocol, patient)
     # The LP counts in units of variation, of which open fields have this much for their MU.
-    scale = (
-        float(variation.weights @ variation.rises(np.ones(variation.beamlets)))
-        / objective.mu_weight
-        / FEW_SEGMENTS
-    )
+    scale = float(variation.weights @ variation.rises(ones)) / objective.mu_weight / FEW_SEGMENTS
     metal = objective.metal_row(matrix, setup.beams if setup else ())
     linear = np.zeros(variation.beamlets) + objective.organ_row(matrix) + metal
     cost = scale * (linear + objective.fall_off_row(matrix))
     dearer = max(scale / 3, 1) if cost.any() and protocol.objective.model in ("l1", "l2", "l-half") else 1
     prices = {priority: dearer * price for priority, price in PRICES.items()}
-    grid, open_dose = patient.tissues["body"].grid, open_gy * np.float32(100 / target_gy)
     means = tuple(
         MeanLimit(
             str(d.goal),
             d.sign,
             d.bound - d.sign * INSIDE,
             prices[d.priority],
-            matrix.mean_row(*d.mean(open_dose)[1]),
+            matrix.mean_row(*(d.mean(matrix.dose(ones))[1] if d.uniform else d.tissue.shares)),
         )
         for d in objective.constraints
         if d.is_mean
     )
-    base = Problem(matrix, grid, open_dose, (), means, cost, variation, protocol.objective.w_max)
+    base = Problem(matrix, patient.tissues["body"].grid, (), means, cost, variation, protocol.objective.w_max)
     return Formulation(base, objective, linear, protocol.dose_gy / target_gy, scale, prices)
 
 

@@ -52,13 +52,17 @@ class MeanLimit:
 class Problem:
     matrix: DoseMatrix
     grid: Grid  # where the matrix's rows lie
-    open_dose: Floats  # of a fluence of 1
     limits: tuple[VoxelLimit, ...]
     means: tuple[MeanLimit, ...]
     cost: Floats
     variation: Variation
     w_max: float
     smoothing: float = 0.0  # the weight of half the squared differences
+
+    @cached_property
+    def open_dose(self) -> Floats:
+        """Of a fluence of 1."""
+        return self.matrix.dose(np.ones(self.variation.beamlets))
 
     @property
     def all_limits(self) -> list[VoxelLimit | MeanLimit]:

@@ -8,7 +8,7 @@ import pytest
 from reopt.checks.second import point_doses
 from reopt.delivery.apertures.variables import Variables
 from reopt.dose.beams import as_vector, room_mm
-from reopt.dose.coarse import CoarseMatrix
+from reopt.dose.coarse import coarsened
 from reopt.dose.correction import UNCORRECTED
 from reopt.dose.factored import FactoredMatrix
 from reopt.fluence.focus import focused
@@ -60,7 +60,7 @@ def test_the_coarse_matrix_is_near_the_pencil_beam_and_has_its_transpose(some):
     technique, plan, patient, _ = some
     voxels, variables = chosen(patient.target_voxels), Variables(technique, technique.apertures(plan))
     coarse, fluence = (
-        CoarseMatrix.of(technique.matrix, voxels, technique.view_groups(2)),
+        coarsened(technique.matrix, technique.view_groups(2)).restrict(voxels),
         variables.fluence(variables.start),
     )
     mean, largest = errors_percent(some, voxels, coarse.dose(fluence) / 50)

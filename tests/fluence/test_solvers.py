@@ -125,7 +125,7 @@ def test_an_unreachable_voxel_is_named_and_releases_no_other(reach):
     floor, entries = problem.limits[0], problem.matrix.entries.toarray()
     entries[stray := floor.voxels[3]] = reach * entries[floor.voxels[4]]
     matrix = replace(problem.matrix, entries=type(problem.matrix.entries)(entries))
-    closest = solve_closest(replace(problem, matrix=matrix, open_dose=entries.sum(axis=1)), None, Solver())
+    closest = solve_closest(replace(problem, matrix=matrix), None, Solver())
     assert closest.strays["floor"].tolist() == [stray]
     assert closest.solution.dose[np.setdiff1d(floor.voxels, stray)].min() >= floor.bound - 0.02
     assert closest.solution.dose.max() <= problem.limits[1].bound + 0.02

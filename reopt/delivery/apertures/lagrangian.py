@@ -22,6 +22,7 @@ from reopt.delivery.apertures.terms import (
 from reopt.delivery.apertures.uniform_dose import UniformDoseTerm
 from reopt.delivery.sequencing import Estimate
 from reopt.delivery.technique import ApertureTechnique
+from reopt.dose.coarse import coarsened
 from reopt.evaluate.dvh import Dvh
 from reopt.fluence.closest import Closest
 from reopt.fluence.l1.goals import GoalRows, price_of
@@ -38,6 +39,7 @@ VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and w
 WITHIN_REACH = 0.5  # a goal that the LP misses by no more is kept: its choice of exempt voxels is a guess
 RELAXATION = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
 FEWER_VARIABLES = 4.0  # times its price, the leaves pay for a goal that the LP could meet
+COLD = 0.05  # of a maximum: where the LP gives less, no field reaches
 SURFACE_CC, SURFACE_SLACK = 0.003, 0.5  # all but this volume keeps this near a minimum dose
 MODEL_SIZE = 30.0  # a model's own objective is scaled to this, which is about the size of ours
 
@@ -79,6 +81,7 @@ class Lagrangian:
         self.monitor_units = MonitorUnitTerm(objective.max_mu, technique.mu_per_unit, LOWEST_PRIORITY)
 
         matrix, views = technique.matrix, [view.beam for view in technique.views]
+        self.coarse = coarsened(matrix, technique.view_groups(settings.views_merged))
         self.mu_weight = objective.mu_weight / len(technique.setup.beams) * (0.1 if self.model else 1)
         self.linear = np.zeros(np.prod(technique.shape), np.float32)
         self.linear += objective.metal_row(matrix, views) + (0 if self.model else objective.organ_row(matrix))
@@ -103,8 +106,7 @@ class Lagrangian:
         self.active = [term for term in terms if term.select(near, chosen)]
         if self.model:
             chosen[self.model.voxels] = True
-        groups = self.technique.view_groups(self.settings.views_merged)
-        self.sample = Sample(self.technique.matrix, chosen, groups, fluence, near)
+        self.sample = Sample(self.technique.matrix, self.coarse, chosen, fluence, near)
         self.iterate = Iterate(fluence, weight, self.sample.corrected_dose)
         for term in self.active:
             term.bind(self.sample, near, self.iterate)
@@ -151,7 +153,9 @@ class Lagrangian:
     def _term(self, constraint: Constraint, optimum: Closest) -> Term:
         factor, margin = PENALTY_BY_PRIORITY[constraint.priority], self.settings.margin
         voxels, targets = _held_voxels(constraint, optimum), len(self.objective.target_voxels)
-        shortfall = _shortfall(constraint, voxels, optimum.solution.dose)
+        goals = optimum.scorecard.goals if optimum.scorecard else ()
+        is_met = any(score.met and score.goal == constraint.goal for score in goals)
+        shortfall = 0.0 if is_met else _shortfall(constraint, voxels, optimum.solution.dose)
         relaxed = shortfall + RELAXATION if shortfall > WITHIN_REACH else 0.0
         each_voxel = not (constraint.is_mean or constraint.share)
         if relaxed and not self.model and (constraint.counts_volume or each_voxel):
@@ -189,9 +193,9 @@ class Lagrangian:
 
 def _held_voxels(constraint: Constraint, optimum: Closest) -> Integers:
     """Without those that the LP gave up, and those of a large structure that can reach no maximum."""
-    voxels, problem = constraint.tissue.voxels, optimum.problem
+    voxels = constraint.tissue.voxels
     if constraint.goal.criterion.metric == "max":
-        voxels = voxels[problem.open_dose[voxels] > constraint.bound / (2 * problem.w_max)]
+        voxels = voxels[optimum.solution.dose[voxels] > COLD * constraint.bound]
     strays = optimum.strays.get(str(constraint.goal))
     return voxels if strays is None else np.setdiff1d(voxels, strays)
 

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from reopt.arrays import Floats, Integers, Mask
+from reopt.arrays import Floats, Mask
 from reopt.delivery.sequencing import Estimate
-from reopt.dose.coarse import CoarseMatrix
-from reopt.dose.factored import FactoredMatrix
-from reopt.dose.matrix import ExplicitMatrix
+from reopt.dose.matrix import DoseMatrix, Restrictable
 
 
 class Sample:
@@ -14,9 +12,9 @@ class Sample:
 
     def __init__(
         self,
-        matrix: FactoredMatrix | ExplicitMatrix,
+        matrix: DoseMatrix,
+        coarse: Restrictable,
         chosen: Mask,
-        view_groups: Integers,
         fluence: Floats,
         near: Estimate,
     ) -> None:
@@ -24,11 +22,7 @@ class Sample:
         self.voxels, self.places = np.flatnonzero(chosen), np.full(len(chosen), -1, np.int32)
         self.places[self.voxels] = np.arange(len(self.voxels))
         self.matrix = matrix.restrict(self.voxels)
-        self.coarse = (
-            CoarseMatrix.of(matrix, self.voxels, view_groups)
-            if isinstance(matrix, FactoredMatrix)
-            else self.matrix
-        )
+        self.coarse = coarse.restrict(self.voxels)
         dose = self.matrix.dose(fluence)
         self.corrected_dose = near.dose[self.voxels] if near.is_exact else dose + near.correction(self.voxels)
         # What the matrix leaves out: the final dose's correction, parked leaves, an arc's other views.

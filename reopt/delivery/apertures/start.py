@@ -24,6 +24,7 @@ def optimized(
     calculate: Calculate,
     previous: Previous | None,
 ) -> Sequenced:
+    optimum = replace(optimum, scorecard=task.scorecard(optimum))
     if previous and technique.can_start_from(previous.plan):
         plan = technique.plan(morphed(technique, previous.plan, previous.target_mm, task.patient.target_mm))
         # These leaves will end nearer to the LP's dose than to the one that they give now.

@@ -18,7 +18,7 @@ from reopt.fluence.models.task import Task
 from reopt.protocol.schema import Protocol
 
 AGREEMENT = 0.5  # % of the prescription, between the LP's value of a goal and the plan's
-MAX_CORRECTIONS = 6
+MAX_CORRECTIONS = 9
 
 
 class SlidingWindows(Technique):
@@ -42,15 +42,19 @@ class SlidingWindows(Technique):
 
         Where the plan takes too many MU, it goes on with a dearer variation.
         """
-        objective, latest = task.formulation.objective, calculate(self._plan(optimum.solution.fluence))
+        max_mu, plan = task.formulation.objective.max_mu, self._plan(optimum.solution.fluence)
         for _ in range(MAX_CORRECTIONS):
-            too_many = max(latest.plan.monitor_units / objective.max_mu, 1)
-            if not optimum.resume or (too_many == 1 and _agrees(latest, optimum, task)):
+            if not (resume := optimum.resume):
                 break
-            dearer = min(1.3 * too_many**3, 2) if too_many > 1 else 1
-            optimum = optimum.resume(latest.dose - optimum.solution.dose, dearer)
-            latest = calculate(self._plan(optimum.solution.fluence))
-        return Sequenced(optimum, latest.delivered)
+            if (too_many := plan.monitor_units / max_mu) > 1:
+                optimum = resume(0 * optimum.solution.dose, min(1.3 * too_many**3, 2))
+            else:
+                latest, optimum = calculate(plan), replace(optimum, scorecard=task.scorecard(optimum))
+                if _agrees(latest, optimum, task):
+                    return Sequenced(optimum, latest.delivered)
+                optimum = resume(latest.dose - optimum.solution.dose, 1)
+            plan = self._plan(optimum.solution.fluence)
+        return Sequenced(optimum, calculate(plan).delivered)
 
     def _plan(self, fluence: Floats) -> Plan:
         maps = as_maps(self.beamlets, self.mu_per_unit * fluence)

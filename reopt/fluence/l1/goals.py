@@ -18,12 +18,15 @@ PRICES, MANDATORY_PRICE = {1: 240.0, 2: 40.0, 3: 8.0}, 5000.0
 FEWEST = 0.002  # of the targets' volume: fewer points than this do not share a whole price
 TAIL = 0.08  # a goal that exempts less is decided by few points
 NEAR, FAR = 4.0, 30.0  # a point this near to its bound has a row; from afar, if its dose is computed anyway
+WATCHED = 20.0  # a goal or a voxel that is further from its bound is looked at only now and then
 WORST_POINTS, OTHER_POINTS = 1500, 2500  # the worst that are held have a row each; so many, the others
 # The first penalties: for as much volume as the targets have, for a structure's bulk, and for a mean.
 VOXEL_PENALTY, TAIL_PENALTY, BULK_PENALTY, MEAN_PENALTY = 150.0, 400.0, 20.0, 3.0
 MARGIN, VOXEL_MARGIN = 0.35, 0.55  # by which goals are to be met
 SATURATED = 0.4  # of its price: a goal has given way once points at their full price hold this much
 EXEMPT = 0.75  # of a tail that a goal could exempt: with all of it, points only take turns
+
+Sampled = tuple[Floats, Dvh]  # the dose at a structure's points, and its histogram
 
 
 def price_of(constraint: Constraint) -> float:
@@ -63,8 +66,23 @@ class GoalRows:
         """Met, or missed at its full price."""
         return self.excess <= 0 or self.is_saturated
 
-    def hinges(self, dose: Floats, fluence: Floats) -> Hinges:
-        """Near this dose, on the whole grid. It also measures `excess`."""
+    @property
+    def is_idle(self) -> bool:
+        return not len(self.rows) and self.excess < -WATCHED / 2
+
+    def watched(self, dose: Floats | None) -> Integers:
+        """The voxels that its rows may need, some iterations after this dose."""
+        tissue = self.constraint.tissue
+        if dose is not None and self.is_idle:
+            return np.empty(0, int)
+        if self.constraint.is_mean or self.sample_cc is not None:
+            return tissue.shares[0]
+        if dose is None:  # the objective's sample stands for a structure as large as the body
+            return tissue.voxels[: 0 if tissue.samples_mm is None and self.sign > 0 else None]
+        return tissue.voxels[self.sign * (dose[tissue.voxels] - np.float32(self.constraint.bound)) > -WATCHED]
+
+    def hinges(self, dose: Floats, fluence: Floats, known: dict[str, Sampled] | None = None) -> Hinges:
+        """Near this dose, on the whole grid. It also measures `excess`. Goals share what is `known` of it."""
         constraint, tissue, sign = self.constraint, self.constraint.tissue, self.sign
         bound, total = sign * constraint.bound - self.margin, float(self.multipliers.sum())
         entries: Integers
@@ -79,12 +97,20 @@ class GoalRows:
             )
             self.past, entries, shares = np.zeros(1), np.arange(len(fluence))[None], self.row[None]
             bound -= sign * (mean - float(self.row @ fluence))
-        elif self.sample_cc is None:
-            self._choose(sign * (dose[tissue.voxels] - np.float32(constraint.bound)))
-            entries, shares = tissue.voxels[self.rows, None], np.ones((len(self.rows), 1), np.float32)
         else:
-            self._choose(sign * (tissue.doses(dose) - np.float32(constraint.bound)))
-            entries, shares = tissue.corners(self.rows)
+            known = {} if known is None else known
+            if not constraint.share:
+                doses, dvh = dose[tissue.voxels], None
+            elif (name := constraint.goal.structure) in known:
+                doses, dvh = known[name]
+            else:
+                doses = tissue.doses(dose)
+                known[name] = doses, (dvh := Dvh.from_samples(doses, self.sample_cc, 1.0))
+            self._choose(sign * (doses - np.float32(constraint.bound)), dvh)
+            if self.sample_cc is None:
+                entries, shares = tissue.voxels[self.rows, None], np.ones((len(self.rows), 1), np.float32)
+            else:
+                entries, shares = tissue.corners(self.rows)
         # What the points that are now exempt held, the others take over.
         multipliers = self.multipliers[self.rows]
         multipliers *= min(total / max(float(multipliers.sum()), 1e-12), 2)
@@ -99,13 +125,15 @@ class GoalRows:
         self.multipliers[self.rows] = multipliers
         self.is_saturated = bool(multipliers[multipliers >= self.prices].sum() > SATURATED * self.price)
 
-    def _choose(self, past: Floats) -> None:
+    def _choose(self, past: Floats, dvh: Dvh | None) -> None:
         """The points that have a row, how far each is past the bound, and how many it stands for."""
         share, worst = self.constraint.share, -np.inf
-        if share:
-            dvh = Dvh.from_samples(past, self.sample_cc, 1.0)
-            self.excess, last = dvh.dose_at(share), dvh.dose_at(share - (1 - EXEMPT) * min(share, TAIL))
-            worst = dvh.dose_at(share + WORST_POINTS / len(past))
+        if dvh:
+            shares = np.array(
+                [share, share - (1 - EXEMPT) * min(share, TAIL), share + WORST_POINTS / len(past)]
+            )
+            levels = map(dvh.dose_at, shares if self.sign > 0 else 1 - shares)
+            self.excess, last, worst = (self.sign * (level - self.constraint.bound) for level in levels)
             if self.excess > 0 and self.is_saturated and self.constraint.counts_volume:
                 last = np.inf  # it cannot be met, so no point is given up in advance
         else:

@@ -5,12 +5,14 @@ takes past their corner get a row, until none is left.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 from reopt.arrays import Floats
+from reopt.dose.matrix import DoseMatrix
 from reopt.errors import SolverError
 from reopt.fluence.highs import add_rows, run, silent_highs
 from reopt.fluence.l1.programme import Programme
@@ -23,6 +25,7 @@ GAP = 1e-4
 def solve_highs(programme: Programme, near: Floats, checkpoint: Callable[[], None]) -> tuple[Floats, float]:
     """The optimal fluence, and a lower bound on its objective."""
     first, excess, count = programme.on_fluence.shape[0], programme.excess(near), len(near)
+    matrix = cast(DoseMatrix, programme.matrix)  # a coarse one has no rows
     stated, rising = np.zeros(len(excess), bool), excess > 0
     new = np.flatnonzero((np.arange(len(excess)) < first) | (np.abs(excess) < NEAR))
     model = silent_highs()
@@ -31,7 +34,7 @@ def solve_highs(programme: Programme, near: Floats, checkpoint: Callable[[], Non
         stated[new] = True
         on_dose = programme.on_dose[new[new >= first] - first]
         voxels = np.unique(on_dose.indices)
-        dense = on_dose[:, voxels] @ programme.matrix.rows(voxels) if len(voxels) else np.empty((0, count))
+        dense = on_dose[:, voxels] @ matrix.rows(voxels) if len(voxels) else np.empty((0, count))
         rows = sparse.vstack([programme.on_fluence[new[new < first]], sparse.csr_array(dense)])
         columns = model.getNumCol()
         model.addVars(len(new), np.zeros(len(new)), np.full(len(new), np.inf))

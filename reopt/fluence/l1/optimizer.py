@@ -1,25 +1,29 @@
 """The optimal fluence under the whole objective.
 
 Each iteration states the LP near the present dose, and takes one step of the method of multipliers on it.
+That step uses the coarse matrix, corrected at its start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 
 import numpy as np
 
 from reopt.arrays import Floats
+from reopt.dose.coarse import coarsened
+from reopt.dose.matrix import Restrictable
 from reopt.fluence.closest import Closest, Solver
 from reopt.fluence.formulate import FEW_SEGMENTS, Formulation
-from reopt.fluence.l1.goals import GoalRows
+from reopt.fluence.l1.goals import GoalRows, Sampled
 from reopt.fluence.l1.highs import solve_highs
 from reopt.fluence.l1.multipliers import Iteration, iterate
 from reopt.fluence.l1.programme import Hinges, Programme
+from reopt.fluence.l1.watched import WatchedDose
 from reopt.fluence.problem import Solution, Start
 from reopt.lbfgs import Lbfgs
 
-STEPS, MAX_ITERATIONS = 12, 80
+STEPS, MAX_ITERATIONS, WHOLE_DOSE_EVERY = 12, 80, 8
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
 VARIATION = 3.0  # its price, over that of as many MU
 RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
@@ -56,11 +60,14 @@ class FluenceOptimizer:
         self.variation_weight = VARIATION / FEW_SEGMENTS / formulation.scale
         self.goals = [GoalRows(each, objective, self.base.matrix) for each in objective.constraints]
         self.goals.sort(key=lambda goal: not goal.constraint.is_mean)  # the order of the programme's rows
-        self.tolerance = accuracy.tolerance
+        self.tolerance, self.sampled = accuracy.tolerance, objective.sampled
+        self.coarse = coarsened(self.base.matrix)
+        self.whole_dose: Floats = self.offset
         for goal in self.goals:
             goal.margin += accuracy.more_margin
         fluence = start.fluence if start else np.ones(self.base.variation.beamlets)
         self.lbfgs = Lbfgs(lambda w: (0.0, w), fluence, 0 * fluence, np.full(len(fluence), self.base.w_max))
+        self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals)
         self.rise_multipliers = np.clip(
             0.5 + RISE_PENALTY * (self.base.variation.differences @ fluence), 0, 1
         )
@@ -68,41 +75,61 @@ class FluenceOptimizer:
 
     def solve(self) -> Closest:
         last: Iteration | None = None
+        goals: list[Hinges] = []
         for count in range(MAX_ITERATIONS + 1):
             self.solver.checkpoint()
-            dose = self.base.matrix.dose(self.lbfgs.x) + self.offset
             missed_before = [goal.excess for goal in self.goals]
-            goals = [goal.hinges(dose, self.lbfgs.x) for goal in self.goals]
-            converged = (
-                last and last.decrease < self.tolerance and all(goal.is_settled for goal in self.goals)
-            )
-            if converged or count == MAX_ITERATIONS:
-                break
+            stationary = bool(last and last.decrease < self.tolerance)
+            dose = self.watched.at(self.lbfgs.x, self.offset)
+            goals = self._goals(dose, goals)
+            if (stationary and self._is_settled) or (count and count % WHOLE_DOSE_EVERY == 0):
+                dose = self.base.matrix.dose(self.lbfgs.x) + self.offset
+                goals = self._goals(dose)
+                self.whole_dose = dose
+                if (converged := stationary and self._is_settled) or count == MAX_ITERATIONS:
+                    break
+                self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals, dose)
             for goal, before in zip(self.goals, missed_before, strict=True):
                 if count > 1 and not goal.is_settled and goal.excess > before / 2:
                     goal.penalty *= PENALTY_GROWTH
-            self.programme, blocks = self._programme(dose, goals)
+            blocks = self._blocks(goals)
+            programme = self._programme(self.coarse, dose, blocks)
             penalties = np.concatenate([each.penalties for each in blocks], dtype=np.float32)
             multipliers = np.concatenate([each.multipliers for each in blocks], dtype=np.float32)
-            last = iterate(self.lbfgs, self.programme, penalties, multipliers, STEPS)
+            last = iterate(self.lbfgs, programme, penalties, multipliers, STEPS)
             self._keep(np.split(last.multipliers, np.cumsum([len(each.bounds) for each in blocks])[:-1]))
             self.solver.steps += STEPS
         assert last
         notes = [] if converged else [f"The LP had not converged after {MAX_ITERATIONS} iterations."]
-        return self._answer(self.programme, last.averaged, dose, notes)
+        return self._answer(self._programme(self.base.matrix, dose, blocks), last.averaged, dose, notes)
 
     def resume(self, more_dose: Floats, dearer: float) -> Closest:
         self.offset, self.variation_weight = self.offset + more_dose, dearer * self.variation_weight
+        self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals, self.whole_dose + more_dose)
         return self.solve()
 
-    def _programme(self, dose: Floats, goals: list[Hinges]) -> tuple[Programme, list[Hinges]]:
-        """With its blocks of rows: the rises, the goals, and the overdose."""
-        base, means = self.base, sum(goal.constraint.is_mean for goal in self.goals)
-        on_fluence, on_dose = [self._rises(), *goals[:means]], [*goals[means:], self._overdose(dose)]
+    @property
+    def _is_settled(self) -> bool:
+        return all(goal.is_settled for goal in self.goals)
+
+    def _goals(self, dose: Floats, earlier: Sequence[Hinges] = ()) -> list[Hinges]:
+        """Idle goals keep their `earlier` rows, which are none."""
+        known: dict[str, Sampled] = {}
+        return [
+            earlier[n] if earlier and goal.is_idle else goal.hinges(dose, self.lbfgs.x, known)
+            for n, goal in enumerate(self.goals)
+        ]
+
+    def _blocks(self, goals: list[Hinges]) -> list[Hinges]:
         self.sizes = [len(each.bounds) for each in goals]
-        low = np.minimum(self.least_fluence(self.lbfgs.x), base.w_max)
-        terms = self.formulation.linear, low, base.w_max, base.variation
-        return Programme.of(base.matrix, self.offset, on_fluence, on_dose, *terms), [*on_fluence, *on_dose]
+        self.low = np.minimum(self.least_fluence(self.lbfgs.x), self.base.w_max)
+        return [self._rises(), *goals, self._overdose()]
+
+    def _programme(self, matrix: Restrictable, dose: Floats, blocks: list[Hinges]) -> Programme:
+        """The present fluence gives this `dose`, whatever the `matrix` says."""
+        first = 1 + sum(goal.constraint.is_mean for goal in self.goals)
+        terms = self.formulation.linear, self.low, self.base.w_max, self.base.variation
+        return Programme.of(matrix, self.lbfgs.x, dose, blocks[:first], blocks[first:], *terms)
 
     def _keep(self, multipliers: list[Floats]) -> None:
         rises, *goals, self.overdose_multipliers = multipliers
@@ -123,7 +150,7 @@ class FluenceOptimizer:
             self.rise_multipliers * prices,
         )
 
-    def _overdose(self, dose: Floats) -> Hinges:
+    def _overdose(self) -> Hinges:
         overdose = self.formulation.objective.overdose
         weights = np.maximum(overdose.weights, 1e-12).astype(np.float32)
         bounds, prices = (overdose.allowed + CORNERS).ravel(), (SLOPES * weights).ravel()

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from reopt.arrays import Floats, Integers, distinct
-from reopt.dose.matrix import DoseMatrix
+from reopt.dose.matrix import Products, Restrictable
 from reopt.fluence.variation import Variation
 from reopt.kernels import kernel
 
@@ -36,7 +36,7 @@ class Hinges:
 
 @dataclass(frozen=True)
 class Programme:
-    matrix: DoseMatrix  # of the voxels that some row needs
+    matrix: Products  # of the voxels that some row needs
     on_fluence: sparse.csr_array  # the first rows, which begin with the rises along the leaves
     on_dose: sparse.csr_array
     bounds: Floats
@@ -49,8 +49,9 @@ class Programme:
     @classmethod
     def of(
         cls,
-        matrix: DoseMatrix,
-        offset: Floats,
+        matrix: Restrictable,
+        fluence: Floats,
+        dose: Floats,
         on_fluence: Sequence[Hinges],
         on_dose: Sequence[Hinges],
         cost: Floats,
@@ -58,17 +59,18 @@ class Programme:
         high: float,
         variation: Variation,
     ) -> "Programme":
-        """The dose is the matrix's, plus the `offset`."""
-        rows = _stacked(on_dose, len(offset))
-        voxels, places = distinct(rows.indices, len(offset))
+        """The dose is the matrix's, plus the offset that makes it `dose` at this `fluence`."""
+        rows = _stacked(on_dose, len(dose))
+        voxels, places = distinct(rows.indices, len(dose))
         rows = sparse.csr_array(
             (rows.data, places.astype(np.int32), rows.indptr), (rows.shape[0], len(voxels))
         )
         bounds = np.concatenate([each.bounds for each in (*on_fluence, *on_dose)], dtype=np.float32)
-        bounds[len(bounds) - rows.shape[0] :] -= rows @ offset[voxels]
+        own = matrix.restrict(voxels)
+        bounds[len(bounds) - rows.shape[0] :] -= rows @ (dose[voxels] - own.dose(fluence))
         prices = np.concatenate([each.prices for each in (*on_fluence, *on_dose)], dtype=np.float32)
         first = _stacked(on_fluence, len(cost))
-        return cls(matrix.restrict(voxels), first, rows, bounds, prices, cost, low, high, variation)
+        return cls(own, first, rows, bounds, prices, cost, low, high, variation)
 
     def excess(self, fluence: Floats) -> Floats:
         """Of each row, over its bound."""

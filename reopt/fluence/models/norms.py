@@ -21,9 +21,11 @@ def l1(task: Task) -> Closest:
             task.solve(replace(task.goals, cost=task.formulation.base.cost), variation=1), None
         )
     if task.protocol.fall_off or task.least_fluence(np.ones(task.formulation.base.variation.beamlets)).any():
-        return FluenceOptimizer(
+        optimizer = FluenceOptimizer(
             task.formulation, task.start, task.solver, task.least_fluence, task.accuracy
-        ).solve()
+        )
+        optimizer.offset[task.correction.voxels] = task.correction.gy * (100 / task.protocol.dose_gy)
+        return optimizer.solve()
     return optimize_fluence(task.formulation, task.start, task.solver)
 
 

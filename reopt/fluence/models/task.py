@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from reopt.arrays import Floats, Integers
+from reopt.dose.correction import UNCORRECTED, Correction
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import Scorecard, score
 from reopt.fluence.closest import Closest, Solver
@@ -34,9 +35,12 @@ class Task:
     solver: Solver
     least_fluence: Callable[[Floats], Floats] = np.zeros_like  # of each beamlet, near a fluence
     accuracy: Accuracy = FINE
+    correction: Correction = UNCORRECTED  # what the final dose is expected to add to the matrix's
 
     def scorecard(self, optimum: Closest) -> Scorecard:
         """Of the LP's own fluence, for the structures that have a goal."""
+        if optimum.scorecard:
+            return optimum.scorecard
         tissues = {goal.structure: self.patient.tissues[goal.structure] for goal in self.protocol.goals}
         if any(goal.criterion.is_ratio for goal in self.protocol.goals):
             tissues["body"] = self.patient.tissues["body"]
