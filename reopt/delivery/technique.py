@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from reopt.arrays import Floats, Integers
+from reopt.delivery.apertures.settings import FROM_SCRATCH, Settings
 from reopt.delivery.beams import PlanBeam
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequencing import Calculate, Previous, Sequenced
@@ -105,6 +106,7 @@ class ApertureTechnique(Technique):
     """Its leaves and MU are optimized further. Its variables are one `Apertures` for each beam."""
 
     daily_accuracy = ROUGH
+    from_scratch: ClassVar[Settings] = FROM_SCRATCH
 
     def sequence(
         self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None

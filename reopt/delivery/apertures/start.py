@@ -7,7 +7,7 @@ import numpy as np
 from reopt.arrays import Floats
 from reopt.delivery.apertures.lagrangian import Lagrangian
 from reopt.delivery.apertures.optimizer import optimize_apertures
-from reopt.delivery.apertures.settings import FROM_REFERENCE, FROM_SCRATCH
+from reopt.delivery.apertures.settings import FROM_REFERENCE
 from reopt.delivery.plan import Delivered, Plan
 from reopt.delivery.sequencing import Calculate, Estimate, Previous, Sequenced
 from reopt.delivery.technique import Apertures, ApertureTechnique
@@ -35,7 +35,7 @@ def optimized(
         settings, start = FROM_REFERENCE, Estimate(as_in_the_lp, dose, per_gy, is_exact=False)
     else:
         maps = as_maps(technique.beamlets, optimum.solution.fluence)
-        settings = replace(FROM_SCRATCH, between_voxels=not previous)
+        settings = replace(technique.from_scratch, between_voxels=not previous)
         start = calculate(technique.plan(technique.start(maps)))
     lagrangian = Lagrangian(task.formulation.objective, optimum, technique, settings)
     found = optimize_apertures(lagrangian, start, calculate, settings, task.solver.checkpoint)

@@ -1,12 +1,13 @@
 """Arcs as the optimizer's variables: leaves at each control point, and MU in each interval between two."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from reopt.arrays import Floats, Integers
+from reopt.delivery.apertures.settings import FROM_SCRATCH
 from reopt.delivery.arcs.legal import legal_arc, max_mm_per_deg, mu_range
 from reopt.delivery.arcs.start import fitted_to_sectors, sweeps
 from reopt.delivery.beams import DynamicBeam
@@ -29,6 +30,8 @@ class Arcs(ApertureTechnique):
     setup: ArcSetup
 
     beamlet_factor = 2  # a sector's map only starts the leaves
+    # No aperture is ever added, so the legal plan's dose is seldom needed.
+    from_scratch = replace(FROM_SCRATCH, tolerance=0.005, steps=28, dose_every=9, views_merged=2)
 
     @classmethod
     def trace(
