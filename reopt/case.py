@@ -1,10 +1,11 @@
 """Planning, once for a course: CT + contours + protocol -> dose matrix -> LP -> leaves -> reference plan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from os import PathLike
+from typing import TypeVar
 
 from reopt.arrays import Floats
 from reopt.checks import density, pencil_beam
@@ -31,6 +32,8 @@ from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import DEFAULT_PROTOCOL, Protocol
 from reopt.stopwatch import Stopwatch
 
+Derived = TypeVar("Derived")
+
 
 @dataclass(frozen=True, repr=False)
 class Case:
@@ -55,6 +58,13 @@ class Case:
     def patient(self) -> Patient:
         medium = self.setup.medium
         return derive(self.anatomy.structures, self.protocol, medium.grid, medium.body)
+
+    def derived(self, derive: "Callable[[Case], Derived]") -> Derived:
+        """What another package works out from the case alone. It is kept for the days that follow."""
+        kept: dict[object, Derived] = vars(self).setdefault("_derived", {})
+        if derive not in kept:
+            kept[derive] = derive(self)
+        return kept[derive]
 
     @cached_property
     def expected(self) -> Expected:

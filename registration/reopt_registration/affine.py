@@ -14,10 +14,10 @@ from reopt.kernels import kernel, on_all_cores
 from reopt_registration.deformation import translation
 from reopt_registration.working_image import CHANNELS, WorkingImage
 
-POINTS = 6000
+POINTS, SEARCH_POINTS = 6000, 2000
 SEARCH_VOXELS = 4  # each way around the guess
 DISTINCT_VOXELS = 2  # a shift this far from the best one is another answer
-STEPS = 12
+MOST_STEPS, CONVERGED_VOXELS = 12, 0.01
 TURN_STIFFNESS, STRAIN_STIFFNESS = 0.02, 0.2
 UNSEEN_VOXELS = 1 / 3  # a stretch that moves the surface by less cannot be told from none
 SURFACE = 5**0.5  # the radius of a ball, over the spread of its points along an axis
@@ -35,23 +35,23 @@ def match_affine(first: WorkingImage, second: WorkingImage, organ: Mask, guess: 
     """Where an organ of the first image lies in the second. Its descriptors reach 5 mm past its surface."""
     voxels = np.argwhere(organ if organ.sum() > POINTS / 20 else ndimage.binary_dilation(organ, iterations=2))
     centre, voxels = voxels.mean(axis=0)[::-1], voxels[thinned(np.arange(len(voxels)), POINTS / len(voxels))]
-    low = np.maximum(voxels.min(axis=0) + np.rint(guess[::-1]).astype(int) - 2 * SEARCH_VOXELS, 0)
-    high = np.maximum(low + np.ptp(voxels, axis=0) + 4 * SEARCH_VOXELS + 1, 4)
+    around = np.indices((2 * SEARCH_VOXELS + 1,) * 3).reshape(3, -1).T - SEARCH_VOXELS
+    shifts = np.vstack([around + np.rint(guess).astype(int), [0, 0, 0]])  # the match on bone is a rival
+    low = np.maximum(voxels.min(axis=0) + shifts.min(axis=0)[::-1] - SEARCH_VOXELS, 0)
+    high = np.maximum(voxels.max(axis=0) + shifts.max(axis=0)[::-1] + SEARCH_VOXELS + 1, 4)
     low = np.minimum(low, np.subtract(organ.shape, 4))
     planned = np.ascontiguousarray(first.descriptors[:, *voxels.T].T)
     near = np.ascontiguousarray(np.moveaxis(second.descriptors[:, *map(slice, low, high)], 0, -1))
 
-    shifts = (
-        np.indices((2 * SEARCH_VOXELS + 1,) * 3).reshape(3, -1).T + np.rint(guess).astype(int) - SEARCH_VOXELS
-    )
-    misfits = np.vstack(
-        on_all_cores(lambda some: _ssd(planned, near, voxels - low, some), np.array_split(shifts, 9))
-    )
+    few = thinned(np.arange(len(voxels)), SEARCH_POINTS / len(voxels))
+    searched = planned[few], near, voxels[few] - low
+    misfits = np.vstack(on_all_cores(lambda some: _ssd(*searched, some), np.array_split(shifts, 4)))
     whole, offsets = misfits.mean(axis=1), voxels[:, ::-1] - centre
     shape, shift = _fitted(planned, near, offsets, centre - low[::-1], shifts[whole.argmin()])
 
     matrix = translation(centre + shift - shape @ centre)
     matrix[:3, :3] = shape
+    offsets = offsets[few]
     halves = np.hstack([offsets >= 0, offsets <= 0]).astype(np.float32)
     expected = shift + (halves.T @ offsets / halves.sum(axis=0)[:, None]) @ (shape - np.eye(3)).T
     halves_apart = np.linalg.norm(shifts[(misfits @ halves).argmin(axis=0)] - expected, axis=1)
@@ -72,8 +72,10 @@ def _fitted(
     keep = np.eye(12)[np.arange(12).reshape(3, 4)[:, :3].ravel()]
     turn, strain = (keep - swap) / 2, (keep + swap) / 2
     stiffness = TURN_STIFFNESS * turn.T @ turn + STRAIN_STIFFNESS * strain.T @ strain
-    for _ in range(STEPS):
+    first_terms, first_ssd = terms.copy(), None
+    for _ in range(MOST_STEPS):
         gradients, descent, ssd = _linearized(planned, todays, centre + offsets + basis @ terms.T)
+        first_ssd = ssd if first_ssd is None else first_ssd
         weights = 1 / (1 + ssd / (ROBUST * np.median(ssd) + 1e-6))
         squares = (basis[:, :, None] * basis[:, None] * weights[:, None, None]).reshape(-1, 16)
         normal = (
@@ -81,7 +83,13 @@ def _fitted(
         )
         held = stiffness * weights.sum() * np.median(ssd)
         wanted = (descent.T @ (basis * weights[:, None])).ravel() - held @ terms.ravel()
-        terms += np.linalg.solve(normal + held + 1e-6 * np.eye(12), wanted).reshape(3, 4).clip(-0.5, 0.5)
+        terms += (
+            step := np.linalg.solve(normal + held + 1e-6 * np.eye(12), wanted).reshape(3, 4).clip(-0.5, 0.5)
+        )
+        if np.abs(step).max() < CONVERGED_VOXELS:
+            break
+    if first_ssd is not None and weights @ ssd > weights @ first_ssd:
+        terms = first_terms
     return np.eye(3) + _without_slight_strain(
         terms[:, :3] / radius, UNSEEN_VOXELS / (SURFACE * radius)
     ), terms[:, 3]

@@ -2,23 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
 from reopt.anatomy.grid import Grid, corners
-from reopt.anatomy.image import AIR_HU, IN_PLANE, SKIN_HU, Image, filled, largest_part, outline_body
+from reopt.anatomy.image import AIR_HU, IN_PLANE, SKIN_HU, Image, filled, largest_part
 from reopt.anatomy.resample import average_hu
 from reopt.anatomy.structure import Structure, Structures, extent_mm
 from reopt.anatomy.view import MATTER_HU, View
-from reopt.arrays import Floats, Mask
+from reopt.arrays import Floats, Mask, Point
 from reopt.kernels import together
 from reopt_registration.deformation import Deformation
 from reopt_registration.working_image import Viewed, local_mean
 
 COARSE_MM, PIXEL_MM = 6.0, 2.0
 BEAMS_MM = 20.0  # above and below the target, as far as beams to it go
+SURVEY_MM, PAST_ORGANS_MM = 120.0, 50.0  # above and below: of the target, and of the image for dose
+REPEATED_MM = 24.0
 EDGE_MM = 4.0  # of a view, which is a blend of patient and padding
 DIM_RIM_MM, GOES_ON_MM = 30.0, 10.0  # inside the edge of a view, and outside it
 # CT numbers that are further off are not used: in soft tissue, and as a share of bone's.
@@ -31,7 +34,6 @@ Density = Literal["daily image", "deformed planning CT"]
 @dataclass(frozen=True)
 class Body:
     image: Image  # for dose
-    outline: Structure
     density: Density
     sources: str  # the same in a sentence
     shading_hu: float  # by how much today's CT numbers are off, root mean square
@@ -51,9 +53,39 @@ class _Survey:
     skin_change_mm: float
 
 
+class PlannedBody:
+    """The planning CT without its couch, and with its end slices repeated."""
+
+    def __init__(self, image: Image, structures: Structures) -> None:
+        self.image, self.skin = image, structures["body"]
+        self.organs_mm = extent_mm([each for role, each in structures.items() if role != "body"])
+
+    @cached_property
+    def coarse(self) -> tuple[Floats, Grid]:
+        return self._on((COARSE_MM,) * 3, SURVEY_MM)
+
+    @cached_property
+    def fine(self) -> tuple[Floats, Grid]:
+        return self._on((PIXEL_MM, PIXEL_MM, max(PIXEL_MM, self.image.grid.spacing_mm[2])), PAST_ORGANS_MM)
+
+    def _on(self, spacing_mm: Point, past_organs_mm: float) -> tuple[Floats, Grid]:
+        (low, high), step = self.skin.box_mm, spacing_mm[2]
+        (bottom, top), room_mm = self.organs_mm, past_organs_mm + REPEATED_MM
+        bottom, top = max(low[2], bottom - room_mm), min(high[2], top + room_mm)
+        slices = self.image.grid.axes_mm[2]  # on these, nothing is blurred along the patient
+        bottom = slices[np.abs(slices - bottom - step / 2).argmin()]
+        across = Grid.covering(low - 8, high + 8, spacing_mm)
+        count = max(int((top - bottom) / step + 0.51), 1)
+        grid = Grid((*across.origin_mm[:2], bottom), spacing_mm, (count, *across.shape[1:]))
+        inside = ndimage.maximum_filter(self.skin.mask(grid), (1, 3, 3))
+        hu = np.where(inside, average_hu(self.image.thinned(PIXEL_MM), grid), np.float32(AIR_HU))
+        more, (x, y, z) = int(REPEATED_MM / step) + 1, grid.origin_mm
+        hu = np.pad(hu, ((more, more), (0, 0), (0, 0)), mode="edge")
+        return hu, Grid((x, y, z - more * step), spacing_mm, hu.shape)
+
+
 def todays_body(
-    planning: Image,
-    structures: Structures,
+    planning: PlannedBody,
     today: Viewed,
     deformation: Deformation,
     targets: Sequence[Structure],
@@ -61,17 +93,15 @@ def todays_body(
 ) -> Body:
     """`targets` are today's. Without `whole`, the image is known to leave out something that is needed."""
     image, view = today
-    planning, thin = planning.thinned(PIXEL_MM), image.thinned(PIXEL_MM)
-    survey = _survey(planning, structures["body"], (thin, view), deformation, targets)
+    thin = image.thinned(PIXEL_MM)
+    survey = _survey(planning, (thin, view), deformation, targets)
     figures = survey.shading_hu, survey.skin_seen, survey.skin_change_mm
     if whole and survey.is_true and survey.skin_seen > 0.995:
-        return Body(
-            image, outline_body(image), "daily image", "Densities are those of today's image.", *figures
-        )
+        return Body(image, "daily image", "Densities are those of today's image.", *figures)
 
-    grid = _on_todays_slices(planning, structures, image, deformation.rigid)
+    grid = _on_todays_slices(planning, image, deformation.rigid)
     planned, seen = together(
-        lambda: _deformed(planning, structures["body"], deformation, grid), lambda: average_hu(thin, grid)
+        lambda: deformation.pull(*planning.fine, grid, AIR_HU), lambda: average_hu(thin, grid)
     )
     if not survey.is_true:
         offset = Deformation().pull(survey.offset_hu, survey.grid, grid, 0)
@@ -84,7 +114,7 @@ def todays_body(
         else "Skin and gas are those of today's image within its view. All other densities are those of the "
         "deformed planning CT."
     )
-    return Body(merged, outline_body(merged), "deformed planning CT", sources, *figures)
+    return Body(merged, "deformed planning CT", sources, *figures)
 
 
 def _joined(today: Floats, planned: Floats, view: View, grid: Grid, is_true: bool) -> tuple[Floats, Mask]:
@@ -124,15 +154,15 @@ def _skin_and_gas(today: Floats, planned: Floats) -> Floats:
 
 
 def _survey(
-    planning: Image, body: Structure, today: Viewed, deformation: Deformation, targets: Sequence[Structure]
+    planning: PlannedBody, today: Viewed, deformation: Deformation, targets: Sequence[Structure]
 ) -> _Survey:
-    box = Deformation(deformation.rigid).to_today(corners(*body.box_mm))
+    box = Deformation(deformation.rigid).to_today(corners(*planning.skin.box_mm))
     low, high = box.min(axis=0) - 40, box.max(axis=0) + 40
     bottom, top = extent_mm(targets)
-    low[2], high[2] = max(low[2], bottom - 120), min(high[2], top + 120)
+    low[2], high[2] = max(low[2], bottom - SURVEY_MM), min(high[2], top + SURVEY_MM)
     grid = Grid.covering(low, high, COARSE_MM)
     planned, seen = together(
-        lambda: _deformed(planning, body, deformation, grid), lambda: average_hu(today[0], grid)
+        lambda: deformation.pull(*planning.coarse, grid, AIR_HU), lambda: average_hu(today[0], grid)
     )
     in_view = today[1].mask(grid, EDGE_MM + COARSE_MM / 2)
     both = ndimage.minimum_filter(in_view & (planned > BLURRED_GAS_HU) & (seen > MATTER_HU), 3)
@@ -168,12 +198,11 @@ def _skin(planned: Floats, today: Floats, seen: Mask, crossed: Mask) -> tuple[fl
     return length / np.count_nonzero(rim), COARSE_MM * gained / length
 
 
-def _on_todays_slices(planning: Image, structures: Structures, today: Image, rigid: Floats) -> Grid:
+def _on_todays_slices(planning: PlannedBody, today: Image, rigid: Floats) -> Grid:
     """Continued past the organs' ends, so that contours can refer to them."""
-    (low, high), skin = planning.grid.box_mm, structures["body"].box_mm
-    ends = [z for role, each in structures.items() if role != "body" for z in each.edges_mm[[0, -1]]]
-    low = np.r_[skin[0][:2] - 35, max(low[2], min(ends) - 50)]
-    high = np.r_[skin[1][:2] + 35, min(high[2], max(ends) + 50)]
+    (low, high), skin, ends = planning.image.grid.box_mm, planning.skin.box_mm, planning.organs_mm
+    low = np.r_[skin[0][:2] - 35, max(low[2], ends[0] - PAST_ORGANS_MM)]
+    high = np.r_[skin[1][:2] + 35, min(high[2], ends[1] + PAST_ORGANS_MM)]
     box = Deformation(rigid).to_today(corners(low, high))
     step, first = today.grid.spacing_mm[2], today.grid.origin_mm[2]
     # A tilt takes the planning CT's end slices partly away: keep to those that stay nearly whole.
@@ -182,15 +211,3 @@ def _on_todays_slices(planning: Image, structures: Structures, today: Image, rig
     across = Grid.covering(box.min(axis=0), box.max(axis=0), PIXEL_MM)
     origin = (*across.origin_mm[:2], first + step * numbers[0])
     return Grid(origin, (PIXEL_MM, PIXEL_MM, step), (len(numbers), *across.shape[1:]))
-
-
-def _deformed(planning: Image, body: Structure, deformation: Deformation, grid: Grid) -> Floats:
-    """The planning CT without its couch, and with its end slices repeated, on a grid of today."""
-    box, step = Deformation(deformation.rigid).to_planning(corners(*grid.box_mm)), grid.spacing_mm[2]
-    low, high = np.maximum(body.box_mm[0] - 8, box.min(axis=0) - 20), body.box_mm[1] + 8
-    low[2], high[2] = max(low[2], body.edges_mm[0]), min(body.edges_mm[-1], box[:, 2].max() + 20)
-    source = Grid.covering(np.add(low, [0, 0, step / 2]), high - [0, 0, step / 2], grid.spacing_mm)
-    hu = np.where(ndimage.maximum_filter(body.mask(source), (1, 3, 3)), average_hu(planning, source), AIR_HU)
-    more, (x, y, z) = int(24 / step) + 1, source.origin_mm
-    hu = np.pad(hu.astype(np.float32), ((more, more), (0, 0), (0, 0)), mode="edge")
-    return deformation.pull(hu, Grid((x, y, z - more * step), source.spacing_mm, hu.shape), grid, AIR_HU)

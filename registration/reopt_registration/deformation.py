@@ -4,14 +4,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import SimpleITK as sitk
 
 from reopt.anatomy.grid import Grid, interpolate, trilinear
 from reopt.anatomy.structure import Structure
 from reopt.anatomy.warp import warp
 from reopt.arrays import Floats, Point
-from reopt.formats.volumes import to_itk
-from reopt.kernels import kernel
+from reopt.kernels import kernel, on_all_cores
 
 _NOWHERE = Grid((0, 0, 0), (1, 1, 1), (2, 2, 2))
 
@@ -35,7 +33,7 @@ class Deformation:
 
     def to_planning(self, points_mm: Floats) -> Floats:
         moved = points_mm if self.grid is _NOWHERE else points_mm + self.displacement(points_mm)
-        return moved @ self.rigid[:3, :3].T + self.rigid[:3, 3]
+        return mapped(self.rigid, moved)
 
     def to_today(self, points_mm: Floats) -> Floats:
         wanted = (points_mm - self.rigid[:3, 3]) @ np.linalg.inv(self.rigid[:3, :3]).T
@@ -55,26 +53,47 @@ class Deformation:
 
     def pull(self, values: np.ndarray, source: Grid, target: Grid, outside: float) -> Floats:
         """Planning values, on a grid of today."""
-        transform = sitk.CompositeTransform(
-            [sitk.AffineTransform(self.rigid[:3, :3].ravel(), self.rigid[:3, 3])]
+        to_source = np.linalg.solve(to_mm(source), self.rigid)
+        in_field = np.linalg.solve(to_mm(self.grid), to_mm(target))
+        field = self._components if self.displacement_mm.any() else np.zeros((3, 0, 0, 0), np.float32)
+        maps = tuple(
+            np.ascontiguousarray(each[:3]) for each in (to_source @ to_mm(target), in_field, to_source)
         )
-        if self.displacement_mm.any():
-            transform.AddTransform(
-                sitk.DisplacementFieldTransform(to_itk(self.displacement_mm.astype(float), self.grid))
-            )
-        size, axes = target.shape[::-1], np.eye(3).ravel()
-        warped = sitk.Resample(
-            to_itk(values, source),
-            size,
-            transform,
-            sitk.sitkLinear,
-            target.origin_mm,
-            target.spacing_mm,
-            axes,
-            outside,
-            sitk.sitkFloat32,
-        )
-        return sitk.GetArrayFromImage(warped)
+        values, out = np.ascontiguousarray(values, np.float32), np.empty(target.shape, np.float32)
+        on_all_cores(lambda k: _resample(values, field, *maps, float(outside), k, out[k]), range(len(out)))
+        return out
+
+
+@kernel
+def _resample(
+    values: Floats,
+    field_mm: Floats,
+    to_source: Floats,
+    to_field: Floats,
+    per_mm: Floats,
+    outside: float,
+    k: int,
+    out: Floats,
+) -> None:
+    """The slice k. The first two maps start from its voxels, and the third from a displacement.
+
+    A kernel because ITK's general transforms take five times as long.
+    """
+    (nz, ny, nx), (_, mz, my, mx) = values.shape, field_mm.shape
+    for j in range(out.shape[0]):
+        w, v = to_field[2, 2] * k + to_field[2, 3], to_field[1, 1] * j + to_field[1, 3]
+        crosses = -0.5 <= w < mz - 0.5 and -0.5 <= v < my - 0.5
+        for i in range(out.shape[1]):
+            x = to_source[0, 0] * i + to_source[0, 1] * j + to_source[0, 2] * k + to_source[0, 3]
+            y = to_source[1, 0] * i + to_source[1, 1] * j + to_source[1, 2] * k + to_source[1, 3]
+            z = to_source[2, 0] * i + to_source[2, 1] * j + to_source[2, 2] * k + to_source[2, 3]
+            u = to_field[0, 0] * i + to_field[0, 3]
+            if crosses and -0.5 <= u < mx - 0.5:
+                for a in range(3):
+                    mm = trilinear(field_mm[a], u, v, w)
+                    x, y, z = x + per_mm[0, a] * mm, y + per_mm[1, a] * mm, z + per_mm[2, a] * mm
+            inside = -0.5 <= x < nx - 0.5 and -0.5 <= y < ny - 0.5 and -0.5 <= z < nz - 0.5
+            out[j, i] = trilinear(values, x, y, z) if inside else outside
 
 
 @kernel
@@ -106,6 +125,15 @@ def translation(shift_mm: Floats) -> Floats:
     matrix = np.eye(4)
     matrix[:3, 3] = shift_mm
     return matrix
+
+
+def mapped(matrix: Floats, points: Floats) -> Floats:
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def to_mm(grid: Grid) -> Floats:
+    """The matrix from (x, y, z) in voxels."""
+    return translation(np.array(grid.origin_mm)) @ np.diag([*grid.spacing_mm, 1])
 
 
 def faded(displacement_mm: Floats, grid: Grid, rim_mm: float) -> Floats:

@@ -11,15 +11,17 @@ from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
 from reopt_registration.body import Body
+from reopt_registration.deformable import Deformed, TargetMatch
 from reopt_registration.rigid import BoneMatch
 
 # Correlations of the bones. A poor image matches its own patient less well, and another one no better.
 BONES_SURE, BONES_LEAST, BONES_LEAST_IF_POOR = 0.9, 0.8, 0.68
+LEAST_LEAD, SURE_LEAD = 0.02, 0.08  # of a match's score over its best rival's
 UNEVEN_HU, NOISY_HU = 90.0, 45.0
 TURNED_DEG = 5.0
 LEAST_SECOND_BEST_RATIO, LEAST_SURROUNDINGS = 1.06, 0.7
 EDGE_MM = 3.0  # a doubt about the target's edge that matters
-IN_VIEW = 0.98  # of a structure
+IN_VIEW, TARGET_IN_VIEW = 0.98, 0.99  # of a structure
 NEAR_TARGET_MM = 15.0
 SKIN_CHANGE_MM = 5.0  # 2% of a beam's dose
 
@@ -38,10 +40,11 @@ class Checks:
 
 def identity(bones: BoneMatch) -> list[Finding]:
     """Refuses bones that are not the patient's, and says whether it suspects the image or who is in it."""
+    working = bones.today.working
     flaws = {
-        f"its soft tissue varies by {bones.unevenness_hu:.0f} HU from place to place": bones.unevenness_hu
+        f"its soft tissue varies by {working.unevenness_hu:.0f} HU from place to place": working.unevenness_hu
         > UNEVEN_HU,
-        f"its noise is {bones.noise_hu:.0f} HU": bones.noise_hu > NOISY_HU,
+        f"its noise is {working.noise_hu:.0f} HU": working.noise_hu > NOISY_HU,
     }
     poor = " and ".join(flaw for flaw, holds in flaws.items() if holds)
     least, match = BONES_LEAST_IF_POOR if poor else BONES_LEAST, f"correlation {bones.correlation:.2f}"
@@ -65,26 +68,43 @@ def identity(bones: BoneMatch) -> list[Finding]:
     return [review("registration", f"The bones match loosely ({match}). {suspicion}")]
 
 
-def target_doubts(
-    role: str, checks: Checks, second_best_ratio: float, halves_apart_mm: float
-) -> list[Finding]:
+def rivalry(bones: BoneMatch) -> list[Finding]:
+    """Refuses a match that another, such as one on the next vertebra, ties with."""
+    rival = f"Another match of the bones, {bones.rival_mm:.0f} mm away, is"
+    if bones.lead < LEAST_LEAD:
+        raise InputError(
+            f"{rival} as good as the best, and skin and soft tissue do not tell which is right. Acquire a "
+            "longer image."
+        )
+    text = f"{rival} almost as good. Check that like bone lies on like."
+    return [review("registration", text)] if bones.lead < SURE_LEAD else []
+
+
+def target_doubts(role: str, match: TargetMatch) -> list[Finding]:
+    apart_mm, miss_mm = match.halves_apart_mm, match.inconsistency_mm
     doubts = {
-        "another place matches it almost as well": second_best_ratio < LEAST_SECOND_BEST_RATIO,
-        f"its halves, matched alone, end {halves_apart_mm:.1f} mm from it": halves_apart_mm > 1.5 * EDGE_MM,
-        f"matching it there and back misses by {checks.inconsistency_mm:.1f} mm": checks.inconsistency_mm
-        > EDGE_MM / 2,
+        "another place matches it almost as well": match.second_best_ratio < LEAST_SECOND_BEST_RATIO,
+        f"its halves, matched alone, end {apart_mm:.1f} mm from it": apart_mm > 1.5 * EDGE_MM,
+        f"matching it there and back misses by {miss_mm:.1f} mm": miss_mm > EDGE_MM / 2,
     }
     causes = "; ".join(doubt for doubt, holds in doubts.items() if holds)
     text = f"'{role}' may be {EDGE_MM:g} mm or more off: {causes}. Check its contour on today's image."
     return [review("registration", text, role)] if causes else []
 
 
-def tissue_doubts(surroundings: float) -> list[Finding]:
-    text = (
-        f"The tissue around the target is unlike the planning CT's, even as it was deformed (correlation "
-        f"{surroundings:.2f}). Check the organs' contours on today's image."
-    )
-    return [review("registration", text)] if surroundings < LEAST_SURROUNDINGS else []
+def tissue_doubts(deformed: Deformed) -> Iterator[Finding]:
+    if deformed.surroundings < LEAST_SURROUNDINGS:
+        yield review(
+            "registration",
+            f"The tissue around the target is unlike the planning CT's, even as it was deformed (correlation "
+            f"{deformed.surroundings:.2f}). Check the organs' contours on today's image.",
+        )
+    if not deformed.is_deformable:
+        yield review(
+            "registration",
+            "The organs are matched on bone alone, because following them folds tissue over itself. "
+            f"'{next(iter(deformed.pieces))}' is matched on itself. Edit the contours.",
+        )
 
 
 def rotation_doubts(rotation_deg: float) -> list[Finding]:
@@ -92,18 +112,21 @@ def rotation_doubts(rotation_deg: float) -> list[Finding]:
     return [review("registration", f"{text} Check the setup.")] if rotation_deg > TURNED_DEG else []
 
 
-def out_of_view(role: str, points_mm: Floats, targets: Sequence[Structure], view: View) -> Iterator[Finding]:
+def out_of_view(
+    role: str, points_mm: Floats, targets: Sequence[Structure], view: View, is_target: bool
+) -> Iterator[Finding]:
     """`points_mm` fill the organ. What is guessed far from every target gets little dose, and is ordinary."""
     unseen = points_mm[~view.sees(*points_mm.T)]
-    if len(unseen) > (1 - IN_VIEW) * len(points_mm):
+    share = len(unseen) / len(points_mm)
+    text = f"{share:.0%} of '{role}' is out of today's view, where its shape is a guess."
+    if is_target and share > 1 - TARGET_IN_VIEW:
+        yield review("outline", f"{text} It is a target: check it, or scan further.", role)
+    elif share > 1 - IN_VIEW:
         apart_mm = (np.linalg.norm(unseen - unseen.clip(*each.box_mm), axis=1).min() for each in targets)
-        near = min(apart_mm) < NEAR_TARGET_MM
-        yield (review if near else note)(
-            "outline",
-            f"{100 * len(unseen) / len(points_mm):.0f}% of '{role}' is out of today's view, where its shape "
-            f"is a guess.{' That is close to a target: check it, or scan further.' * int(near)}",
-            role,
-        )
+        if min(apart_mm) < NEAR_TARGET_MM:
+            yield review("outline", f"{text} That is close to a target: check it, or scan further.", role)
+        else:
+            yield note("outline", text, role)
 
 
 def skin_doubts(body: Body) -> list[Finding]:

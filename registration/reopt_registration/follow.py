@@ -16,11 +16,13 @@ from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.registration import connection
 from reopt.formats.intake import missing_slices
 from reopt.heartbeat import watched
+from reopt.kernels import one_blas_thread
 from reopt.library.anatomy import Anatomy
 from reopt.protocol.patient import targets_of
 from reopt.stopwatch import Stopwatch
 from reopt_registration.deformation import Deformation
-from reopt_registration.register import Registration, register
+from reopt_registration.planned import Planned
+from reopt_registration.register import Registration, register_to
 from reopt_registration.simulate import Day
 
 HARD = 1.3  # a density
@@ -48,10 +50,10 @@ def follow(
         raise InputError(f"An image is what `reopt.read_image` gives, not a {type(image).__name__}.")
     scan, findings = as_todays(image.scan if isinstance(image, Anatomy) else image, case)
     planned, frames = case.anatomy, (scan.origin.frame_uid, case.anatomy.origin.frame_uid)
-    target, *others = case.protocol.drawn_targets(planned.structures)
+    target = case.protocol.main_target(planned.structures)
     given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
     with watched(watch) as watch, watch.stage("register"):
-        found = register(planned.image, planned.structures, scan.image, target, given, checkpoint, others)
+        found = register_to(case.derived(_planned), scan.image, given, checkpoint)
     imaged_at_mm, doubts = imaged_at(scan, case)
     findings += [*missing_slices(scan.image, targets_of(found.structures, case.protocol)), *doubts]
     findings += found.findings
@@ -73,6 +75,12 @@ def follow(
         imaged_at_mm=imaged_at_mm,
         registration=found,
     )
+
+
+def _planned(case: Case) -> Planned:
+    structures = case.anatomy.structures
+    with one_blas_thread():
+        return Planned(case.anatomy.image, structures, case.protocol.drawn_targets(structures))
 
 
 def _with_assigned(found: Registration, planning: Image, target_mm: Floats, same_frame: bool) -> Image:

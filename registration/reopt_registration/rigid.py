@@ -1,120 +1,209 @@
-"""Rigid registration on bone, which is the one thing in a pelvis that keeps its shape."""
+"""Rigid registration on the bones around the target.
 
-from dataclasses import dataclass, replace
+A spine repeats, so a match on bone has rivals. Each is refined, and skin and soft tissue help to choose.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import SimpleITK as sitk
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from reopt.anatomy.grid import Grid, as_point
+from reopt.anatomy.grid import Grid
 from reopt.anatomy.resample import gaussian
-from reopt.anatomy.view import View
+from reopt.anatomy.structure import Structure
 from reopt.arrays import Floats, Mask
-from reopt.formats.volumes import to_itk
-from reopt.kernels import on_all_cores
-from reopt_registration.deformation import Deformation, translation
-from reopt_registration.working_image import Viewed, WorkingImage
+from reopt_registration.bones import Bones, Samples, correlation, drawn, fit, looked_up
+from reopt_registration.deformation import Deformation, mapped, translation
+from reopt_registration.translations import likely_translations
+from reopt_registration.working_image import SOFT_HU, Viewed, WorkingImage
 
-REACH_MM = np.array([140.0, 100, 70])  # around the target: both hips, the pubis and the sacrum
+REACH_MM = np.array([140.0, 100, 70])  # around the target: in a pelvis both hips, the pubis and the sacrum
+SEARCH_REACH_MM = np.array([140.0, 130, 140])  # further, so as to place an image that misses the target
 SEARCH_MM, REFINE_MM = 7.0, 3.0
-LEVER_MM = 80.0  # a radian moves the hips this far: in this unit, a step can be a turn or a shift alike
-BONE_HU, BRIGHT_RIM_MM = 90, 12.0
-# Above that. Only such bone tells patients apart, for vessels with contrast are as bright as the rest.
+BONE_POINTS, TISSUE_POINTS = 12_000, 60_000
+ORGAN_ROOM_MM = 18.0  # how far an organ, and any contrast in it, may reach beyond its planned place
+# Above soft tissue. Only such bone tells patients apart, for vessels with contrast are as bright as the rest.
 DENSE_HU = 60
+SKIN_SHARE, TISSUE_SHARE = 0.25, 0.5  # of a score, beside the bones' correlation
+UNRIVALLED_BONE, UNRIVALLED_TISSUE = 0.95, 0.8  # a start that matches so well needs no search
+BETTER_BONE = 0.01  # of correlation, that a freer map has to gain
+DISTINCT_MM = 10.0  # at the target: a match this far from another is its rival
 
-_Masked = tuple[Floats, Mask, Grid]
+
+@dataclass(frozen=True)
+class Agreement:
+    """Correlations under one rigid map."""
+
+    to_today: Floats
+    bone: float
+    skin: float
+    tissue: float
+
+    @property
+    def score(self) -> float:
+        return self.bone + SKIN_SHARE * self.skin + TISSUE_SHARE * self.tissue
 
 
 @dataclass(frozen=True)
 class BoneMatch:
     matrix: Floats  # from today to planning
     correlation: float  # of the bones under it
-    unevenness_hu: float  # of today's soft tissue
-    noise_hu: float  # in it, between neighbouring voxels of 3 mm
+    lead: float  # of its score over the best rival's
+    rival_mm: float  # how far from it that rival puts the target
+    today: Bones
 
 
-def register_bones(planning: Viewed, today: Viewed, centre_mm: Floats, guess: Floats | None) -> BoneMatch:
-    grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, REFINE_MM)
-    guess = translation(_search(planning, today, centre_mm)) if guess is None else guess
-    middle_mm = np.linalg.solve(guess, np.r_[centre_mm, 1])[:3]
-    todays_grid = Grid.covering(middle_mm - REACH_MM, middle_mm + REACH_MM, REFINE_MM)
-    planned, todays = on_all_cores(
-        lambda each: WorkingImage.of(*each[0], each[1]), [(planning, grid), (today, todays_grid)]
+class Skeleton:
+    """The planning CT around the target, as far as it is the same on every day."""
+
+    def __init__(
+        self, planning: Viewed, centre_mm: Floats, organs: Sequence[Structure], bright: Sequence[Structure]
+    ) -> None:
+        """`organs` may hold contrast on any day, and those in `bright` held it at planning."""
+        self.planning, self.centre_mm, self.bright = planning, centre_mm, bright
+        self.bones = bones = self._bones(REFINE_MM)
+        solid = ndimage.maximum_filter(bones.hu > DENSE_HU, 3)
+        self.steady = solid | ~_within(organs, bones.grid, ORGAN_ROOM_MM)
+        self.samples = Samples.of(bones, bones.near_bone & self.steady, BONE_POINTS)
+        self.voxels = drawn(bones.working.seen, TISSUE_POINTS)
+        self.points_mm = bones.grid.centres_mm(self.voxels)
+        self.soft_hu = _soft_hu(bones).ravel()[self.voxels]
+
+    @cached_property
+    def coarse(self) -> Bones:
+        return self._bones(SEARCH_MM)
+
+    def _bones(self, voxel_mm: float) -> Bones:
+        grid = _in_view(
+            self.planning, self.centre_mm - SEARCH_REACH_MM, self.centre_mm + SEARCH_REACH_MM, voxel_mm
+        )
+        working = WorkingImage.of(*self.planning, grid)
+        return Bones.of(working, self.planning[1], _within(self.bright, grid, voxel_mm))
+
+    def agreement(self, today: Bones, soft_hu: Floats, start: Floats) -> Agreement:
+        """After refining a map from planning to today."""
+        middle_mm = _middle_mm(mapped(start, self.centre_mm), today.grid.box_mm)
+        near = (np.abs(mapped(start, self.samples.points_mm) - middle_mm) < REACH_MM).all(axis=1)
+        to_today = fit(self.samples[near], today, start)
+
+        there_mm = mapped(to_today, self.points_mm)
+        near = (np.abs(there_mm - middle_mm) < REACH_MM).all(axis=1)
+        there_mm, voxels, planned = there_mm[near], self.voxels[near], self.bones
+        seen, tissue, known = (
+            looked_up(each, today.grid, there_mm)
+            for each in (today.working.seen, today.working.tissue, today.known)
+        )
+        known &= planned.known.take(voxels)
+        bone_hu = planned.hu.take(voxels), today.grid.interpolate(today.hu, there_mm)
+        steady, soft = known & self.steady.take(voxels), known & (np.maximum(*bone_hu) < DENSE_HU / 2)
+        inside = planned.working.tissue.take(voxels)[seen]
+        differs, outside = np.count_nonzero(inside != tissue[seen]), np.count_nonzero(~inside | ~tissue[seen])
+        return Agreement(
+            to_today,
+            bone=correlation(*((each[steady] - DENSE_HU).clip(0) for each in bone_hu)),
+            skin=1 - differs / (outside + 0.05 * len(inside) + 1),
+            tissue=correlation(self.soft_hu[near][soft], today.grid.interpolate(soft_hu, there_mm[soft])),
+        )
+
+    def samples_of(self, bone: Structure) -> Samples:
+        near = _within([bone], self.bones.grid, REFINE_MM)
+        return Samples.of(self.bones, near & self.bones.known, BONE_POINTS // 4)
+
+
+def register_bones(skeleton: Skeleton, today: Viewed, guess: Floats | None) -> BoneMatch:
+    """`guess` maps today's frame to the planned one. It is a start, as the frames' own alignment is."""
+    starts = [np.eye(4) if guess is None else np.linalg.inv(guess)]
+    found: list[Agreement] = []
+    if today[1].sees(*mapped(starts[0], skeleton.centre_mm)):
+        bones, found = _refined(skeleton, today, starts)
+    if not found or found[0].bone < UNRIVALLED_BONE or found[0].tissue < UNRIVALLED_TISSUE:
+        shifts_mm = likely_translations(skeleton.coarse, _coarse(today))
+        starts = [*map(translation, shifts_mm), *(each.to_today for each in found)] or starts
+        bones, found = _refined(skeleton, today, starts)
+    best, *others = sorted(found, key=lambda each: -each.score)
+    apart_mm = (
+        np.linalg.norm((each.to_today - best.to_today) @ np.r_[skeleton.centre_mm, 1]) for each in others
     )
-    (moving, known), (fixed, seen) = _bones(planned, planning[1]), _bones(todays, today[1])
-    unmatched = BoneMatch(guess, 0.0, todays.unevenness_hu, todays.noise_hu)
-
-    near_bone = seen & ndimage.maximum_filter(fixed > 0.15 * fixed.max(), 3)
-    if np.count_nonzero(near_bone) < 500:
-        return unmatched
-    try:
-        matrix = _refined((fixed, near_bone, todays_grid), (moving, known, grid), guess, middle_mm)
-    except RuntimeError:  # the images have drifted apart
-        return unmatched
-    moved = Deformation(matrix).pull(np.where(known, moving, np.nan), grid, todays_grid, np.nan)
-    both = seen & np.isfinite(moved)
-    dense = [(each[both] - DENSE_HU).clip(0) for each in (fixed, moved)]
-    return replace(unmatched, matrix=matrix, correlation=correlation(*dense))
+    rivals = [
+        (best.score - each.score, float(mm))
+        for each, mm in zip(others, apart_mm, strict=True)
+        if mm > DISTINCT_MM
+    ]
+    return BoneMatch(np.linalg.inv(best.to_today), best.bone, *min(rivals, default=(np.inf, 0.0)), bones)
 
 
-def _refined(today: _Masked, planning: _Masked, guess: Floats, middle_mm: Floats) -> Floats:
-    def in_levers(values: Floats, mask: Mask, grid: Grid) -> tuple[sitk.Image, sitk.Image]:
-        origin, spacing = (as_point(np.divide(mm, LEVER_MM)) for mm in (grid.origin_mm, grid.spacing_mm))
-        small = Grid(origin, spacing, grid.shape)
-        return to_itk(values, small), to_itk(mask.astype(np.uint8), small)
+def bone_map(samples: Samples, bones: BoneMatch, field: Deformation) -> Deformation:
+    """For one bone: the match of all, unless its own or the field lays it clearly better on today's."""
+    together = Deformation(bones.matrix)
+    samples = samples[looked_up(bones.today.known, bones.today.grid, together.to_today(samples.points_mm))]
+    own = Deformation(np.linalg.inv(fit(samples, bones.today, np.linalg.inv(bones.matrix))))
 
-    (fixed, fixed_mask), (moving, moving_mask) = in_levers(*today), in_levers(*planning)
-    transform = sitk.Euler3DTransform()
-    transform.SetMatrix(guess[:3, :3].ravel(), 1e-3)
-    transform.SetCenter(middle_mm / LEVER_MM)
-    transform.SetTranslation((guess[:3] @ np.r_[middle_mm, 1] - middle_mm) / LEVER_MM)
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsCorrelation()
-    method.SetMetricFixedMask(fixed_mask)
-    method.SetMetricMovingMask(moving_mask)
-    method.SetMetricSamplingStrategy(method.REGULAR)
-    method.SetMetricSamplingPercentage(min(1.0, 12_000 / np.count_nonzero(today[1])), seed=1)
-    method.SetInterpolator(sitk.sitkLinear)
-    method.MetricUseFixedImageGradientFilterOff()
-    method.SetOptimizerAsRegularStepGradientDescent(2 / LEVER_MM, 0.03 / LEVER_MM, 80, 0.55, 1e-12)
-    method.SetInitialTransform(transform, inPlace=True)
-    method.SetNumberOfWorkUnits(2)  # fixed, for sums in one order give one answer
-    method.Execute(fixed, moving)
-    matrix = translation(LEVER_MM * np.array(transform.TransformPoint((0, 0, 0))))
-    matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
-    return matrix
+    def score(each: Deformation) -> float:
+        return correlation(
+            samples.hu[-1], bones.today.grid.interpolate(bones.today.hu, each.to_today(samples.points_mm))
+        )
+
+    candidates = together, own, field
+    scores = [score(each) - n * BETTER_BONE for n, each in enumerate(candidates)]
+    return candidates[int(np.argmax(scores))]
 
 
-def correlation(a: Floats, b: Floats) -> float:
-    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 100 and a.std() > 0 and b.std() > 0 else 0.0
-
-
-def _bones(working: WorkingImage, view: View) -> tuple[Floats, np.ndarray]:
-    """How far each voxel stands above soft tissue, and where that is known.
-
-    Where a view cuts the patient, a cone-beam CT has a rim as bright as bone.
-    """
-    seen = working.tissue & view.mask(working.grid, BRIGHT_RIM_MM)
-    return gaussian((working.high_pass_hu - BONE_HU).clip(0, 800) * seen, 0.7), seen
-
-
-def _search(planning: Viewed, today: Viewed, centre_mm: Floats) -> Floats:
-    """The best of all translations, by normalized cross-correlation: today may be in any frame."""
-    patch_grid = Grid.covering(centre_mm - REACH_MM, centre_mm + REACH_MM, SEARCH_MM)
-    grid = Grid.covering(*today[0].grid.box_mm, SEARCH_MM)
-    (patch, known), (image, _) = on_all_cores(
-        lambda each: _bones(WorkingImage.of(*each[0], each[1]), each[0][1]),
-        [(planning, patch_grid), (today, grid)],
+def _refined(skeleton: Skeleton, today: Viewed, starts: Sequence[Floats]) -> tuple[Bones, list[Agreement]]:
+    box_mm = today[1].low_mm, today[1].high_mm
+    middles_mm = np.array([_middle_mm(mapped(each, skeleton.centre_mm), box_mm) for each in starts])
+    grid = _in_view(
+        today, middles_mm.min(axis=0) - REACH_MM - 9, middles_mm.max(axis=0) + REACH_MM + 9, REFINE_MM
     )
-    flipped, window = patch[::-1, ::-1, ::-1], known[::-1, ::-1, ::-1].astype(np.float32)
-    energy = _convolved(image**2, window).clip(0)
-    match = _convolved(image, flipped) / np.sqrt(energy + 0.1 * energy.max() + 1e-6)
-    last_corner = np.array(np.unravel_index(match.argmax(), match.shape))[::-1]
-    return patch_grid.centres_mm(np.array(patch_grid.size - 1)) - (grid.origin_mm + SEARCH_MM * last_corner)
+    bones = Bones.of(WorkingImage.of(*today, grid), today[1])
+    soft_hu = _soft_hu(bones)
+    return bones, [skeleton.agreement(bones, soft_hu, each) for each in starts]
 
 
-def _convolved(a: Floats, b: Floats) -> Floats:
-    """As `scipy.signal.fftconvolve`, whose import would cost every command a second."""
-    full = [m + n - 1 for m, n in zip(a.shape, b.shape, strict=True)]
-    padded = [fft.next_fast_len(size, real=True) for size in full]
-    return fft.irfftn(fft.rfftn(a, padded) * fft.rfftn(b, padded), padded)[tuple(map(slice, full))]
+def _coarse(today: Viewed) -> Bones:
+    """All that the image shows, without the air around it."""
+    image, view = today[0].thinned(SEARCH_MM / 2), today[1]
+    x, y, z = image.grid.axes_mm
+    matter = image.hu > -SOFT_HU * 3
+    along_x, along_y = (
+        np.flatnonzero(counts > 0.05 * counts.max())
+        for counts in (matter.sum(axis=(0, 1)), matter.sum(axis=(0, 2)))
+    )
+    low, high = (np.array([x[along_x[end]], y[along_y[end]], z[end]]) for end in (0, -1))
+    return Bones.of(
+        WorkingImage.of(image, view, _in_view(today, low - SEARCH_MM, high + SEARCH_MM, SEARCH_MM)), view
+    )
+
+
+def _in_view(viewed: Viewed, low_mm: Floats, high_mm: Floats, voxel_mm: float) -> Grid:
+    """Over a box, less what lies off the image."""
+    view = viewed[1]
+    slices_mm = view.slices_mm[view.radii_mm > 0] if view.radii_mm.any() else view.slices_mm
+    first, last = np.r_[view.low_mm[:2], slices_mm[0]], np.r_[view.high_mm[:2], slices_mm[-1]]
+    low_mm = np.minimum(np.maximum(low_mm, first), last - 4 * voxel_mm)
+    return Grid.covering(low_mm, np.maximum(np.minimum(high_mm, last), low_mm + 4 * voxel_mm), voxel_mm)
+
+
+def _middle_mm(target_mm: Floats, box_mm: tuple[Floats, Floats]) -> Floats:
+    """Of the bones that are compared. Where the target is near the end of an image, they lie further in."""
+    low, high = box_mm[0][2], box_mm[1][2]
+    room_mm = min(REACH_MM[2], (high - low) / 2)
+    return np.r_[target_mm[:2], np.clip(target_mm[2], low + room_mm, high - room_mm)]
+
+
+def _soft_hu(bones: Bones) -> Floats:
+    """Gas counts as fat."""
+    return gaussian(bones.working.high_pass_hu.clip(-SOFT_HU / 2, SOFT_HU / 2), 1.0)
+
+
+def _within(structures: Sequence[Structure], grid: Grid, room_mm: float) -> Mask:
+    inside = np.zeros(grid.shape, bool)
+    for each in structures:
+        box, mask = each.boxed_mask(grid)
+        inside[box] |= mask
+    return (
+        ndimage.maximum_filter(inside, 2 * round(room_mm / grid.spacing_mm[0]) + 1)
+        if inside.any()
+        else inside
+    )

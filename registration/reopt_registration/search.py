@@ -6,6 +6,8 @@ each voxel of today's image lies in the planning one.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,34 +15,71 @@ from reopt.anatomy.grid import mix
 from reopt.anatomy.resample import gaussian
 from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel, on_all_cores
-from reopt_registration.working_image import WorkingImage, box_sum, enlarged, mind_descriptors
+from reopt_registration.working_image import WorkingImage, box_sum, enlarged, local_mean, mind_descriptors
 
 LEVELS = ((3, 4), (2, 2), (2, 1))  # voxels along a cell, and cells searched each way
 COUPLINGS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 SMOOTHING = 1.5  # cells
+CONTINUED_MM = 25.0
 REFINE_STEPS, REFINE_SMOOTHING, REFINE_DAMPING = 3, 1.2, 0.02
 
 
+@dataclass(frozen=True)
+class _Match:
+    """A field, with the planning image's descriptors under it and where both images show tissue."""
+
+    field: Floats
+    descriptors: Floats
+    weight: Floats
+    misfits: Floats  # of some of the voxels
+
+    @classmethod
+    def of(cls, planning: WorkingImage, today: WorkingImage, field: Floats) -> "_Match":
+        if field.any():
+            high_pass_hu, tissue = warped(np.array([planning.high_pass_hu, planning.tissue]), field)
+            descriptors, both = mind_descriptors(high_pass_hu), today.tissue & (tissue > 0.5)
+        else:
+            descriptors, both = planning.descriptors, today.tissue & planning.tissue
+        apart = descriptors[:, ::2, ::3] - today.descriptors[:, ::2, ::3]
+        misfits = np.where(both[::2, ::3], np.einsum("c...,c...->...", apart, apart), np.nan)
+        return cls(field, descriptors, both.astype(np.float32), misfits)
+
+    def after(self, step: Floats, planning: WorkingImage, today: WorkingImage) -> "_Match":
+        """A step that scores worse is not taken."""
+        if not step.any():
+            return self
+        tried = _Match.of(planning, today, composed(self.field, step) if self.field.any() else step)
+        return tried if np.nansum(tried.misfits - self.misfits) < 0 else self
+
+
 def search(planning: WorkingImage, today: WorkingImage, checkpoint: Callable[[], None]) -> Floats:
-    field = np.zeros((3, *today.grid.shape), np.float32)
+    match = _Match.of(planning, today, np.zeros((3, *today.grid.shape), np.float32))
+    fixed = {cell: pooled(today.descriptors, cell) for cell in dict(LEVELS)}
+    shown = (today.seen & planning.seen).any(axis=(1, 2))
     for cell, reach in LEVELS:
         checkpoint()
-        moving, weight = _as_moved(planning, today, field)
         moves = np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
-        costs = _costs(pooled(today.descriptors, cell), pooled(moving, cell), pooled(weight, cell), moves)
-        step = cell * enlarged(_coupled(costs, moves), cell, today.grid.shape, (cell - 1) / 2)
-        field = composed(field, step)
-    return field
+        weight = pooled(match.weight, cell)
+        costs = _costs(fixed[cell], pooled(match.descriptors, cell), weight, moves)
+        step = cell * _coupled(
+            costs, moves, partial(_continued, weight, shown, cell * today.grid.spacing_mm[0])
+        )
+        match = match.after(enlarged(step, cell, today.grid.shape, (cell - 1) / 2), planning, today)
+    return match.field
 
 
 def refine(planning: WorkingImage, today: WorkingImage, field: Floats) -> Floats:
     """Steps of less than a voxel, by local least squares (Lucas and Kanade 1981)."""
+    match = _Match.of(planning, today, field)
     for _ in range(REFINE_STEPS):
-        moving, weight = _as_moved(planning, today, field)
-        sums = gaussian(_normal_equations(today.descriptors, moving, weight), REFINE_SMOOTHING)
+        sums = gaussian(
+            _normal_equations(today.descriptors, match.descriptors, match.weight), REFINE_SMOOTHING
+        )
         step = smoothed(_solved(sums, 8 * REFINE_DAMPING).clip(-1, 1), 0.8)
-        field = composed(field, enlarged(step, 2, today.grid.shape, 0.5))
-    return field
+        before, match = match, match.after(enlarged(step, 2, today.grid.shape, 0.5), planning, today)
+        if match is before:
+            break
+    return match.field
 
 
 def warped(values: Floats | Mask, field: Floats) -> Floats:
@@ -72,12 +111,14 @@ def pooled(values: Floats, cell: int) -> Floats:
     return np.ascontiguousarray(values / np.float32(cell**3))
 
 
-def _as_moved(planning: WorkingImage, today: WorkingImage, field: Floats) -> tuple[Floats, Floats]:
-    """The planning image's descriptors under a field, and where both images show tissue."""
-    if not field.any():
-        return planning.descriptors, (today.tissue & planning.tissue).astype(np.float32)
-    high_pass_hu, tissue = warped(np.array([planning.high_pass_hu, planning.tissue]), field)
-    return mind_descriptors(high_pass_hu), (today.tissue & (tissue > 0.5)).astype(np.float32)
+def _continued(weight: Floats, shown: Mask, cell_mm: float, step: Floats) -> Floats:
+    """Past the end of either image, tissue moves as that near the end does on the whole."""
+    whole = np.flatnonzero(shown.reshape(len(weight), -1).all(axis=1))
+    if len(whole) in (0, len(weight)):
+        return step
+    usual, first, last = local_mean(step, weight > 0.5, CONTINUED_MM / cell_mm), whole[0], whole[-1]
+    step[:, :first], step[:, last + 1 :] = usual[:, first, None], usual[:, last, None]
+    return step
 
 
 def _costs(fixed: Floats, moving: Floats, weight: Floats, moves: Integers) -> Floats:
@@ -95,13 +136,15 @@ def _costs(fixed: Floats, moving: Floats, weight: Floats, moves: Integers) -> Fl
     return costs
 
 
-def _coupled(costs: Floats, moves: Integers) -> Floats:
+def _coupled(costs: Floats, moves: Integers, continued: Callable[[Floats], Floats]) -> Floats:
     step = np.zeros((3, *costs.shape[1:]), np.float32)
     for coupling in COUPLINGS:
         best = _cheapest(
             costs.reshape(len(moves), -1), moves.astype(np.float32), step.reshape(3, -1), coupling
         )
-        step = smoothed(moves.T.astype(np.float32)[:, best].reshape(step.shape), SMOOTHING)
+        step = smoothed(
+            continued(moves.T.astype(np.float32).take(best, axis=1).reshape(step.shape)), SMOOTHING
+        )
     return step
 
 

@@ -11,7 +11,7 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.image import Image, filled
 from reopt.anatomy.resample import average_hu, gaussian
 from reopt.anatomy.view import MATTER_HU, View
-from reopt.arrays import Floats, Mask
+from reopt.arrays import Floats, Integers, Mask
 from reopt.kernels import kernel, on_all_cores
 
 DENSEST_HU = 1000
@@ -21,8 +21,10 @@ FLAT_HU2 = 30.0  # squared differences that are smaller than this are noise
 
 Viewed = tuple[Image, View]
 
-_AROUND = [sign * axis for axis in np.eye(3, dtype=int) for sign in (1, -1)]
-_PAIRS = [(a, b) for a, b in combinations(_AROUND, 2) if not a @ b]
+# A voxel's six neighbours form twelve pairs at right angles. They lie along six diagonals, two on each.
+_CORNERS = [(a, sign * b) for a, b in combinations(np.eye(3, dtype=int), 2) for sign in (1, -1)]
+_DIAGONALS = [b - a for a, b in _CORNERS]
+_PAIRS = 1 + np.array([start for a, b in _CORNERS for start in (a, -b)])  # where each begins, in the sums
 CHANNELS = len(_PAIRS)
 
 
@@ -31,6 +33,7 @@ class WorkingImage:
     grid: Grid
     high_pass_hu: Floats  # CT numbers above those of the soft tissue around, which takes out any shading
     tissue: Mask  # in view and inside the skin, clear of both
+    seen: Mask  # in view
     unevenness_hu: float = 0.0  # of that soft tissue from place to place: about 40 in a true CT
 
     @classmethod
@@ -39,7 +42,7 @@ class WorkingImage:
         seen = view.mask(grid, voxel_mm)
         level = soft_tissue_level(hu, seen, voxel_mm)
         tissue = ndimage.minimum_filter(filled(seen & (hu > MATTER_HU)) & seen, 3, mode="nearest")
-        return cls(grid, hu - level, tissue, float(level[tissue].std()) if tissue.any() else 0.0)
+        return cls(grid, hu - level, tissue, seen, float(level[tissue].std()) if tissue.any() else 0.0)
 
     @cached_property
     def noise_hu(self) -> float:
@@ -92,24 +95,55 @@ def mind_descriptors(high_pass_hu: Floats) -> Floats:
 
     Gas comes and goes, and its edges would drown all others, so it counts as fat.
     """
-    padded = np.pad(np.maximum(high_pass_hu, -SOFT_HU), 1, mode="edge")
-    apart = np.empty((len(_PAIRS), *high_pass_hu.shape), np.float32)
+    padded = np.pad(np.maximum(high_pass_hu, -SOFT_HU), 2, mode="edge")
+    inner = np.add(high_pass_hu.shape, 2)
 
-    def beside(offset: np.ndarray) -> Floats:
-        return padded[tuple(slice(1 + o, 1 + o + n) for o, n in zip(offset, high_pass_hu.shape, strict=True))]
+    def compare(diagonal: Integers) -> Floats:
+        apart = padded[*map(slice, 1 + diagonal, 1 + diagonal + inner)] - padded[1:-1, 1:-1, 1:-1]
+        return box_sum(np.square(apart, out=apart))
 
-    def compare(pair: int) -> None:
-        apart[pair] = box_sum(np.square(beside(_PAIRS[pair][0]) - beside(_PAIRS[pair][1])))
+    sums = tuple(on_all_cores(compare, _DIAGONALS))
+    descriptors = np.empty((CHANNELS, *high_pass_hu.shape), np.float32)
+    layers = np.array_split(np.arange(len(high_pass_hu)), 8)
+    on_all_cores(lambda some: _likeness(sums, _PAIRS, some, descriptors), layers)
+    return descriptors
 
-    def normalize(plane: int) -> None:
-        part = apart[:, plane]
-        part -= part.min(axis=0)
-        part /= -(part.mean(axis=0) + 27 * FLAT_HU2)
-        np.exp(part, out=part)
 
-    on_all_cores(compare, range(len(_PAIRS)))
-    on_all_cores(normalize, range(len(high_pass_hu)))
-    return apart
+@kernel
+def _likeness(sums: tuple[Floats, ...], pairs: Integers, layers: Integers, out: Floats) -> None:
+    """exp(-d), where d is each pair's distance over the least, in units of their mean.
+
+    A kernel to make one pass of it. The exponential is (1 - d / 256) ** 256, which runs in vectors.
+    """
+    _, _, ny, nx = out.shape
+    size, floor = (ny + 2) * (nx + 2), np.float32(27 * FLAT_HU2)
+    least, scale, like = np.empty(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
+    used = size - 2 * (nx + 3)
+    for k in layers:
+        for n in range(used):
+            least[n], scale[n] = np.inf, 0
+        for c in range(CHANNELS):
+            apart = sums[c // 2].reshape(-1)[
+                (k + pairs[c, 0]) * size + pairs[c, 1] * (nx + 2) + pairs[c, 2] :
+            ]
+            for n in range(used):
+                least[n] = apart[n] if apart[n] < least[n] else least[n]
+                scale[n] += apart[n]
+        for n in range(used):
+            scale[n] = np.float32(1 / 256) / (scale[n] / np.float32(CHANNELS) - least[n] + floor)
+        for c in range(CHANNELS):
+            apart = sums[c // 2].reshape(-1)[
+                (k + pairs[c, 0]) * size + pairs[c, 1] * (nx + 2) + pairs[c, 2] :
+            ]
+            for n in range(used):
+                base = np.float32(1) + (least[n] - apart[n]) * scale[n]
+                for _ in range(8):
+                    base *= base
+                like[n] = base
+            for j in range(ny):
+                row, own = like[j * (nx + 2) :], out[c, k, j]
+                for i in range(nx):
+                    own[i] = row[i]
 
 
 @kernel

@@ -108,7 +108,7 @@ def test_where_the_field_folds_the_target_is_still_matched_on_itself(pelvis, day
 def test_a_small_fold_is_smoothed_away():
     field = np.zeros((3, 11, 11, 11), np.float32)
     field[0, 5, 5, 5] = 3
-    assert jacobians(field).min() < 0 < jacobians(deformable._unfolded(field)).min()
+    assert jacobians(field).min() < 0 < jacobians(deformable._unfolded(field)[0]).min()
 
 
 def test_only_what_is_out_of_view_is_said_to_be(pelvis):
