@@ -69,7 +69,7 @@ class _Piece:
 
     @property
     def inconsistency_mm(self) -> float:
-        places = np.argwhere(self.planned)[:, ::-1]
+        places = np.argwhere(self.planned)[:, ::-1].astype(float)
         miss = mapped(self.back.matrix @ self.there.matrix, places) - places
         return VOXEL_MM * float(np.linalg.norm(miss, axis=1).mean())
 

@@ -56,11 +56,12 @@ class Deformation:
         to_source = np.linalg.solve(to_mm(source), self.rigid)
         in_field = np.linalg.solve(to_mm(self.grid), to_mm(target))
         field = self._components if self.displacement_mm.any() else np.zeros((3, 0, 0, 0), np.float32)
-        maps = tuple(
-            np.ascontiguousarray(each[:3]) for each in (to_source @ to_mm(target), in_field, to_source)
-        )
+        direct, in_field, per_mm = (each[:3] for each in (to_source @ to_mm(target), in_field, to_source))
         values, out = np.ascontiguousarray(values, np.float32), np.empty(target.shape, np.float32)
-        on_all_cores(lambda k: _resample(values, field, *maps, float(outside), k, out[k]), range(len(out)))
+        on_all_cores(
+            lambda k: _resample(values, field, direct, in_field, per_mm, float(outside), k, out[k]),
+            range(len(out)),
+        )
         return out
 
 

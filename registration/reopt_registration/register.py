@@ -70,12 +70,17 @@ def register_to(
         to_today = np.linalg.inv(bones.matrix)
         _require_in_view(view, mapped(to_today, inner[target]), 0.5)
 
+        in_view = [
+            role
+            for role, *_ in planned.pieces
+            if role == planned.pieces[0][0] or view.sees(*mapped(to_today, inner[role]).T).all()
+        ]
         deformed = register_soft_tissue(
             planned.working,
             now,
             bones.matrix,
             planned.box_mm(to_today),
-            {piece[0]: structures[piece[0]] for piece in planned.pieces},
+            {role: structures[role] for role in in_view},
             [structures[role] for role in planned.targets],
             checkpoint,
         )
@@ -131,7 +136,7 @@ def _maps(planned: Planned, bones: BoneMatch, deformed: Deformed) -> dict[str, D
     """What carries each structure: a compact target's affine map, a bone's rigid one, or the field."""
     maps = dict.fromkeys(planned.soft, deformed.deformation)
     for piece in planned.pieces:
-        if is_compact(planned.structures[piece[0]]):
+        if piece[0] in deformed.pieces and is_compact(planned.structures[piece[0]]):
             maps |= dict.fromkeys(piece, deformed.pieces[piece[0]].affine)
     for role, samples in planned.bones.items():
         maps[role] = bone_map(samples, bones, deformed.deformation)

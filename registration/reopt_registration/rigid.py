@@ -86,7 +86,7 @@ class Skeleton:
         """After refining a map from planning to today."""
         middle_mm = _middle_mm(mapped(start, self.centre_mm), today.grid.box_mm)
         near = (np.abs(mapped(start, self.samples.points_mm) - middle_mm) < REACH_MM).all(axis=1)
-        to_today = fit(self.samples[near], today, start)
+        to_today = fit(self.samples[np.asarray(near)], today, start)
 
         there_mm = mapped(to_today, self.points_mm)
         near = (np.abs(there_mm - middle_mm) < REACH_MM).all(axis=1)

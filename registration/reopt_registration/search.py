@@ -55,7 +55,7 @@ class _Match:
 def search(planning: WorkingImage, today: WorkingImage, checkpoint: Callable[[], None]) -> Floats:
     match = _Match.of(planning, today, np.zeros((3, *today.grid.shape), np.float32))
     fixed = {cell: pooled(today.descriptors, cell) for cell in dict(LEVELS)}
-    shown = (today.seen & planning.seen).any(axis=(1, 2))
+    shown = np.count_nonzero(today.seen & planning.seen, axis=(1, 2)) > 0
     for cell, reach in LEVELS:
         checkpoint()
         moves = np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach

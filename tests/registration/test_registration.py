@@ -113,7 +113,8 @@ def test_a_small_fold_is_smoothed_away():
 
 def test_only_what_is_out_of_view_is_said_to_be(pelvis):
     found = register(*pelvis, cut(pelvis[0], 0, 57))
-    assert [f.structure for f in found.findings if "out of today's view" in f.text] == ["bladder"]
+    above = [role for role in SOFT if pelvis[1][role].box_mm[1][2] > pelvis[0].slices_mm[57]]
+    assert [f.structure for f in found.findings if "out of today's view" in f.text] == above != list(SOFT)
 
 
 def test_soft_tissue_that_is_not_the_planned_one_is_doubted(pelvis):
