@@ -60,11 +60,12 @@ def test_an_organ_at_its_mandatory_limit_is_confirmed_slice_by_slice(clinic, fil
     asked.get_by_text("Show it").click()
     expect(page.locator("button[name=rectum]")).to_have_attribute("aria-pressed", "true")
     expect(page.locator("#slice-review")).to_be_in_viewport()
-    page.screenshot(path="/tmp/language/p.png")
 
     page.click("button[name=first]")
     heights = []
-    while heights.append(page.evaluate("dayPage.viewer.display.cursor[2]")) or page.is_enabled("[name=unseen]"):
+    while heights.append(page.evaluate("dayPage.viewer.display.cursor[2]")) or page.is_enabled(
+        "[name=unseen]"
+    ):
         page.click("button[name=unseen]")
     assert (heights[0], heights[-1]) == pytest.approx(pelvis[1]["ctv"].edges_mm[[0, -1]] + [-35, 35], abs=5)
     expect(page.locator("#slice-review")).to_contain_text(re.compile(r"(\d+) of \1 slices seen"))

@@ -70,7 +70,14 @@ export class DayPage {
     });
     fill(layout.job, this.job.element);
     day.onChange = () => this.render();
-    fill(layout.left, this.#unsaved, this.editor.toolbar, this.viewer.planes, this.review.element, this.viewer.controls);
+    fill(
+      layout.left,
+      this.#unsaved,
+      this.editor.toolbar,
+      this.viewer.planes,
+      this.review.element,
+      this.viewer.controls,
+    );
     addEventListener("beforeunload", (event) => day.edits.isSaved || event.preventDefault());
   }
 

@@ -9,7 +9,13 @@ export class SliceReview {
   #status = el("output");
   #first = el("button", { name: "first", onclick: () => this.#show(this.#slices[0]) }, "First slice");
   #next = el("button", { name: "unseen", onclick: () => this.#show(this.#nextUnseen) }, "Next unseen slice");
-  element = el("div", { id: "slice-review", className: "controls", hidden: true }, this.#first, this.#next, this.#status);
+  element = el(
+    "div",
+    { id: "slice-review", className: "controls", hidden: true },
+    this.#first,
+    this.#next,
+    this.#status,
+  );
   /** @type {Finding | undefined} */
   finding;
   /** @type {number[]} */
@@ -25,7 +31,7 @@ export class SliceReview {
 
   /** @param {Finding} finding  one that names no slices ends the review */
   begin(finding) {
-    const [low, high] = finding.z_range_mm ?? [];
+    const [low, high] = finding.z_range_mm ?? [Infinity, -Infinity];
     this.#slices = this.viewer.slicesMm.flatMap((z, slice) => (z >= low && z <= high ? [slice] : []));
     this.finding = this.#slices.length ? finding : undefined;
     if (!this.#seen.has(finding.structure)) this.#seen.set(finding.structure, new Set());
