@@ -138,7 +138,19 @@ def test_a_replay_on_a_cluster_that_loses_a_worker_gives_the_local_table(store, 
 
 
 def test_a_course_replays_alike_here_and_on_a_server_which_keeps_nothing_of_it(store, server, files):
-    course = ["--scenario", "course", "--fractions", 1, "--margin", "7", "--seed", 2, "--json"]
+    course = [
+        "--scenario",
+        "course",
+        "--fractions",
+        1,
+        "--margin",
+        "7",
+        "--seed",
+        2,
+        "--courses",
+        10,
+        "--json",
+    ]
     with Client(server.address) as client:
         client.create_case(new_case("live", files, protocol_toml=COARSE))
         before = client.list_cases()

@@ -1,16 +1,16 @@
-"""Commands on simulated days."""
+"""Commands that simulate and replay days."""
 
 import tempfile
 from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option, Typer
 
 from reopt.errors import InputError
 from reopt_service.cli import options, progress
-from reopt_service.cli.options import Json, Scheduler, Server, Store, Workers
+from reopt_service.cli.options import Json, Rois, Scheduler, Server, Store, Workers
 
 app = Typer()
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same days.")]
@@ -27,6 +27,7 @@ class Cylinder(StrEnum):
 class ScenarioName(StrEnum):
     organ_shifts = "organ-shifts"
     course = "course"
+    days = "days"
 
 
 @app.command()
@@ -48,17 +49,37 @@ def demo(
 def replay(
     cases: Annotated[list[str], Argument(metavar="ID...", help="The cases.")],
     scenario: Annotated[
-        ScenarioName, Option(help="Nine shifts of rectum and bladder, or a course of imaged days.")
+        ScenarioName,
+        Option(help="Nine shifts of rectum and bladder, a simulated course of images, or your own days."),
     ],
+    day: Annotated[
+        list[Path] | None,
+        Option(metavar="DIR", help="A day's image, with any contours [the case's stored days]. Repeatable."),
+    ] = None,
+    roi: Rois = None,
     seed: Seed = 0,
+    seeds: Annotated[int, Option(min=1, max=100, help="Simulate so many seeds, from --seed on.")] = 1,
     margin: Annotated[
         list[str] | None,
         Option(metavar="MM", help="Plan again at this margin; 10/7 is 7 at the back. Repeatable."),
     ] = None,
     fractions: Annotated[
-        int | None, Option(min=1, max=100, help="Days in a course [the protocol's].")
+        int | None, Option(min=1, max=100, help="Days to simulate for each seed [the protocol's].")
     ] = None,
     cone_beam: ConeBeam = False,
+    error: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=MM/MM",
+            help="The systematic and random SD of adapting, delivery, contouring or isocentre. Repeatable.",
+        ),
+    ] = None,
+    coverage: Annotated[
+        str | None, Option(metavar="GOAL", help="When a course covers a CTV; by default 'min >= 95%'.")
+    ] = None,
+    courses: Annotated[
+        int, Option(min=10, max=10_000, help="So many are drawn, each with its errors.")
+    ] = 200,
     scheduler: Scheduler = None,
     workers: Workers = None,
     out: Annotated[
@@ -68,62 +89,54 @@ def replay(
     server: Server = None,
     json: Json = False,
 ) -> None:
-    """Compare scheduled and adapted plans on simulated days. The cases are left as they are."""
+    """Compare scheduled and adapted plans over many days, and find the margin. The cases stay as they are."""
     import json as encoder
 
-    from reopt_service.cli import show
+    from reopt_service.cli import show, show_replay
     from reopt_service.replay import output, run, tasks
-    from reopt_service.replay.days import Scenario
+    from reopt_service.replay.courses import COVERAGE, Resampling, parse_coverage
+    from reopt_service.replay.errors import parse_errors
 
-    if server and scheduler:
-        raise InputError("With --server the server does the work, so --scheduler has no use.")
-    chosen = Scenario(scenario.value, seed, cone_beam)
+    is_own, cases = scenario is ScenarioName.days, list(dict.fromkeys(cases))
+    live = bool(server) and not is_own
+    useless = {
+        "With --server the server does the work, so --scheduler has no use.": live and scheduler,
+        "--day needs --scenario days.": day and not is_own,
+        "The days of --day are one patient's, so name one case.": day and len(cases) > 1,
+        "--roi names structures in the folders of --day. Give those too.": roi and not day,
+        "--fractions and --cone-beam are for simulated days.": is_own and (fractions or cone_beam),
+        "--seeds needs --scenario course.": seeds > 1 and scenario is not ScenarioName.course,
+        "The nine organ shifts are no course, so --error and --coverage have no use.": (error or coverage)
+        and scenario is ScenarioName.organ_shifts,
+    }
+    if causes := [cause for cause, holds in useless.items() if holds]:
+        raise InputError(causes[0])
+    chosen = run.Scenario(
+        scenario.value, range(seed, seed + seeds), fractions, cone_beam, day or (), options.roles(roi)
+    )
+    how = Resampling(parse_errors(error or ()), courses, parse_coverage(coverage or COVERAGE), seed)
+    notes: list[str] = []
     with ExitStack() as stack, options.service(store, server) as service:
         for case in cases:
             service.get_case(case)
         folder = options.folder(out) if out else Path(stack.enter_context(tempfile.TemporaryDirectory()))
         runner = stack.enter_context(
-            tasks.runner(folder / "parts", scheduler, 1 if server else workers, progress.on_stage)
+            tasks.runner(folder / "parts", scheduler, 1 if live else workers, progress.on_stage)
         )
         arms = [
             arm
-            for case in dict.fromkeys(cases)
-            for arm in run.replay(service, case, chosen, margin or ["case"], fractions, runner, bool(server))
+            for case in cases
+            for arm in run.replay(service, case, chosen, margin or ["case"], how, runner, live, notes.append)
         ]
-    rows = [row for arm in arms for row in arm.rows]
-    document: dict[str, Any] = {"format": 1, "simulated": True, "scenario": chosen.name, "seed": seed}
-    document |= {
-        "summary": [arm.summary for arm in arms],
-        "latency": [arm.latency for arm in arms],
-        "days": rows,
-    }
+    document = output.document(arms, chosen.name, how, notes)
     if out:
         (out / "replay.json").write_text(encoder.dumps(document, indent=1))
-        output.write_csv(out / "replay.csv", rows)
-        output.picture(arms).savefig(out / "replay.png", dpi=100)
-    if json:
-        return show.as_json(document)
-
-    def goals_met(row: dict[str, Any], plan: str) -> str:
-        if row["status"] == "refused":
-            return f"refused: {row['note']}" * (plan == "adapted")
-        return (
-            "; ".join(
-                f"{goal}: {row[f'{plan} {goal}']}" for goal in row[f"{plan}_missed"].split("; ") if goal
-            )
-            or "met"
-        )
-
-    show.table(
-        ["case", "margin", "simulated day", "scheduled", "adapted"],
-        (
-            [r["case"], r["margin_mm"], r["day"], goals_met(r, "scheduled"), goals_met(r, "adapted")]
-            for r in rows
-        ),
-    )
-    figures = [arm.summary | arm.latency for arm in arms]
-    lines = [[key.replace("_", " "), *(each.get(key) for each in figures)] for key in figures[0]]
-    show.table([str(cell) for cell in lines[0]], lines[1:])
+        output.write_csv(out / "replay.csv", document["days"])
+        output.picture(arms, not is_own).savefig(out / "replay.png", dpi=100)
+        (out / "margins.png").unlink(missing_ok=True)  # an earlier run's would pass for this one's
+        if figure := output.margin_picture(arms, how):
+            figure.savefig(out / "margins.png", dpi=100)
+    return show.as_json(document) if json else show_replay.replay(document)
 
 
 @app.command()
@@ -144,10 +157,13 @@ def simulate(
     server: Server = None,
 ) -> None:
     """Write a simulated treatment day of a case, or a synthetic patient, as DICOM."""
+    import numpy as np
+
     from reopt.anatomy.cylinder import water_cylinder
     from reopt.anatomy.synthetic import synthetic_pelvis
     from reopt.formats.dicom import synthetic
-    from reopt_registration.simulate import as_cone_beam, simulate_day
+    from reopt_registration.simulate import simulated
+    from reopt_service.replay.scenarios import reference_of
     from reopt_service.store.archive import unpack
     from reopt_service.store.records import CaseRecord
 
@@ -167,13 +183,15 @@ def simulate(
         )
     else:
         with options.service(store, server) as service:
-            record = unpack(CaseRecord, service.export_fraction(case, 0, ["case.npz"])[0].content)
-        target = record.protocol.main_target(record.structures)
-        made = simulate_day(record.image, record.structures, seed, day, target=target)
-        origin, centre_mm = synthetic.later(record.origin, cone_beam), record.structures[target].centroid_mm
-        if cone_beam:
-            made = as_cone_beam(made, centre_mm, 1000 * seed + day)
-            mark = synthetic.isocenter_mark(origin, record.warm_start.isocenter_mm - centre_mm)
+            content = service.export_fraction(case, reference_of(service.get_case(case)), ["case.npz"])[
+                0
+            ].content
+        record = unpack(CaseRecord, content)
+        isocenter_mm = record.warm_start.isocenter_mm
+        made = simulated(record.anatomy, record.protocol, isocenter_mm, seed, day, cone_beam=cone_beam)
+        origin = made.scan(record.origin).origin
+        if made.isocenter_mm:
+            mark = synthetic.isocenter_mark(origin, np.array(made.isocenter_mm))
             (options.folder(out / "image") / mark.name).write_bytes(mark.content)
         slices, rtstruct = synthetic.as_dicom(made.image, made.structures, origin)
     for file in slices:

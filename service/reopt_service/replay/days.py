@@ -1,55 +1,55 @@
 """One replayed day. Everything that it needs comes in as arguments, so that it can run on any machine."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from reopt import datafile
-from reopt.anatomy.grid import as_point
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.case import Case, make_case
-from reopt.daily.anatomy import DailyAnatomy
+from reopt.checks.shape import is_same
 from reopt.day import adapt
 from reopt.errors import InputError, SolverError
-from reopt.evaluate.accumulate import mapped_dose, sample_points
-from reopt.evaluate.scorecard import score
+from reopt.evaluate.scorecard import GoalScore, score
 from reopt.fluence.closest import Solver
-from reopt.formats.dicom.ct import Scan
-from reopt.formats.dicom.synthetic import later
 from reopt.protocol.patient import derive
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
-from reopt_registration import Day, follow, simulate_day
-from reopt_registration.organ_shifts import organ_shifts
-from reopt_registration.simulate import as_cone_beam
-from reopt_service.contract.results import Result
+from reopt_registration import follow
+from reopt_registration.by_contours import match_contours
+from reopt_registration.deformation import Deformation
+from reopt_service.contract.results import Goal, Result
+from reopt_service.replay.points import Points, Treated, covered_targets
+from reopt_service.replay.scenarios import Day, Input
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.records import CaseRecord, ResultRecord
 from reopt_service.workflow import describe
 
 PLANS = ("scheduled", "adapted")
-Treat = Callable[[str, Scan | None, Structures], tuple[Result, ResultRecord]]  # by margin
+Treat = Callable[[str], tuple[Result, ResultRecord]]  # by margin
 
 
 @dataclass(frozen=True)
-class Scenario:
-    name: str
-    seed: int = 0
-    cone_beam: bool = False
+class Variant:
+    """The case at one margin."""
+
+    protocol: Protocol
+    points: Points | None  # None where the days are no course, and are not summed
+    case: bytes = b""  # empty where a server plans it
 
 
 @dataclass(frozen=True)
 class Replayed:
     """One day at one margin."""
 
-    day: str
     margin: str
     row: dict[str, Any]  # numbers and text only
     seconds: float | None = None
-    # Of one fraction, at the structures' points.
-    doses_gy: Mapping[str, Mapping[str, Floats]] = field(default_factory=dict)
+    treated: Treated | None = None
 
 
 @dataclass(frozen=True)
@@ -63,134 +63,150 @@ def with_margin(protocol: Protocol, margin: str) -> Protocol:
         return protocol
     try:
         widths = dict(zip(("default", "posterior"), map(float, margin.split("/", 1)), strict=False))
+        if min(widths.values()) < 0:
+            raise ValueError
     except ValueError:
         raise InputError(
             f"--margin takes millimetres, like 5, or 10/7 for 7 at the back, not {margin!r}."
         ) from None
-    table = protocol.model_dump(exclude_none=True)
-    grown = [
-        table["structures"][name]
-        for name in protocol.target_doses_gy
-        if "margin_mm" in table["structures"].get(name, {})
-    ]
-    if not grown:
+    if not (grown := _grown(protocol)):
         raise InputError(
             f"The protocol {protocol.name!r} grows no target by a margin, so there is none to vary."
         )
-    for recipe in grown:
-        recipe["margin_mm"] = widths
+    table = protocol.model_dump(exclude_none=True)
+    for name in grown:
+        table["structures"][name]["margin_mm"] = widths
     return datafile.validate(Protocol, table, f"The margin {margin!r}")
+
+
+def uniform_margin_mm(protocol: Protocol) -> float | None:
+    """If all targets have one, in all directions."""
+    margins = (protocol.structures[name].margin_mm for name in _grown(protocol))
+    widths = {mm for each in margins if each for mm in each.margin}
+    return widths.pop() if len(widths) == 1 else None
+
+
+def _grown(protocol: Protocol) -> set[str]:
+    """The last structure with a margin on the way to each target, which may be cropped from it."""
+
+    def nearest(name: str) -> Iterator[str]:
+        if not (recipe := protocol.structures.get(name)):
+            return
+        if recipe.margin_mm and not recipe.shrinks:
+            yield name
+        else:
+            yield from (found for part in recipe.parts for found in nearest(part))
+
+    return {found for name in protocol.target_doses_gy for found in nearest(name)}
 
 
 def plan_variant(case: bytes, margin: str) -> bytes:
     """The stored case, planned again at another margin."""
-    if margin == "case":
-        return case
     record = unpack(CaseRecord, case)
     protocol = with_margin(record.protocol, margin)
     return pack(CaseRecord.of(make_case(record.anatomy, protocol, record.machine, Solver(), Stopwatch())))
 
 
-def replay_day(variants: Mapping[str, bytes], scenario: Scenario, day: str) -> bytes:
-    """Through the same steps as ReOptimize, without a store."""
-    registered: list[tuple[DailyAnatomy, float]] = []
+def replay_day(variants: Mapping[str, Variant], day: Day) -> bytes:
+    """Through the same steps as ReOptimize, without a store. The image is registered once for all margins."""
+    first = _loaded(next(iter(variants.values())).case)
+    try:
+        given = day.input(first)
+        today, deformation = given.registered or (None, None)
+        earlier = 0.0
+        if given.scan:
+            today = followed = follow(first, given.scan, watch=(registering := Stopwatch()))
+            deformation, earlier = followed.registration.deformation, registering.seconds()["total"]
+    except (InputError, SolverError) as error:
+        return pack(ReplayedDay(tuple(_refused(margin, error) for margin in variants)))
 
-    def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, ResultRecord]:
-        case, solver = _loaded(variants[margin]), Solver()
-        if scan and not registered:
-            watch = Stopwatch()
-            registered.append((follow(case, scan, watch=watch), watch.seconds()["total"]))
-        (today, earlier), watch = registered[0] if scan else (None, 0.0), Stopwatch()
-        adapted = adapt(case, today, None if scan else drawn, solver=solver, watch=watch)
+    def treat(margin: str) -> tuple[Result, ResultRecord]:
+        case, solver, watch = _loaded(variants[margin].case), Solver(), Stopwatch()
+        adapted = adapt(case, today, given.contours, roles=given.roles, solver=solver, watch=watch)
         result = describe.timed(describe.day("replay", adapted, None, solver), watch, earlier)
         return result, ResultRecord.of(adapted.adapted, adapted.drawn, solver.name, "", adapted.scheduled)
 
-    protocols = {margin: _loaded(content).protocol for margin, content in variants.items()}
-    return evaluate_day(_loaded(next(iter(variants.values()))), protocols, scenario, day, treat)
+    carried = today.structures if today else first.anatomy.structures
+    return evaluate_day(variants, given, treat, carried, deformation.to_today if deformation else np.copy)
 
 
 def evaluate_day(
-    case: Case, protocols: Mapping[str, Protocol], scenario: Scenario, day: str, treat: Treat
+    variants: Mapping[str, Variant],
+    given: Input,
+    treat: Treat,
+    carried: Structures,
+    registered: Callable[[Floats], Floats],
 ) -> bytes:
-    record, scan, deformation = case.anatomy, None, None
-    if scenario.name == "course":
-        scan, simulated = _simulated(case, scenario, int(day))
-        truth, deformation = simulated.structures, simulated.deformation
-    else:
-        truth = organ_shifts(record.structures)[day]
-
-    outcomes, points = [], structure_points(case)
-    for margin, protocol in protocols.items():
+    """Tissue is followed by the truth, or else as it was `registered` and then to the day's own contours."""
+    outcomes: list[Replayed] = []
+    onto: Deformation | None = None
+    for margin, variant in variants.items():
         try:
-            result, fraction = treat(margin, scan, truth)
-            true_patient = derive(
-                truth,
-                protocol,
-                fraction.dose.grid,
-                (fraction.dose.gy > 0).reshape(fraction.dose.grid.shape),
-            )
+            result, record = treat(margin)
+            row = _row(variant, given, result, record)
         except (InputError, SolverError) as error:
-            outcomes.append(Replayed(day, margin, {"status": "refused", "note": str(error)}))
+            outcomes.append(_refused(margin, error))
             continue
-        row: dict[str, Any] = {
-            "status": result.status,
-            "recommended": result.recommended,
-            "reviews": len(result.reviews),
-            "note": " ".join(result.warnings),
-        }
-        row["monitor_units"], doses = result.monitor_units, {}
-        for plan, dose, own in zip(
-            PLANS, (fraction.scheduled_dose, fraction.dose), (result.scheduled, result), strict=True
-        ):
-            assert dose and own
-            if deformation:
-                scores = [
-                    (str(s.goal), s.goal.structure, s.value, s.met)
-                    for s in score(dose.gy, true_patient.tissues, protocol).goals
-                ]
-                doses[plan] = {
-                    n: mapped_dose(p, deformation.to_today, dose.grid, dose.gy) / protocol.fractions
-                    for n, (p, _) in points.items()
-                }
+        treated = None
+        if variant.points:
+            assert record.scheduled_dose
+            if given.truth:
+                today_mm = given.truth[1].to_today(variant.points.mm)
             else:
-                scores = [
-                    (f"{goal.structure} {goal.goal}", goal.structure, goal.value, goal.met)
-                    for goal in own.goals
-                ]
-            # A margin exists to be used up: on the true anatomy, it is the CTV that must be covered.
-            margins = {name for name in protocol.target_doses_gy if name not in truth and deformation}
-            row[f"{plan}_missed"] = "; ".join(
-                name for name, structure, _, met in scores if not met and structure not in margins
-            )
-            row[f"{plan}_met"] = not row[f"{plan}_missed"]
-            row[f"{plan}_met_with_margin"] = all(met for *_, met in scores)
-            row |= {f"{plan} {name}": round(value, 2) for name, _, value, _ in scores}
-        outcomes.append(Replayed(day, margin, row, result.seconds["total"], doses))
+                row["contours"] = ", ".join(redrawn := _redrawn(carried, record.drawn)) or "carried"
+                today_mm = registered(variant.points.mm)
+                if redrawn:
+                    onto = onto or match_contours(carried, record.drawn)
+                    today_mm = onto.to_today(today_mm)
+                targets = *covered_targets(variant.protocol, record.drawn), *variant.protocol.target_doses_gy
+                contours = {name: each for name, each in record.structures.items() if name in targets}
+                today_mm = variant.points.within(today_mm, contours)
+            doses = {"scheduled": record.scheduled_dose, "adapted": record.dose}
+            treated = Treated.of(variant.points, today_mm, doses)
+        outcomes.append(Replayed(margin, row, result.seconds["total"], treated))
     return pack(ReplayedDay(tuple(outcomes)))
 
 
-def _simulated(case: Case, scenario: Scenario, day: int) -> tuple[Scan, Day]:
-    """The first target moves against the bones. A cone-beam CT marks the isocentre, as a real one does."""
-    image, structures = case.anatomy.image, case.anatomy.structures
-    target, origin = (
-        case.protocol.drawn_targets(structures)[0],
-        later(case.anatomy.origin, scenario.cone_beam),
-    )
-    simulated = simulate_day(image, structures, scenario.seed, day, target=target)
-    if not scenario.cone_beam:
-        return Scan(simulated.image, origin), simulated
-    centre_mm = structures[target].centroid_mm
-    simulated = as_cone_beam(simulated, centre_mm, 1000 * scenario.seed + day)
-    isocenter_mm = as_point(case.setup.isocenter_mm - centre_mm)
-    return Scan(simulated.image, origin, isocenters_mm=(isocenter_mm,)), simulated
+def margin_volumes(protocol: Protocol, drawn: Structures) -> set[str]:
+    """A margin exists to be used up: over a course, it is the CTV that must be covered."""
+    asked = {goal.structure for goal in protocol.coverage_goals} & protocol.planning_volumes
+    return {*protocol.target_doses_gy, *asked} - drawn.keys()
 
 
-def structure_points(case: Case) -> dict[str, tuple[Floats, Floats]]:
-    return {
-        role: sample_points(case.patient.tissues[role]) for role in case.anatomy.structures if role != "body"
+def _row(variant: Variant, given: Input, result: Result, record: ResultRecord) -> dict[str, Any]:
+    """A simulated day's plans are judged on its true contours."""
+    protocol, grid, tissues = variant.protocol, record.dose.grid, None
+    if given.truth:
+        tissues = derive(given.truth[0], protocol, grid, (record.dose.gy > 0).reshape(grid.shape)).tissues
+    margins = margin_volumes(protocol, record.drawn) if variant.points else set()
+    row: dict[str, Any] = {
+        "status": result.status,
+        "recommended": result.recommended,
+        "reviews": len(result.reviews),
+        "note": " ".join([given.note, *result.warnings]).strip(),
+        "monitor_units": result.monitor_units,
     }
+    for plan, dose, own in zip(
+        PLANS, (record.scheduled_dose, record.dose), (result.scheduled, result), strict=True
+    ):
+        assert dose and own
+        scores: Sequence[GoalScore | Goal] = score(dose.gy, tissues, protocol).goals if tissues else own.goals
+        values = [(goal, each.value, each.met) for goal, each in zip(protocol.goals, scores, strict=True)]
+        missed = [goal for goal, _, met in values if goal.optimize and not met]
+        row[f"{plan}_missed"] = "; ".join(str(goal) for goal in missed if goal.structure not in margins)
+        row[f"{plan}_met"], row[f"{plan}_met_with_margin"] = not row[f"{plan}_missed"], not missed
+        row |= {f"{plan} {goal}": round(value, 2) for goal, value, _ in values}
+    return row
 
 
-@lru_cache(maxsize=4)
+def _refused(margin: str, error: Exception) -> Replayed:
+    return Replayed(margin, {"status": "refused", "note": str(error)})
+
+
+def _redrawn(carried: Structures, drawn: Structures) -> list[str]:
+    return [r for r, each in drawn.items() if r != "body" and not is_same(each, carried.get(r, each))]
+
+
+@lru_cache(maxsize=6)
 def _loaded(case: bytes) -> Case:
     return unpack(CaseRecord, case).rebuilt()

@@ -7,49 +7,52 @@ from contextlib import contextmanager
 import numpy as np
 
 from reopt.anatomy.roles import STANDARD_NAMES
-from reopt.anatomy.structure import Structures
 from reopt.case import Case
 from reopt.datafile import to_toml
-from reopt.formats.dicom.ct import Scan
 from reopt.formats.dicom.synthetic import as_dicom, isocenter_mark, later, synthetic_origin
 from reopt.protocol.schema import Protocol
 from reopt_service.contract.requests import DailyImage, Day, NewCase, Service
 from reopt_service.contract.results import Result
-from reopt_service.replay.days import Scenario, evaluate_day
+from reopt_service.replay import scenarios
+from reopt_service.replay.days import Variant, evaluate_day
 from reopt_service.store.archive import unpack
 from reopt_service.store.records import ResultRecord
 
 
 @contextmanager
 def remote_replay(
-    service: Service, case: Case, protocols: Mapping[str, Protocol]
-) -> Iterator[Callable[[None, Scenario, str], bytes]]:
+    service: Service, case: Case
+) -> Iterator[Callable[[Mapping[str, Variant], scenarios.Day], bytes]]:
     """The copies belong to a made-up patient, so that no real image can ever be matched to one."""
     record, origin = case.anatomy, synthetic_origin("REPLAY")
     copies: dict[str, str] = {}
 
-    def copy_at(margin: str) -> str:
+    def copy_at(margin: str, protocol: Protocol) -> str:
         if margin not in copies:
             slices, rtstruct = as_dicom(record.image, record.structures, origin)
             request = NewCase(
                 case_id=f"replay-{uuid.uuid4().hex[:12]}",
                 files=[*slices, rtstruct],
-                protocol_toml=to_toml(protocols[margin]),
+                protocol_toml=to_toml(protocol),
                 machine_toml=to_toml(case.machine),
                 roles={role: STANDARD_NAMES.get(role, role) for role in record.structures},
             )
             copies[margin] = service.create_case(request).case_id
         return copies[margin]
 
-    def replay_day(_: None, scenario: Scenario, day: str) -> bytes:
-        def treat(margin: str, scan: Scan | None, drawn: Structures) -> tuple[Result, ResultRecord]:
-            case_id = copy_at(margin)
-            if scan:
-                today = later(origin, scenario.cone_beam)
+    def replay_day(variants: Mapping[str, Variant], day: scenarios.Day) -> bytes:
+        """Only for days that are made up."""
+        given = day.input(case)
+
+        def treat(margin: str) -> tuple[Result, ResultRecord]:
+            case_id, drawn = copy_at(margin, variants[margin].protocol), given.contours
+            if scan := given.scan:
+                today = later(origin, scan.origin.frame_uid != record.origin.frame_uid)
                 marks = [isocenter_mark(today, np.array(each)) for each in scan.isocenters_mm]
                 files = [*as_dicom(scan.image, {}, today)[0], *marks]
                 request = Day(case_id=case_id, image=DailyImage(case_id=case_id, files=files))
             else:
+                assert isinstance(drawn, Mapping)
                 request = Day(
                     case_id=case_id,
                     contours={role: each.contours() for role, each in drawn.items() if role != "body"},
@@ -59,7 +62,7 @@ def remote_replay(
                 ResultRecord, service.export_fraction(case_id, result.fraction, ["fraction.npz"])[0].content
             )
 
-        return evaluate_day(case, protocols, scenario, day, treat)
+        return evaluate_day(variants, given, treat, record.structures, np.copy)
 
     try:
         yield replay_day

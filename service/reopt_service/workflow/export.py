@@ -84,6 +84,8 @@ def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
     }
     if not stored.scheduled:
         writers["fluence.npz"] = lambda: _fluence(result)
+    if record.registration_id:
+        writers["image.npz"] = lambda: pack(stored.image)
     if not record.rtplan:
         writers["dose.npz"] = lambda: _npz(
             {"format": 1, "dose_gy": dose_gy.reshape(grid.shape), **vars(grid)}
