@@ -150,7 +150,7 @@ def _cells(
     """The matrix's nodes have these places among ours. A kernel because the rows are short."""
     mask, step, half = (1 << NODE_BITS) - 1, np.float32(0.5**NODE_BITS), np.float32(0.5)
     for n in range(len(rows)):
-        row = np.uint64(rows[n])
+        row = rows[n]  # -1 is the last, which is air's
         along, across, depth, output = factors[row, 0], factors[row, 1], factors[row, 2], factors[row, 3]
         i, j, one = np.uint64(along >> NODE_BITS), np.uint64(across >> NODE_BITS), np.uint64(1)
         u = u_places[i] + np.float32(along & mask) * step * (u_places[i + one] - u_places[i])
