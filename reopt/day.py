@@ -50,6 +50,7 @@ class Day:
     volume_ratios: Mapping[str, float]  # of the contours that were used, against planning
     drawn: Structures  # as they came, before any margin was grown
     outcome: Outcome
+    couch_rotation_deg: Point | None = None  # (pitch, roll, yaw), where the couch has them
 
     def export(
         self, folder: str | PathLike[str], plan: Literal["adapted", "scheduled"] = "adapted"
@@ -130,6 +131,7 @@ def adapt(
         adapted=adapted,
         scheduled=scheduled,
         couch_shift_mm=shift_mm,
+        couch_rotation_deg=on_couch.couch_rotation_deg,
         density_sources=inputs.density_sources,
         depth_changes_mm=on_couch.depth_changes_mm,
         volume_ratios={

@@ -108,7 +108,7 @@ def tissue_doubts(deformed: Deformed) -> Iterator[Finding]:
 
 
 def rotation_doubts(rotation_deg: float) -> list[Finding]:
-    text = f"The patient is turned by {rotation_deg:.1f} degrees, which no couch shift corrects."
+    text = f"The patient is turned by {rotation_deg:.1f} degrees."
     return [review("registration", f"{text} Check the setup.")] if rotation_deg > TURNED_DEG else []
 
 

@@ -79,8 +79,10 @@ def follow(
 
 def _planned(case: Case) -> Planned:
     structures = case.anatomy.structures
+    first, *others = case.protocol.drawn_targets(structures)
+    targets = [first, *(role for role in others if role not in case.expected.scraps)]
     with one_blas_thread():
-        return Planned(case.anatomy.image, structures, case.protocol.drawn_targets(structures))
+        return Planned(case.anatomy.image, structures, targets)
 
 
 def _with_assigned(found: Registration, planning: Image, target_mm: Floats, same_frame: bool) -> Image:

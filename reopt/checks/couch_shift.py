@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from reopt.arrays import Point
+from reopt.arrays import Floats, Point
 from reopt.findings import Finding, note, review
 
 SAME_MM = 0.5
 LARGE_MM = 30.0
+LEFT_OVER_DEG = 0.5
 
 SHARED_FRAME = note(
     "registration",
@@ -37,3 +38,11 @@ def shift_findings(shift_mm: Point | None) -> Iterator[Finding]:
         yield UNKNOWN
     elif (length_mm := np.linalg.norm(shift_mm)) > LARGE_MM:
         yield review("registration", f"The couch shift is {length_mm:.0f} mm. Check the patient's setup.")
+
+
+def rotation_findings(left_over_deg: Floats) -> list[Finding]:
+    """Of the pitch, roll and yaw that the couch cannot correct."""
+    angles = zip(("pitch", "roll", "yaw"), np.abs(left_over_deg), strict=True)
+    left = " and ".join(f"{deg:.1f} degrees of {name}" for name, deg in angles if deg >= LEFT_OVER_DEG)
+    text = f"The couch cannot correct the last {left}. Both plans are computed with that left in."
+    return [note("registration", text)] if left else []

@@ -42,10 +42,8 @@ def on_phantom(
         raise InputError("A phantom is {} to {} mm across, not {:g}.".format(*DIAMETERS_MM, diameter_mm))
     plan = Plan(
         tuple(
-            replace(
-                each, beam=replace(each.beam, couch_deg=0.0, isocenter_mm=(0.0, 0.0, 0.0), position="HFS")
-            )
-            for each in plan.beams
+            replace(each, beam=replace(each.beam, couch_deg=0.0, position="HFS"))
+            for each in plan.at((0.0, 0.0, 0.0)).beams
         )
     )
     views = [each for beam in plan.beams for each in beam.at_views(beam.own_views(STEP_DEG)) if len(each.mu)]

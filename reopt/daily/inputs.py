@@ -61,7 +61,7 @@ class DailyInputs:
         image, origin = self.seen or (planned.image, planned.origin)
         names = {**planned.roles, **self.names} if self.match else self.names
         match = SpatialRegistration.between(
-            origin, today.setup.isocenter_mm, planned.origin, case.setup.isocenter_mm
+            origin, today.setup.beams[0], planned.origin, case.setup.isocenter_mm
         )
         return DicomContext(
             case.protocol,

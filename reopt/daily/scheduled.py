@@ -7,13 +7,14 @@ import numpy as np
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Point
 from reopt.case import Case
 from reopt.checks import density, outline, pencil_beam
 from reopt.checks.contours import Match, contour_findings, oddities
 from reopt.checks.margins import with_margins
 from reopt.checks.scraps import with_scraps
 from reopt.checks.tumour_edge import edge_findings
+from reopt.daily.couch import couch_rotation
 from reopt.delivery.plan import Delivered
 from reopt.delivery.techniques import set_up
 from reopt.dose.correction import FinalDose
@@ -22,6 +23,7 @@ from reopt.errors import InputError
 from reopt.evaluate.scorecard import score
 from reopt.findings import Finding, reported
 from reopt.kernels import one_blas_thread
+from reopt.machine.couch import LEVEL
 from reopt.protocol.patient import Patient, centre_of, derive, targets_of
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
@@ -35,6 +37,7 @@ class Today:
     warnings: tuple[str, ...]
     findings: tuple[Finding, ...] = ()
     depth_changes_mm: tuple[float, ...] = ()  # by beam; none without an image
+    couch_rotation_deg: Point | None = None
 
 
 def score_scheduled(
@@ -42,12 +45,14 @@ def score_scheduled(
 ) -> Today:
     """With contours alone, they are in the planning frame, and the cached matrix serves.
 
-    With an image, they are in its frame; the isocentre follows the target, and the matrix is traced again.
+    With an image, they are in its frame; the isocentre follows the target, a couch that has rotations turns
+    the bones back, and the matrix is traced again.
     """
     protocol, setup, planned = case.protocol, case.setup, case.anatomy.structures
     structures = structures if image else {**structures, "body": planned["body"]}
     rigid = match.rigid if match else None if image else np.eye(4)
     changes: Floats = np.empty(0)
+    rotation_deg, left_over = couch_rotation(case, match.rigid) if image and match else (None, [])
     with one_blas_thread(), watch.stage("anatomy"):
         structures = with_scraps(planned, structures, protocol)
         centre_of(structures, protocol)  # refuses what is missing or empty
@@ -58,13 +63,19 @@ def score_scheduled(
     if image:
         if not match:
             _require_in_view(image, structures, protocol)
-        isocenter_mm = as_point((setup.isocenter_mm + centre_mm - case.warm_start.centre_mm).round(1))
-        setup, patient = set_up(image, structures, protocol, setup.machine, isocenter_mm, watch)
+        turned = replace(setup.beams[0], couch_rotation_deg=rotation_deg or LEVEL)
+        offset_mm = (
+            turned.room_axes @ setup.beams[0].room_axes.T @ (setup.isocenter_mm - case.warm_start.centre_mm)
+        )
+        isocenter_mm = as_point((centre_mm + offset_mm).round(1))
+        setup, patient = set_up(
+            image, structures, protocol, setup.machine, isocenter_mm, watch, turned.couch_rotation_deg
+        )
         moved_mm = (
             np.zeros(3) if rigid is None else rigid[:3] @ np.r_[centre_mm, 1] - case.warm_start.centre_mm
         )
         changes, deeper = outline.depth_changes(case.setup, setup, patient.target_mm, moved_mm)
-        findings += [*deeper, *density.assigned(image, protocol)]
+        findings += [*left_over, *deeper, *density.assigned(image, protocol)]
         for role in case.expected.targets:
             findings += edge_findings(role, (case.anatomy.image, planned[role]), (image, structures[role]))
     else:
@@ -78,7 +89,14 @@ def score_scheduled(
         setup, (dose_gy, correction), doubts = _final_dose(case, setup, patient, image is not None)
         findings += [*doubts, *pencil_beam.gas_in_targets(setup)]
         scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol), correction)
-    return Today(setup, patient, scheduled, depth_changes_mm=tuple(changes.tolist()), **reported(findings))
+    return Today(
+        setup,
+        patient,
+        scheduled,
+        depth_changes_mm=tuple(changes.tolist()),
+        couch_rotation_deg=rotation_deg,
+        **reported(findings),
+    )
 
 
 def _final_dose(

@@ -41,8 +41,9 @@ def violations(beam: PlanBeam, machine: Machine) -> list[str]:
         f"more than {machine.most_beam_mu:g} MU": beam.mu.sum() <= machine.most_beam_mu + ROUNDING,
         "crossed jaws": np.diff(beam.jaws_mm.reshape(-1, 2)) > 0,
         "angles that collide, or that the couch cannot take": [
-            not c.occurs(angle, beam.beam.couch_deg) for c in machine.collisions for angle in angles
+            not c.occurs(angle, beam.beam.support_deg) for c in machine.collisions for angle in angles
         ],
+        "a rotation beyond the couch's": machine.couch.allows(beam.beam.couch_rotation_deg),
         _BETWEEN_STEPS: np.abs(steps - np.rint(steps)) < 1e-3,
     }
     kept |= beam.own_limits(machine)

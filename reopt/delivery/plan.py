@@ -12,6 +12,7 @@ from reopt.dose.factored import FactoredMatrix
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import Scorecard, score
+from reopt.machine.couch import LEVEL
 from reopt.machine.machine import Motion
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
@@ -40,12 +41,14 @@ class Plan:
 
     def on(self, setup: Setup) -> "Plan":
         """The same leaves and MU, given to the patient of another setup."""
-        return self.at(setup.isocenter_mm)
+        return self.at(setup.isocenter_mm, setup.couch_rotation_deg)
 
-    def at(self, isocenter_mm: Point) -> "Plan":
-        return Plan(
-            tuple(replace(each, beam=replace(each.beam, isocenter_mm=isocenter_mm)) for each in self.beams)
+    def at(self, isocenter_mm: Point, couch_rotation_deg: Point = LEVEL) -> "Plan":
+        beams = (
+            replace(each.beam, isocenter_mm=isocenter_mm, couch_rotation_deg=couch_rotation_deg)
+            for each in self.beams
         )
+        return Plan(tuple(replace(each, beam=beam) for each, beam in zip(self.beams, beams, strict=True)))
 
     @property
     def places(self) -> list[int]:

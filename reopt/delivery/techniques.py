@@ -12,6 +12,7 @@ from reopt.dose.beams import Beam
 from reopt.dose.positioning import default_isocenter, medium_of
 from reopt.dose.setup import Setup
 from reopt.kernels import one_blas_thread
+from reopt.machine.couch import LEVEL
 from reopt.machine.machine import Machine
 from reopt.protocol.patient import Patient, derive
 from reopt.protocol.schema import Protocol
@@ -35,6 +36,7 @@ def set_up(
     machine: Machine,
     isocenter_mm: Point | None = None,
     watch: Stopwatch | None = None,
+    couch_rotation_deg: Point = LEVEL,
 ) -> tuple[Setup, Patient]:
     """The isocentre is by default the protocol's, or else the centre of the first target."""
     watch = watch or Stopwatch()
@@ -49,7 +51,9 @@ def set_up(
 
     def beam(*angles: float) -> Beam:
         gantry, collimator, couch = (angle % 360 for angle in angles)
-        return Beam(gantry, collimator, couch, isocenter_mm, image.position, machine.beam.sad_mm)
+        return Beam(
+            gantry, collimator, couch, isocenter_mm, image.position, machine.beam.sad_mm, couch_rotation_deg
+        )
 
     with one_blas_thread(), watch.stage("matrix"):
         setup = technique_of(protocol).trace(protocol, machine, medium, patient, beam)

@@ -152,7 +152,8 @@ def _lattice(arcs: Sequence[Arc], medium: Medium, target_voxels: Integers, near_
     grid, body = medium.grid, medium.body
     z, target_z = grid.axes_mm[2], grid.centres_mm(target_voxels)[:, 2]
     coplanar = all(arc.beam.couch_deg == 0 for arc in arcs)
-    beyond_mm = np.abs(z - z.clip(target_z.min(), target_z.max())) * coplanar
+    tilt_mm = np.ptp(grid.box_mm, axis=0)[:2].max() / 2 * np.abs(arcs[0].beam.room_axes[2, [0, 2]]).max()
+    beyond_mm = np.abs(z - z.clip(target_z.min() - tilt_mm, target_z.max() + tilt_mm)) * coplanar
     spacing_mm = np.select([beyond_mm < reach for reach, _ in LATTICE_MM], [mm for _, mm in LATTICE_MM])
     exact, lit = np.zeros(grid.shape, bool), beyond_mm < LATTICE_MM[0][0]
     exact[lit] = body[lit] & ~ndimage.minimum_filter(body[lit], (1, 5, 5))

@@ -9,10 +9,11 @@ import numpy as np
 from reopt.anatomy.image import Position
 from reopt.arrays import Floats, Mask, Point
 from reopt.errors import InputError
+from reopt.machine.couch import LEVEL, as_matrix
 from reopt.machine.machine import Machine
 
 # Rows: the patient's left, posterior and superior in the couch's IEC axes (right, to the gantry, up).
-_ON_THE_COUCH = {
+ON_THE_COUCH = {
     "HFS": [[1, 0, 0], [0, 0, -1], [0, 1, 0]],
     "FFS": [[-1, 0, 0], [0, 0, -1], [0, -1, 0]],
     "HFP": [[-1, 0, 0], [0, 0, 1], [0, 1, 0]],
@@ -29,17 +30,29 @@ class Beam:
     isocenter_mm: Point
     position: Position = "HFS"
     sad_mm: float = 1000.0
+    couch_rotation_deg: Point = LEVEL  # a day's correction of the setup. Its yaw adds to `couch_deg`
+
+    @property
+    def support_deg(self) -> float:
+        """The couch angle that the machine is set to."""
+        return round(self.couch_deg + self.couch_rotation_deg[2], 6) % 360
 
     @cached_property
     def axes(self) -> Floats:
         """Rows, in patient coordinates: leaf travel (X), across the leaves (Y), towards the source (Z)."""
         return self.axes_at(np.array([self.gantry_deg]))[0]
 
+    @property
+    def room_axes(self) -> Floats:
+        """Columns: the axes of a couch that corrects nothing, in patient coordinates."""
+        axes = np.array(ON_THE_COUCH[self.position], float)
+        return axes @ as_matrix(self.couch_rotation_deg).T if any(self.couch_rotation_deg) else axes
+
     def axes_at(self, gantry_deg: Floats) -> Floats:
         """For other gantry angles."""
         couch, collimator = _turns(-self.couch_deg, 0, 1), _turns(self.collimator_deg, 0, 1)
         turns = couch @ _turns(gantry_deg, 2, 0) @ collimator
-        return (np.array(_ON_THE_COUCH[self.position]) @ turns).transpose(0, 2, 1)
+        return (self.room_axes @ turns).transpose(0, 2, 1)
 
     @property
     def source_mm(self) -> Floats:

@@ -52,6 +52,10 @@ class Setup:
         return self.beams[0].isocenter_mm
 
     @property
+    def couch_rotation_deg(self) -> Point:
+        return self.beams[0].couch_rotation_deg
+
+    @property
     def is_calibrated(self) -> bool:
         return self.machine.name != UNCALIBRATED
 

@@ -12,6 +12,7 @@ from reopt import datafile
 from reopt.arrays import Floats
 from reopt.datafile import Section
 from reopt.machine.collimator import Collimator
+from reopt.machine.couch import Couch
 
 FOLDER = Path(__file__).parent / "machines"
 UNCALIBRATED = "uncalibrated"  # the name of a machine whose plans have no MU
@@ -165,6 +166,7 @@ class Machine(Section):
     saturated_density: float = Field(3.73, ge=1, le=15)  # where CT numbers end; this is titanium's
     mlc: Collimator
     motion: Motion = Motion()
+    couch: Couch = Couch()
     collisions: tuple[Collision, ...] = ()
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from reopt.arrays import Floats
+from reopt.dose.beams import ON_THE_COUCH, Beam
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
@@ -16,21 +17,24 @@ from reopt.formats.dicom.origin import Origin, decimals, item, new_object, refer
 class SpatialRegistration:
     """From today's frame of reference to the planning one, isocentre on isocentre.
 
-    It is a translation, as the couch shift is: a day's plans are computed on a patient who is not turned.
+    It turns the patient as the couch does on that day, which is how the day's plans are computed.
     """
 
     today: Origin
     planning: Origin
-    shift_mm: Floats
+    matrix: Floats
 
     @classmethod
     def between(
-        cls, today: Origin, today_mm: Sequence[float], planning: Origin, planning_mm: Sequence[float]
+        cls, today: Origin, beam: Beam, planning: Origin, planning_mm: Sequence[float]
     ) -> "SpatialRegistration | None":
-        """From each image and its plan's isocentre. A frame cannot be registered to itself."""
+        """From a beam of the day, and the planned isocentre. A frame cannot be registered to itself."""
         if today.frame_uid == planning.frame_uid:
             return None
-        return cls(today, planning, np.subtract(planning_mm, today_mm, dtype=float))
+        matrix = np.eye(4)
+        matrix[:3, :3] = ON_THE_COUCH[beam.position] @ beam.room_axes.T
+        matrix[:3, 3] = (planning_mm - matrix[:3, :3] @ beam.isocenter_mm).round(4)
+        return cls(today, planning, matrix.round(9) + 0.0)
 
 
 def write_registration(registration: SpatialRegistration, sop_uid: str, made: str = "") -> bytes:
@@ -44,8 +48,8 @@ def write_registration(registration: SpatialRegistration, sop_uid: str, made: st
     dataset.ContentDescription = "Apply this or the day's RTPLAN isocentre, never both"
     del dataset.OperatorsName
     dataset.RegistrationSequence = [
-        _registered(planning, np.zeros(3), "125021", "Frame of Reference Identity"),
-        _registered(today, registration.shift_mm, "125024", "Image Content-based Alignment"),
+        _registered(planning, np.eye(4), "125021", "Frame of Reference Identity"),
+        _registered(today, registration.matrix, "125024", "Image Content-based Alignment"),
     ]
     imaged = [each for each in (planning, today) if each.slices]
     if own := [_series(each) for each in imaged if each.study_uid == today.study_uid]:
@@ -86,9 +90,7 @@ def connection(files: Iterable[DicomFile], from_frame: str, to_frame: str) -> Fl
     return found[0] if found else None
 
 
-def _registered(origin: Origin, shift_mm: Floats, code: str, meaning: str) -> Dataset:
-    matrix = np.eye(4)
-    matrix[:3, 3] = shift_mm.round(4)
+def _registered(origin: Origin, matrix: Floats, code: str, meaning: str) -> Dataset:
     step = item(
         FrameOfReferenceTransformationMatrixType="RIGID", FrameOfReferenceTransformationMatrix=matrix.ravel()
     )

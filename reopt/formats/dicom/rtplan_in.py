@@ -24,12 +24,8 @@ from reopt.machine.machine import Machine
 
 WIDE_OPEN_MM = np.array([-200.0, 200.0])  # jaws that a plan leaves out
 CLOSED_MM, SHADED_MM = 6.0, 1.0  # the widest gap of any closed pair; and what counts as behind a jaw
-_TILTS = {
-    "TableTopEccentricAngle": "the table top turned",
-    "TableTopPitchAngle": "the table top pitched",
-    "TableTopRollAngle": "the table top rolled",
-    "GantryPitchAngle": "the gantry pitched",
-}
+_TILTS = {"TableTopPitchAngle": "the table top pitched", "TableTopRollAngle": "the table top rolled"}
+_TURNS = {"TableTopEccentricAngle": "the table top turned", "GantryPitchAngle": "the gantry pitched"}
 _STEADY = {
     "BeamLimitingDeviceAngle": "collimator angle",
     "PatientSupportAngle": "couch angle",
@@ -50,6 +46,7 @@ class ForeignBeam:
     mu: float | None
     modifiers: tuple[str, ...]  # wedges and the like, which the dose model lacks
     obstacles: tuple[str, ...]  # what keeps even its geometry from being taken over
+    tilts: tuple[str, ...]  # those of the obstacles that a couch with pitch and roll can follow
     boli: frozenset[int]  # by their numbers in the structure set
     layers: int
     boundaries_mm: Floats  # of the rows, as a `Collimator` has them
@@ -98,8 +95,11 @@ class ForeignPlan:
                 f"has another source distance than {machine.name}": beam.geometry
                 and abs(beam.geometry.sad_mm - machine.beam.sad_mm) > 0.5,
             }
+            followed = (
+                beam.tilts if beam.geometry and machine.couch.allows(beam.geometry.couch_rotation_deg) else ()
+            )
             if found := [
-                *beam.obstacles,
+                *(each for each in beam.obstacles if each not in followed),
                 *beam.unlike(machine),
                 *(cause for cause, holds in causes.items() if holds),
             ]:
@@ -227,6 +227,7 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     boli = frozenset(int(each.ReferencedROINumber) for each in beam.get("ReferencedBolusSequence") or [])
     if (_number(beam, "NumberOfBoli") or 0) > len(boli):
         modifiers.append("a bolus that it does not name")
+    pitch, roll = (_signed(points[0].get(keyword)) for keyword in _TILTS)
     modes = beam.get("PrimaryFluenceModeSequence") or []
     return ForeignBeam(
         name=text(beam, "BeamName") or text(beam, "BeamNumber"),
@@ -236,13 +237,22 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         flattened=not any(text(mode, "FluenceMode") == "NON_STANDARD" for mode in modes),
         technique=technique,
         geometry=Beam(
-            float(angles[0]), collimator, couch, as_point(isocenter), cast(Position, position), sad_mm
+            float(angles[0]),
+            collimator,
+            couch,
+            as_point(isocenter),
+            cast(Position, position),
+            sad_mm,
+            (pitch, roll, 0.0),
         )
         if len(isocenter) == 3
         else None,
         mu=mu,
         modifiers=(*modifiers, *["an applicator"] * bool(beam.get("ApplicatorSequence"))),
         obstacles=tuple(_obstacles(beam, points, [] if kinds else [kind for kind, _ in layers])),
+        tilts=tuple(
+            _angled(tilt, abs(deg)) for tilt, deg in zip(_TILTS.values(), (pitch, roll), strict=True)
+        ),
         boli=boli,
         layers=len(kinds),
         boundaries_mm=boundaries_mm,
@@ -312,16 +322,28 @@ def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> I
     def stating(keyword: str) -> list[Dataset]:
         return [point for point, keywords in zip(points, stated, strict=True) if keyword in keywords]
 
-    for keyword, tilt in _TILTS.items():
-        angles = [float(point[keyword].value or 0) for point in stating(keyword)]
-        if (worst := max((abs((angle + 180) % 360 - 180) for angle in angles), default=0)) > 0.05:
-            yield f"has {tilt} by {worst:g} degrees, which cannot be modelled"
+    for keyword, tilt in (_TURNS | _TILTS).items():
+        angles = [_signed(point[keyword].value) for point in stating(keyword)]
+        if worst := max(map(abs, angles), default=0):
+            yield _angled(tilt, worst)
+            if len({_signed(points[0].get(keyword)), *angles}) > 1:
+                yield f"has {tilt} while it is on"
     for keyword, name in _STEADY.items():
         values = [each for point in stating(keyword) if len(each := decimals(point, keyword))]
         if any(not _same(each, values[0]) for each in values):
             yield f"changes its {name} while it is on"
     if (unit := text(beam, "PrimaryDosimeterUnit")) not in ("", "MU", "NP"):
         yield f"is metered in {unit}, not MU"
+
+
+def _signed(angle_deg: float | None) -> float:
+    """From -180 to 180, and zero if it is as good as that."""
+    signed = round((float(angle_deg or 0) + 180) % 360 - 180, 4)
+    return signed if abs(signed) > 0.05 else 0.0
+
+
+def _angled(tilt: str, angle_deg: float) -> str:
+    return f"has {tilt} by {angle_deg:g} degrees, which cannot be modelled"
 
 
 def _same(one: Floats, other: Floats) -> bool:

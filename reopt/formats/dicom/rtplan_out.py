@@ -15,7 +15,6 @@ from reopt.formats.dicom.packed import Value, packed, set_packed
 from reopt.machine.machine import Machine
 
 HIGH_DOSE = "SRS"  # Varian's term; DICOM defines only TBI and HDR, and allows others
-LEVEL = [np.float32(0).tobytes()]  # the table's tilts are binary numbers, and so come packed
 
 
 @dataclass(frozen=True)
@@ -200,18 +199,19 @@ def _control_points(
 ) -> list[bytes]:
     """Jaws, leaves and a turning gantry are stated at all control points, and the rest at the first."""
     given, turns = np.r_[0, path.mu.cumsum()] / path.mu.sum(), np.r_[np.sign(np.diff(path.gantry_deg)), 0]
+    pitch, roll, _ = np.array(path.beam.couch_rotation_deg, np.float32)  # binary numbers, so they come packed
     first: dict[str, Value] = {
         "NominalBeamEnergy": float(machine.energy_mv),
         "DoseRateSet": float(machine.motion.mu_per_min),
         "BeamLimitingDeviceAngle": float(path.beam.collimator_deg),
         "BeamLimitingDeviceRotationDirection": "NONE",
-        "PatientSupportAngle": float(path.beam.couch_deg),
+        "PatientSupportAngle": float(path.beam.support_deg),
         "PatientSupportRotationDirection": "NONE",
         "TableTopEccentricAngle": 0,
         "TableTopEccentricRotationDirection": "NONE",
-        "TableTopPitchAngle": LEVEL,
+        "TableTopPitchAngle": [pitch.tobytes()],
         "TableTopPitchRotationDirection": "NONE",
-        "TableTopRollAngle": LEVEL,
+        "TableTopRollAngle": [roll.tobytes()],
         "TableTopRollRotationDirection": "NONE",
         "TableTopVerticalPosition": None,
         "TableTopLongitudinalPosition": None,

@@ -84,6 +84,8 @@ def result(found: Result, plan: Choice = "adapted") -> None:
     findings(found.findings)
     if found.couch_shift_mm:
         say(f"Couch shift: {shift_in_words(found.couch_shift_mm)}")
+    if found.couch_rotation_deg:
+        say("Couch rotation: pitch {:.1f}, roll {:.1f}, yaw {:.1f} degrees".format(*found.couch_rotation_deg))
     own = found.score_of(plan)
     amount = "no MU" if own.monitor_units is None else f"{own.monitor_units:.0f} MU"
     missed = "RELAXED: this is the closest plan, and it misses goals" if own is found else "It MISSES goals"

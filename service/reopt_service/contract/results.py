@@ -238,6 +238,7 @@ class Result(WithFindings):
     frame_of_reference_uid: str
     isocenter_mm: list[float]
     couch_shift_mm: list[float] | None = None
+    couch_rotation_deg: list[float] | None = None
     density: str = "planning CT"
     density_sources: str = ""
     depth_changes_mm: list[float] = Field(default_factory=list)

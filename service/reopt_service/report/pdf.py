@@ -82,6 +82,10 @@ def _text(chart: Chart) -> Iterator[str]:
     yield "Isocentre (left, posterior, superior): {:.1f}, {:.1f}, {:.1f} mm".format(*result.isocenter_mm)
     if result.couch_shift_mm:
         yield "Couch shift, likewise: {:.1f}, {:.1f}, {:.1f} mm".format(*result.couch_shift_mm)
+    if result.couch_rotation_deg:
+        yield "Couch rotation: pitch {:.1f}, roll {:.1f}, yaw {:.1f} degrees".format(
+            *result.couch_rotation_deg
+        )
     yield result.density_sources
     verification = result.verification(chart.which)
     yield verification.verdict if verification else "Monte Carlo has not been run."

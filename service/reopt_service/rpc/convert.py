@@ -114,7 +114,9 @@ def _decoded(message: Any) -> dict[str, Any]:
             value = [_decoded(each) for each in value] if field.is_repeated else _decoded(value)
         elif field.is_repeated:
             value = list(value) or (
-                None if field.name in ("couch_shift_mm", "position_mm", "z_range_mm") else []
+                None
+                if field.name in ("couch_shift_mm", "couch_rotation_deg", "position_mm", "z_range_mm")
+                else []
             )
         values[field.name] = value
     return values

@@ -66,6 +66,7 @@ def day(
         "recommended": found.recommended,
         "reason": found.reason,
         "couch_shift_mm": found.couch_shift_mm and list(found.couch_shift_mm),
+        "couch_rotation_deg": found.couch_rotation_deg and list(found.couch_rotation_deg),
         "registration": registration,
         "density": registration.density if registration else "planning CT",
         "density_sources": found.density_sources,

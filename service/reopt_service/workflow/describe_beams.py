@@ -35,7 +35,7 @@ def beams(outcome: Outcome) -> list[results.Beam]:
             results.Beam(
                 gantry_deg=beam.beam.gantry_deg,
                 collimator_deg=beam.beam.collimator_deg,
-                couch_deg=beam.beam.couch_deg,
+                couch_deg=beam.beam.support_deg,
                 leaf_boundaries_mm=listed(setup.machine.mlc.boundaries_mm),
                 technique=beam.technique,
                 segments=_segments(beam, setup) if isinstance(beam, Segments) else [],

@@ -9,6 +9,7 @@ import numpy as np
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.arrays import Floats
+from reopt.delivery.plan import Plan
 from reopt.delivery.techniques import set_up
 from reopt.dose.correction import UNCORRECTED, Correction
 from reopt.dose.medium import Medium
@@ -18,6 +19,7 @@ from reopt.formats.dicom.bundle import Bundle
 from reopt.formats.dicom.registration import SpatialRegistration
 from reopt.kernels import one_blas_thread
 from reopt.library.scored import DicomContext
+from reopt.machine.couch import LEVEL
 from reopt.protocol.patient import derive
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Row
@@ -92,9 +94,16 @@ class StoredPlan:
     def bundle(self) -> Bundle:
         if not self.record.registration_id:
             return self._in_todays_frame()
-        today, planning = (self.record.origin, self.result.isocenter_mm), self.case
-        match = SpatialRegistration.between(*today, planning.origin, planning.warm_start.isocenter_mm)
+        planning = self.case
+        beam = self._placed(planning.reference).beams[0].beam
+        match = SpatialRegistration.between(
+            self.record.origin, beam, planning.origin, planning.warm_start.isocenter_mm
+        )
         return replace(self._in_todays_frame(), registration=match)
+
+    def _placed(self, plan: Plan) -> Plan:
+        rotation_deg = self.result.couch_rotation_deg or LEVEL
+        return plan.at(as_point(np.array(self.result.isocenter_mm)), as_point(np.array(rotation_deg)))
 
     def _in_todays_frame(self) -> Bundle:
         """The scheduled plan is written and checked when it is asked for, and is the same every time."""
@@ -124,7 +133,7 @@ class StoredPlan:
             made,
             boli=self.computed_on.boli,
         )
-        moved = case.reference.at(as_point(np.array(result.isocenter_mm)))
+        moved = self._placed(case.reference)
         matrix_gy = self._scheduled_correction().taken_from(self.gy_on_medium)
         return sitting.checked("scheduled", moved, case.machine, self.medium, matrix_gy, limits=False)[0]
 
@@ -137,7 +146,14 @@ class StoredPlan:
             medium = (loaded := self.context.loaded(self.row)).setup.medium
             targets = derive(structures, case.protocol, medium.grid, medium.body).target_voxels
             return loaded.final_dose.correction.without(medium.gas_among(targets))
-        isocenter_mm = as_point(np.array(self.result.isocenter_mm))
-        setup, _ = set_up(self.computed_on, structures, case.protocol, case.machine, isocenter_mm)
+        beam = self._placed(case.reference).beams[0].beam
+        setup, _ = set_up(
+            self.computed_on,
+            structures,
+            case.protocol,
+            case.machine,
+            beam.isocenter_mm,
+            couch_rotation_deg=beam.couch_rotation_deg,
+        )
         with one_blas_thread():
             return case.reference.on(setup).final_dose(setup, case.protocol.fractions).correction

@@ -116,7 +116,10 @@ fill(
   el(
     "section",
     { id: "glance" },
-    facts([result.scheduled !== null && ["Couch shift", couchShift(result.couch_shift_mm)], depthFact(result)]),
+    facts([
+      result.scheduled !== null && ["Couch shift", couchShift(result.couch_shift_mm, result.couch_rotation_deg)],
+      depthFact(result),
+    ]),
     plans.map((plan) => [facts([...planFacts(result, plan), uidFact(plan)]), monteCarloLine(result, plan)]),
     findingLines(
       result.findings.filter(({ severity }) => severity !== "review"),

@@ -33,13 +33,16 @@ const DIRECTIONS = [
 /**
  * Said of the patient, which holds however they lie on the couch.
  * @param {number[] | null} shiftMm
+ * @param {number[] | null} [rotationDeg]  of the couch
  */
-export function couchShift(shiftMm) {
-  if (!shiftMm) return "Unknown: the image does not say where the isocentre was";
+export function couchShift(shiftMm, rotationDeg) {
+  const angles = rotationDeg?.map((deg, axis) => `${["pitch", "roll", "yaw"][axis]} ${fixed(deg)}°`);
+  const turn = angles ? `. Couch rotation: ${angles.join(", ")}` : "";
+  if (!shiftMm) return `Unknown: the image does not say where the isocentre was${turn}`;
   const moves = shiftMm.flatMap((mm, axis) =>
     Math.abs(mm) < 0.05 ? [] : `${fixed(Math.abs(mm))} mm ${DIRECTIONS[axis][mm > 0 ? 1 : 0]}`,
   );
-  return moves.length ? `Move the patient ${moves.join(", ")}` : "None";
+  return (moves.length ? `Move the patient ${moves.join(", ")}` : "None") + turn;
 }
 
 /** @type {Record<string, string | undefined>} the page's names for the library's arguments */

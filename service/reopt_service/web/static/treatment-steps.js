@@ -27,7 +27,12 @@ const identity = (result, plan) =>
 
 /** @param {Result} result */
 const couchShiftBox = (result) =>
-  el("div", { className: "verdict" }, el("b", null, "Couch shift. "), `${couchShift(result.couch_shift_mm)}.`);
+  el(
+    "div",
+    { className: "verdict" },
+    el("b", null, "Couch shift. "),
+    `${couchShift(result.couch_shift_mm, result.couch_rotation_deg)}.`,
+  );
 
 /** @param {Event} event */
 const whoAndWhen = ({ caller, created_at }) => `${caller}, ${dateAndTime(created_at)}`;
