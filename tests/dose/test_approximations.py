@@ -94,4 +94,4 @@ def test_the_coarse_matrix_gives_air_no_dose_and_takes_the_beamlets_of_the_lp(so
     fluence = np.random.default_rng(0).random(sum(field.open.sum() for field in matrix.fields))
     coarse, exact = coarsened(matrix).restrict(voxels).dose(fluence), matrix.dose(fluence)[voxels]
     assert not coarse[: len(air)].any()
-    assert coarse == pytest.approx(exact, abs=0.05 * exact.max())
+    assert coarse == pytest.approx(exact, abs=0.05 * float(exact.max()))

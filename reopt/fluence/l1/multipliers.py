@@ -17,6 +17,7 @@ from reopt.lbfgs import Lbfgs
 @dataclass(frozen=True)
 class Iteration:
     multipliers: Floats  # the next
+    value: float  # of the Lagrangian
     decrease: float  # the share by which the Lagrangian fell
     averaged: Floats  # the multipliers over its later steps, which are less noisy and give a better bound
 
@@ -36,7 +37,7 @@ def iterate(
     before, after = lbfgs.run(steps)
     updated = rounded_hinges(programme.excess(lbfgs.x), programme.prices, penalties, multipliers)[1]
     return Iteration(
-        updated, (before - after) / max(abs(after), 1e-9), np.mean(seen[len(seen) // 2 :], axis=0)
+        updated, after, (before - after) / max(abs(after), 1e-9), np.mean(seen[len(seen) // 2 :], axis=0)
     )
 
 

@@ -24,6 +24,7 @@ from reopt.fluence.problem import Solution, Start
 from reopt.lbfgs import Lbfgs
 
 STEPS, MAX_ITERATIONS, WHOLE_DOSE_EVERY = 12, 80, 8
+STALLED = 4  # iterations
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
 VARIATION = 3.0  # its price, over that of as many MU
 RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
@@ -76,10 +77,11 @@ class FluenceOptimizer:
     def solve(self) -> Closest:
         last: Iteration | None = None
         goals: list[Hinges] = []
+        values: list[float] = []
         for count in range(MAX_ITERATIONS + 1):
             self.solver.checkpoint()
             missed_before = [goal.excess for goal in self.goals]
-            stationary = bool(last and last.decrease < self.tolerance)
+            stationary = bool(last and last.decrease < self.tolerance) or self._has_stalled(values)
             dose = self.watched.at(self.lbfgs.x, self.offset)
             goals = self._goals(dose, goals)
             if (stationary and self._is_settled) or (count and count % WHOLE_DOSE_EVERY == 0):
@@ -99,6 +101,7 @@ class FluenceOptimizer:
             last = iterate(self.lbfgs, programme, penalties, multipliers, STEPS)
             self._keep(np.split(last.multipliers, np.cumsum([len(each.bounds) for each in blocks])[:-1]))
             self.solver.steps += STEPS
+            values.append(last.value)
         assert last
         notes = [] if converged else [f"The LP had not converged after {MAX_ITERATIONS} iterations."]
         return self._answer(self._programme(self.base.matrix, dose, blocks), last.averaged, dose, notes)
@@ -111,6 +114,11 @@ class FluenceOptimizer:
     @property
     def _is_settled(self) -> bool:
         return all(goal.is_settled for goal in self.goals)
+
+    def _has_stalled(self, values: list[float]) -> bool:
+        """In a small structure the exempt points take turns, and each iteration only regains what that lost."""
+        before, now = sum(values[-2 * STALLED : -STALLED]), sum(values[-STALLED:])
+        return len(values) >= 3 * STALLED and abs(before - now) < self.tolerance * abs(now)
 
     def _goals(self, dose: Floats, earlier: Sequence[Hinges] = ()) -> list[Hinges]:
         """Idle goals keep their `earlier` rows, which are none."""
