@@ -26,7 +26,7 @@ def histograms(dvhs: Mapping[str, Dvh], others: Mapping[str, Dvh], name: str, ot
     axes, colours = figure.subplots(), colours_of([*dvhs, *others])
     for curves, style in (dvhs, "-"), (others, "--"):
         for role, dvh in curves.items():
-            dose, volume = np.r_[0, dvh.dose_gy], np.r_[100, 100 * dvh.volume_cc / dvh.cc]
+            dose, volume = np.r_[0, dvh.dose_gy], np.r_[100, 100 * dvh.volume_cc / (dvh.cc or 1)]
             axes.plot(dose, volume, style, color=colours[role], label=role * (style == "-"))
     title = f"The {name} plan" + f", and the {other_name} one dashed" * bool(others)
     axes.set(title=title, xlabel="dose (Gy)", ylabel="volume (%)")

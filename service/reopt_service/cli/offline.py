@@ -24,6 +24,11 @@ class Cylinder(StrEnum):
     horseshoe = "horseshoe"
 
 
+class Site(StrEnum):
+    neck = "neck"
+    thorax = "thorax"
+
+
 class ScenarioName(StrEnum):
     organ_shifts = "organ-shifts"
     course = "course"
@@ -153,6 +158,10 @@ def simulate(
     cylinder: Annotated[
         Cylinder | None, Option(help="In place of the pelvis, a water cylinder with this target.")
     ] = None,
+    site: Annotated[Site | None, Option(help="In place of the pelvis, this synthetic patient.")] = None,
+    weeks_later: Annotated[
+        bool, Option("--weeks-later", help="With --site: the tumour has shrunk, and the neck is thinner.")
+    ] = False,
     store: Store = None,
     server: Server = None,
 ) -> None:
@@ -173,7 +182,13 @@ def simulate(
         )
     if case and cylinder:
         raise InputError("Give a case, or --cylinder, and not both.")
-    if cylinder:
+    if site and (case or cylinder or cone_beam):
+        raise InputError("--site goes with no case, --cylinder or --cone-beam.")
+    if weeks_later and not site:
+        raise InputError("--weeks-later needs --site.")
+    if site:
+        slices, rtstruct = synthetic.synthetic_site(site.value, seed, weeks_later)
+    elif cylinder:
         slices, rtstruct = synthetic.as_dicom(
             *water_cylinder(cylinder.value), synthetic.synthetic_origin("CYLINDER")
         )
