@@ -147,8 +147,15 @@ def reoptimize(
 ) -> Outcome:
     """The LP starts from the reference plan's fluence, and the leaves from its leaves."""
     plan, correction = case.reference_plan.on(case.setup), today.scheduled.correction
-    reference = Reference(plan, case.setup, case.patient.target_mm, case.warm_start, correction)
+    reference = Reference(
+        plan,
+        case.setup,
+        case.patient.target_mm,
+        case.warm_start,
+        correction,
+        lambda: case.reference.delivered.scorecard,
+    )
     outcome = optimize(case.protocol, today.setup, today.patient, solver, watch, reference, terms=terms)
     adapted, scheduled = outcome.delivered.scorecard, today.scheduled.scorecard
-    lost = lost_coverage(adapted, scheduled, lambda: case.reference.delivered.scorecard, case.protocol)
+    lost = lost_coverage(adapted, scheduled, reference.scorecard, case.protocol)
     return replace(outcome, **reported([*stored(today.findings, today.warnings), *outcome.findings, *lost]))

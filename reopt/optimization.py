@@ -29,6 +29,7 @@ from reopt.fluence.models.task import Task
 from reopt.fluence.warm_start import WarmStart
 from reopt.kernels import one_blas_thread
 from reopt.objective.linear import Linear, require_l1, verdicts
+from reopt.objective.overdose import Planned
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 from reopt.stopwatch import Stopwatch
@@ -43,6 +44,7 @@ class Reference:
     target_mm: Floats
     warm_start: WarmStart
     correction: Correction  # of its dose on today's anatomy
+    scorecard: Planned
 
     def previous(self, focus: Focus) -> Previous:
         first, end, _ = focus.voxels.indices(focus.whole[0].medium.grid.size)
@@ -156,7 +158,9 @@ def fluence_task(
     (setup, patient), kind = focus.whole, technique_of(protocol)
     fields = tuple(kind.open_fields(setup, patient.target_mm, protocol))
     matrix = replace(focus.setup.matrix, fields=fields)
-    formulation = formulate(protocol, focus.patient, matrix, setup, terms)
+    formulation = formulate(
+        protocol, focus.patient, matrix, setup, terms, reference.scorecard if reference else None
+    )
     technique = kind(focus.setup, fields, protocol, formulation.mu_per_unit / protocol.fractions)
     start, correction = None, reference.previous(focus).correction if reference else UNCORRECTED
     if reference and not solver.cold:

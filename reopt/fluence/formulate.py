@@ -14,6 +14,7 @@ from reopt.fluence.variation import Variation
 from reopt.objective.constraints import Constraint
 from reopt.objective.linear import Linear, with_terms
 from reopt.objective.objective import Objective
+from reopt.objective.overdose import Planned
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
@@ -69,6 +70,7 @@ def formulate(
     matrix: DoseMatrix,
     setup: Setup | None = None,
     terms: Sequence[Linear] = (),
+    planned: Planned | None = None,
 ) -> Formulation:
     """`matrix` is in Gy for each MU. With the `setup` that it is of, beamlets keep out of metal."""
     variation = Variation.of(matrix.fields, protocol.objective.across_leaves)
@@ -78,7 +80,7 @@ def formulate(
         raise InputError("Most of the target lies outside the body contour. Check both contours.")
     matrix = matrix.scaled(100 / target_gy)
 
-    objective = Objective.of(protocol, patient, setup.medium.metal_mm if setup else None)
+    objective = Objective.of(protocol, patient, setup.medium.metal_mm if setup else None, planned)
     objective = with_terms(objective, terms, protocol, patient)
     # The LP counts in units of variation, of which open fields have this much for their MU.
     scale = float(variation.weights @ variation.rises(ones)) / objective.mu_weight / FEW_SEGMENTS

@@ -18,7 +18,7 @@ WEIGHT = 6.5e-3  # of a squared % over as much tissue as the targets have
 END_DOSE, FALL_MM = 0.22, 11.0  # the allowed dose falls from a target's towards this share of it
 REACH_MM = 40.0  # from here on it is level
 SHELLS = ((4.0, 1 / 3), (20.0, 1 / 12), (np.inf, 1 / 100))  # up to each distance, the share that is sampled
-WITHIN_SHARE, WITHIN_WEIGHT, WITHIN_ALLOWED = 1 / 12, 12.0, 1.02  # in a target; the last is of its dose
+WITHIN_SHARE, WITHIN_WEIGHT, WITHIN_ALLOWED = 1 / 6, 12.0, 1.02  # in a target; the last is of its dose
 BEYOND_TARGET_MM = 17.0  # with coplanar beams, the sample ends this far above and below the targets
 TYPICAL_EXCESS = 2.5  # % of the prescription, beside a target
 

@@ -19,7 +19,7 @@ from reopt.dose.matrix import DoseMatrix
 from reopt.kernels import together
 from reopt.objective.constraints import Constraint, constraints_of
 from reopt.objective.fall_off import FallOff
-from reopt.objective.overdose import Overdose, serial_organs
+from reopt.objective.overdose import Overdose, Planned, serial_organs
 from reopt.protocol.patient import Patient
 from reopt.protocol.schema import Protocol
 
@@ -43,7 +43,13 @@ class Objective:
     unscored: tuple[Constraint, ...] = ()  # the last constraints, which are the caller's and no goals
 
     @classmethod
-    def of(cls, protocol: Protocol, patient: Patient, metal_mm: Floats | None = None) -> "Objective":
+    def of(
+        cls,
+        protocol: Protocol,
+        patient: Patient,
+        metal_mm: Floats | None = None,
+        planned: Planned | None = None,
+    ) -> "Objective":
         fall_off, organs = together(lambda: FallOff.of(protocol, patient), lambda: _organs(protocol, patient))
         constraints = constraints_of(protocol, patient)
         return cls(
@@ -51,7 +57,7 @@ class Objective:
             patient.target_voxels,
             *organs,
             fall_off,
-            Overdose.joined(fall_off, *serial_organs(protocol, patient, constraints)),
+            Overdose.joined(fall_off, *serial_organs(protocol, patient, constraints, planned)),
             MU_WEIGHT * protocol.objective.monitor_units,
             (protocol.delivery.max_mu_per_gy or np.inf) * protocol.dose_gy / protocol.fractions,
             metal_mm if metal_mm is not None and protocol.beams.avoid_metal else np.empty((0, 3)),

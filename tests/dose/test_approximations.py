@@ -89,7 +89,7 @@ def test_the_slices_that_are_optimized_keep_the_dose_of_a_full_tracing(pelvis):
 def test_the_coarse_matrix_gives_air_no_dose_and_takes_the_beamlets_of_the_lp(some):
     technique, _, patient, _ = some
     matrix = replace(technique.setup.matrix, fields=tuple(technique.beamlets))
-    air = np.flatnonzero(~technique.setup.medium.body)[::997]
+    air = np.flatnonzero(matrix.voxel_rows < 0)[::997]
     voxels = np.r_[air, chosen(patient.target_voxels)]
     fluence = np.random.default_rng(0).random(sum(field.open.sum() for field in matrix.fields))
     coarse, exact = coarsened(matrix).restrict(voxels).dose(fluence), matrix.dose(fluence)[voxels]

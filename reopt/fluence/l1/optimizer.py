@@ -116,7 +116,7 @@ class FluenceOptimizer:
         return all(goal.is_settled for goal in self.goals)
 
     def _has_stalled(self, values: list[float]) -> bool:
-        """In a small structure the exempt points take turns, and each iteration only regains what that lost."""
+        """In a small structure the exempt points take turns, and an iteration only regains that loss."""
         before, now = sum(values[-2 * STALLED : -STALLED]), sum(values[-STALLED:])
         return len(values) >= 3 * STALLED and abs(before - now) < self.tolerance * abs(now)
 
