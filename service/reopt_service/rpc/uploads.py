@@ -4,7 +4,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import takewhile
 from typing import Any
 
@@ -17,6 +17,7 @@ from reopt_service.rpc import convert
 from reopt_service.rpc import reopt_pb2 as pb
 
 STALLED_SECONDS = 20
+CANCELLING_SECONDS = 0.5
 
 
 def upload(stream: Iterator[Any], admitted: AdmittedCall) -> tuple[Any, Callable[[], list[Source]]]:
@@ -59,7 +60,25 @@ def _unless_stalled(stream: Iterator[Any], admitted: AdmittedCall) -> Iterator[A
         admitted.checkpoint()
         with suppress(queue.Empty):
             if (part := parts.get(timeout=0.1)) is None:
+                admitted.stack.enter_context(_unless_cancelled(admitted))
                 return
             yield part
             heard = time.monotonic()
     raise InputError(f"The upload broke off: nothing came for {STALLED_SECONDS} s.")
+
+
+@contextmanager
+def _unless_cancelled(admitted: AdmittedCall) -> Iterator[None]:
+    """gRPC may report a cancelled stream as ended, and tell of the cancellation a moment later.
+
+    What came of it must not be taken for bad input meanwhile.
+    """
+    until = time.monotonic() + CANCELLING_SECONDS
+    try:
+        yield
+    except InputError:
+        while admitted.call.is_waiting() and time.monotonic() < until:
+            time.sleep(0.01)
+        if not admitted.call.is_waiting():
+            admitted.checkpoint()
+        raise
