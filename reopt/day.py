@@ -87,12 +87,14 @@ def adapt(
     terms: Sequence[Linear] | None = None,
     solver: Solver | None = None,
     watch: Stopwatch | None = None,
+    preview: bool = False,
 ) -> Day:
     """Re-optimize for today, and score the reference plan beside it.
 
     `today` is what `reopt_registration.follow` found, or another anatomy with its own contours. `contours`
     replace its structures role by role. Without `today` they are in the planning frame, and all are needed.
     `terms` are linear terms and constraints of your own. A case that was planned with some asks for them.
+    A `preview` is checked as an RTPLAN only when it is exported.
     """
     with watched(watch) as watch, one_blas_thread():
         with watch.stage("read"):
@@ -103,7 +105,8 @@ def adapt(
             *course_findings(history or History(), case.protocol.fractions, inputs.seen),
         ]
 
-        on_couch = score_scheduled(case, inputs.structures, inputs.image, inputs.match, watch)
+        memo = inputs.anatomy.memo if inputs.anatomy else None
+        on_couch = score_scheduled(case, inputs.structures, inputs.image, inputs.match, watch, memo)
         context = replace(
             inputs.dicom_context(case, on_couch), boli=(inputs.image or case.anatomy.image).boli
         )
@@ -112,7 +115,7 @@ def adapt(
             outcome = reoptimize(case, on_couch, solver or Solver(), watch, terms)
             adapted = ScoredPlan("adapted", context, on_couch.setup, outcome.delivered)
             with watch.stage("check"):
-                _ = adapted.checked
+                _ = None if preview else adapted.checked
         except SolverError as error:
             raise NoAdaptedPlan(error, scheduled) from error
 

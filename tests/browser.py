@@ -36,7 +36,10 @@ def browser_pages(url):
         return page
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium", "chromium"))
+        # Without a GPU, emulating one costs more than all the rest.
+        browser = playwright.chromium.launch(
+            executable_path=program("chromium", "chromium"), args=["--disable-gpu"]
+        )
         expect.set_options(timeout=60_000)
         yield new_page
         browser.close()

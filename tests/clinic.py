@@ -11,8 +11,8 @@ import numpy as np
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_service.client import Client
 from reopt_service.contract.requests import DailyImage
-from reopt_service.serve.spawn import spawn
 from tests.browser import browser_pages, idle
+from tests.here import serve
 
 ROLES = {role: role for role in ("read-only", "planning", "approving")} | {"colleague": "approving"}
 TOKENS = {name: f"the token of {name}" for name in ROLES}
@@ -23,6 +23,12 @@ def rescanned(image):
     """The same anatomy under fresh noise, so that it is no copy of an earlier image."""
     noise = np.random.default_rng(next(_SEEDS)).normal(0, 8, image.hu.shape)
     return replace(image, hu=(image.hu + noise * (image.hu > -900)).round().astype(np.int16))
+
+
+def shifted(image, shift_mm):
+    """The whole patient has moved rigidly, and is scanned again."""
+    grid = replace(image.grid, origin_mm=tuple(np.add(image.grid.origin_mm, shift_mm, dtype=float).tolist()))
+    return rescanned(replace(image, grid=grid, slices_mm=image.slices_mm + shift_mm[2]))
 
 
 @dataclass
@@ -60,7 +66,7 @@ def serving(folder, destination_port, *flags):
         )
     )
     files = [f"--{name}={folder / name}.toml" for name in ("node", "callers")]
-    with spawn(folder / "store", folder / "log", *files, *flags) as server:
+    with serve(folder / "store", folder / "log", *files, *flags) as server:
         yield server
 
 

@@ -40,10 +40,11 @@ def follow(
     *,
     checkpoint: Callable[[], None] = lambda: None,
     watch: Stopwatch | None = None,
+    side: Planned | None = None,
 ) -> Followed:
     """Carry the planning contours to today's image, and find its body.
 
-    An anatomy or a simulated day gives only its image.
+    An anatomy or a simulated day gives only its image. `side` is the planning side, if not the case's own.
     """
     image = image.scan(case.anatomy.origin) if isinstance(image, Day) else image
     if not isinstance(image, Scan | Anatomy):
@@ -53,7 +54,7 @@ def follow(
     target = case.protocol.main_target(planned.structures)
     given = None if frames[0] == frames[1] else connection(scan.registrations, *frames)
     with watched(watch) as watch, watch.stage("register"):
-        found = register_to(case.derived(_planned), scan.image, given, checkpoint)
+        found = register_to(side or case.derived(_planned), scan.image, given, checkpoint)
     imaged_at_mm, doubts = imaged_at(scan, case)
     findings += [*missing_slices(scan.image, targets_of(found.structures, case.protocol)), *doubts]
     findings += found.findings

@@ -22,6 +22,7 @@ class History:
     images: Mapping[str, str] = field(
         default_factory=dict
     )  # the date it was treated, by series UID or digest
+    planned: int | None = None  # fractions in all, where that is not the protocol's number
 
 
 def out_of_date(today: Dates, earlier: Dates, what: str) -> Iterator[Finding]:
@@ -48,7 +49,7 @@ def course_findings(history: History, planned: int, today: tuple[Image, Origin] 
             date := history.images.get(origin.series_uid) or history.images.get(image.digest)
         ):
             yield review("course", f"This image was treated already, on {date}. Send today's image.")
-    if history.delivered >= planned:
+    if history.delivered >= (planned := history.planned or planned):
         text = f"All {planned} planned fractions are delivered already. This day would be past the last one."
         yield review("course", text)
 

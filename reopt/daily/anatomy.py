@@ -1,7 +1,7 @@
 """Today's image as this patient's, with its contours."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from reopt.anatomy.image import Image, outline_body
 from reopt.anatomy.structure import Structures
@@ -13,6 +13,7 @@ from reopt.checks.course import out_of_date, planning_ct_again
 from reopt.checks.density import contents
 from reopt.checks.scraps import with_scraps
 from reopt.daily.contours import Canvas, from_drawing
+from reopt.daily.traced import Memo
 from reopt.errors import InputError
 from reopt.findings import Finding, note, review
 from reopt.formats.dicom.ct import Scan
@@ -34,6 +35,7 @@ class DailyAnatomy:
     density_sources: str
     findings: tuple[Finding, ...]
     imaged_at_mm: Point | None  # the point that lay at the machine's isocentre, if that is known
+    memo: Memo = field(default_factory=Memo, kw_only=True, compare=False)
 
     def __repr__(self) -> str:
         volumes = ", ".join(f"{role} {each.volume_cc:.0f} cc" for role, each in self.structures.items())

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Image
 from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats, Point
@@ -15,8 +14,8 @@ from reopt.checks.margins import with_margins
 from reopt.checks.scraps import with_scraps
 from reopt.checks.tumour_edge import edge_findings
 from reopt.daily.couch import couch_rotation
+from reopt.daily.traced import Memo, Traced, trace_today
 from reopt.delivery.plan import Delivered
-from reopt.delivery.techniques import set_up
 from reopt.dose.correction import FinalDose
 from reopt.dose.setup import Setup
 from reopt.errors import InputError
@@ -41,7 +40,12 @@ class Today:
 
 
 def score_scheduled(
-    case: Case, structures: Structures, image: Image | None, match: Match | None, watch: Stopwatch
+    case: Case,
+    structures: Structures,
+    image: Image | None,
+    match: Match | None,
+    watch: Stopwatch,
+    memo: Memo | None = None,
 ) -> Today:
     """With contours alone, they are in the planning frame, and the cached matrix serves.
 
@@ -63,14 +67,10 @@ def score_scheduled(
     if image:
         if not match:
             _require_in_view(image, structures, protocol)
-        turned = replace(setup.beams[0], couch_rotation_deg=rotation_deg or LEVEL)
-        offset_mm = (
-            turned.room_axes @ setup.beams[0].room_axes.T @ (setup.isocenter_mm - case.warm_start.centre_mm)
+        traced, patient = trace_today(
+            case, image, structures, carried if match else None, rotation_deg or LEVEL, memo or Memo(), watch
         )
-        isocenter_mm = as_point((centre_mm + offset_mm).round(1))
-        setup, patient = set_up(
-            image, structures, protocol, setup.machine, isocenter_mm, watch, turned.couch_rotation_deg
-        )
+        setup = traced.setup.treating(patient.target_voxels)
         moved_mm = (
             np.zeros(3) if rigid is None else rigid[:3] @ np.r_[centre_mm, 1] - case.warm_start.centre_mm
         )
@@ -86,7 +86,7 @@ def score_scheduled(
     patient = replace(patient, warnings=reported(odd)["warnings"])
     with one_blas_thread(), watch.stage("score"):
         reference = case.reference_plan.on(setup)
-        setup, (dose_gy, correction), doubts = _final_dose(case, setup, patient, image is not None)
+        setup, (dose_gy, correction), doubts = _final_dose(case, setup, patient, traced if image else None)
         findings += [*doubts, *pencil_beam.gas_in_targets(setup)]
         scheduled = Delivered(reference, dose_gy, score(dose_gy, patient.tissues, protocol), correction)
     return Today(
@@ -100,15 +100,11 @@ def score_scheduled(
 
 
 def _final_dose(
-    case: Case, setup: Setup, patient: Patient, imaged: bool
+    case: Case, setup: Setup, patient: Patient, imaged: Traced | None
 ) -> tuple[Setup, FinalDose, list[Finding]]:
     """Of the scheduled plan. Where the matrix is close to it, today's setup holds its correction."""
     plan, protocol = case.reference_plan.on(setup), case.protocol
-    final = (
-        plan.final_dose(setup, protocol.fractions)
-        if imaged
-        else case.final_dose.without(setup.gas_in_targets)
-    )
+    final = (imaged.scheduled if imaged else case.final_dose).without(setup.gas_in_targets)
     if case.setup.held:  # it was planned on the pencil beam, and a course keeps to one dose
         setup = setup.holding(case.setup.held)
         kept = plan.final_dose(setup, protocol.fractions) if imaged else case.reference_dose

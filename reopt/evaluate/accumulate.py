@@ -54,16 +54,20 @@ class Accumulation:
         for name, dose in fraction_gy.items():
             if (unseen := np.isnan(dose)).any():
                 self.incomplete.add(name)
-            dose, ratio = (
-                np.where(unseen, self.planned_gy[name], dose).astype(float),
-                self.alpha_beta_gy[name],
-            )
+            dose = np.where(unseen, self.planned_gy[name], dose).astype(float)
             self._gy[name] = self._gy.get(name, 0) + dose
-            self._eqd2_gy[name] = self._eqd2_gy.get(name, 0) + dose * (dose + ratio) / (2 + ratio)
+            self._eqd2_gy[name] = self._eqd2_gy.get(name, 0) + self._eqd2(name, dose)
 
     def doses_gy(self, times: float, planned: int) -> dict[str, Floats]:
         """So many times the sum, and so many more fractions as planned."""
         return {name: times * gy + planned * self.planned_gy[name] for name, gy in self._gy.items()}
+
+    def eqd2_gy(self, name: str, times: float, planned: int) -> Floats:
+        """Likewise, of one structure."""
+        return times * self._eqd2_gy[name] + planned * self._eqd2(name, self.planned_gy[name])
+
+    def _eqd2(self, name: str, fraction_gy: Floats) -> Floats:
+        return fraction_gy * (fraction_gy + self.alpha_beta_gy[name]) / (2 + self.alpha_beta_gy[name])
 
     def dvhs(self, eqd2: bool = False) -> dict[str, Dvh]:
         return self.histograms(self._eqd2_gy if eqd2 else self._gy)

@@ -2,6 +2,9 @@
 
 Dose is summed in tissue, which is followed from day to day. A planning volume, like a PTV, is no tissue: it
 is drawn anew around each day's anatomy, so its figures are the means of those that the days reported.
+
+The protocol is that of the last phase. Its goals are scored on the sum scaled to its own prescription, and
+those for the whole course on the sum as it is.
 """
 
 import hashlib
@@ -17,17 +20,21 @@ from reopt.arrays import Floats
 from reopt.evaluate.accumulate import Accumulation, mapped_dose, sample_points_by_dose
 from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import GoalScore, Scorecard, score_goal
+from reopt.protocol.effect import physical_gy
+from reopt.protocol.goals import EQD2
 from reopt.protocol.schema import Goal, Protocol
 
-PERCENTS = np.arange(0.05, 100, 0.1)  # of a planning volume, at which the days' histograms are summed
+# Of a planning volume, between which the days' histograms are summed. A hot spot is a tiny part of a body.
+_EDGES = np.r_[0, np.geomspace(1e-4, 0.1, 30, endpoint=False), np.linspace(0.1, 100, 1000)]
+PERCENTS = (_EDGES[1:] + _EDGES[:-1]) / 2
 
 
 @dataclass(frozen=True)
 class Report:
     """A plan's figures on its own day's contours, scaled to the course."""
 
-    values: Sequence[float]  # by goal
-    dvhs: Mapping[str, Dvh]
+    values: Sequence[float]  # by goal; NaN for one that its phase did not have
+    dvhs: Mapping[str, Dvh]  # without a planning volume that was another in its phase
 
 
 @dataclass(frozen=True)
@@ -36,23 +43,44 @@ class Share:
 
     gy: Mapping[str, Floats]  # at each structure's points; NaN where the day's image does not reach
     values: Floats  # of its report, by goal
+    incomplete: tuple[str, ...] = ()  # the structures in which a planned dose stands in already
+
+    def completed_by(self, planned: "Share") -> "Share":
+        """Beyond the planning CT of its own phase, there was no dose to speak of."""
+        unseen = {name: np.isnan(gy) for name, gy in self.gy.items()}
+        gy = {
+            name: np.where(unseen[name], np.nan_to_num(planned.gy[name]), gy) for name, gy in self.gy.items()
+        }
+        return Share(gy, self.values, tuple(name for name in unseen if unseen[name].any()))
 
 
 class CourseDose:
     def __init__(
-        self, protocol: Protocol, tissues: Mapping[str, Tissue], reference_gy: Floats, reference: Report
+        self,
+        protocol: Protocol,
+        tissues: Mapping[str, Tissue],
+        reference_gy: Floats,
+        reference: Report,
+        expected_gy: Floats | None = None,
     ) -> None:
-        """`tissues` are those of planning, and `reference_gy` is on their grid."""
-        self._protocol, self._reference, self._reported = protocol, reference, list[Floats]()
+        """`tissues` are those of planning, and `reference_gy` is on their grid.
+
+        So is `expected_gy`, which says where to look for hot spots if other plans are summed too.
+        """
+        self._protocol, self._reference, self._tissues = protocol, reference, tissues
+        self._expected_gy = reference_gy if expected_gy is None else expected_gy
+        self._reported, self._fractions_gy = list[Floats](), list[float]()
         self._points_mm: dict[str, Floats] = {}
         self._first_voxel: dict[str, int] = {}
         cc, planned_gy, extremes = {}, {}, {g.structure for g in protocol.goals if _is_extreme(g)}
         for name, tissue in tissues.items():
             if name in protocol.planning_volumes:
-                cc[name] = np.full(len(PERCENTS), tissue.cc / len(PERCENTS))
+                cc[name] = tissue.cc * np.diff(_EDGES) / 100
                 planned_gy[name] = _by_volume(reference.dvhs[name])
             else:
-                points_mm, cc[name], self._first_voxel[name] = _points(tissue, reference_gy, name in extremes)
+                points_mm, cc[name], self._first_voxel[name] = _points(
+                    tissue, self._expected_gy, name in extremes
+                )
                 self._points_mm[name] = points_mm
                 planned_gy[name] = tissue.grid.interpolate(reference_gy, points_mm)
         self.total = Accumulation(
@@ -65,47 +93,89 @@ class CourseDose:
     def digest(self) -> str:
         """Of the points: a share serves any course that has the same."""
         points = b"".join(name.encode() + each.tobytes() for name, each in self._points_mm.items())
-        return hashlib.sha256(points + repr(list(self.total.point_cc)).encode()).hexdigest()
+        return hashlib.sha256(
+            points + PERCENTS.tobytes() + repr(list(self.total.point_cc)).encode()
+        ).hexdigest()
 
     def share(
-        self, to_today: Callable[[Floats], Floats], grid: Grid, course_gy: Floats, report: Report
+        self,
+        to_today: Callable[[Floats], Floats],
+        grid: Grid,
+        course_gy: Floats,
+        report: Report,
+        fractions: int | None = None,
     ) -> Share:
-        doses_gy = {
-            name: mapped_dose(self._points_mm[name], to_today, grid, course_gy)
-            if name in self._points_mm
-            else _by_volume(report.dvhs[name])
-            for name in self.total.point_cc
-        }
-        fraction_gy = {
-            name: (gy / self._protocol.fractions).astype(np.float32) for name, gy in doses_gy.items()
-        }
+        """`fractions` are those of the plan's own phase, to which its dose and report are scaled."""
+
+        def dose_of(name: str) -> Floats:
+            if name in self._points_mm:
+                return mapped_dose(self._points_mm[name], to_today, grid, course_gy)
+            if name in report.dvhs:
+                return _by_volume(report.dvhs[name])
+            if not self._tissues[name].cc:
+                return np.zeros(len(PERCENTS))
+            points_mm, cc, _ = _points(self._tissues[name], self._expected_gy, extremes=False)
+            gy = np.nan_to_num(mapped_dose(points_mm, to_today, grid, course_gy))
+            return _by_volume(Dvh.from_samples(gy, cc, float(cc.sum())))
+
+        count = fractions or self._protocol.fractions
+        fraction_gy = {name: (dose_of(name) / count).astype(np.float32) for name in self.total.point_cc}
         return Share(fraction_gy, np.array(report.values))
 
-    def add(self, share: Share) -> None:
+    def add(self, share: Share, fraction_gy: float | None = None) -> None:
+        """`fraction_gy` was prescribed for it."""
         self.total.add(share.gy)
+        self.total.incomplete.update(share.incomplete)
         self._reported.append(share.values)
+        self._fractions_gy.append(fraction_gy or self._fraction_gy)
 
-    def so_far(self) -> Scorecard:
-        """As if the whole course went as it has."""
-        return self._scorecard(self._protocol.fractions / len(self._reported), 0)
+    def plan_on(self, share: Share) -> None:
+        """The fractions that are left are like this one, in place of the reference plan's."""
+        self.total.planned_gy = {name: np.nan_to_num(gy) for name, gy in share.gy.items()}
 
-    def projected(self) -> Scorecard:
+    def delivered(self) -> Scorecard:
+        """The goals for the whole course are scored on what has been given."""
+        return self._scorecard(1, 0)
+
+    def so_far(self, left: int | None = None) -> Scorecard:
+        """As if the fractions that are left went as the others have."""
+        return self._scorecard(1 + self._left(left) * self._fraction_gy / sum(self._fractions_gy), 0)
+
+    def projected(self, left: int | None = None) -> Scorecard:
         """With the reference plan for the fractions that are left."""
-        return self._scorecard(1, self._protocol.fractions - len(self._reported))
+        return self._scorecard(1, self._left(left))
+
+    @property
+    def _fraction_gy(self) -> float:
+        return self._protocol.dose_gy / self._protocol.fractions
+
+    def _left(self, left: int | None) -> int:
+        return self._protocol.fractions - len(self._reported) if left is None else left
 
     def _scorecard(self, times: float, planned: int) -> Scorecard:
-        protocol, doses_gy = self._protocol, self.total.doses_gy(times, planned)
-        dvhs = self.total.histograms(doses_gy)
-        reported = times * np.sum(self._reported, axis=0)
-        means = (reported + planned * np.array(self._reference.values)) / protocol.fractions
+        protocol, summed_gy = self._protocol, self.total.doses_gy(times, planned)
+        weights_gy = np.r_[times * np.array(self._fractions_gy), [planned * self._fraction_gy][:planned]]
+        means = np.average([*self._reported, *[self._reference.values][:planned]], 0, weights_gy)
+        scale = protocol.dose_gy / weights_gy.sum()
+        scaled_gy = {name: scale * gy for name, gy in summed_gy.items()}
+        dvhs = self.total.histograms(scaled_gy)
 
         def scored(goal: Goal, mean: float) -> GoalScore:
             name, sign = goal.structure, goal.criterion.sign
+            gy, dvh = scaled_gy[name], dvhs[name]
+            if goal.criterion.dose.unit == EQD2:  # as the physical dose with that effect, in even fractions
+                eqd2_gy = self.total.eqd2_gy(name, times, planned) * (1 if goal.whole_course else scale)
+                gy = _physical_gy(eqd2_gy, protocol.fractions, protocol.alpha_beta_of(name))
+            elif goal.whole_course:
+                gy = summed_gy[name]
+            if gy is not scaled_gy[name]:
+                dvh = self.total.histograms({name: gy})[name]
             if name not in self._points_mm:
-                return replace(score_goal(goal, dvhs[name], protocol, body=dvhs["body"]), value=float(mean))
-            voxels_gy = doses_gy[name][self._first_voxel[name] :]
+                found = score_goal(goal, dvh, protocol, body=dvhs.get("body"))
+                return found if goal.whole_course or np.isnan(mean) else replace(found, value=float(mean))
+            voxels_gy = gy[self._first_voxel[name] :]
             extreme_gy = sign * float(np.max(sign * voxels_gy)) if len(voxels_gy) else None
-            return score_goal(goal, dvhs[name], protocol, extreme_gy, dvhs["body"])
+            return score_goal(goal, dvh, protocol, extreme_gy, dvhs.get("body"))
 
         return Scorecard(tuple(map(scored, protocol.goals, means)), dvhs)
 
@@ -126,6 +196,11 @@ def _points(tissue: Tissue, reference_gy: Floats, extremes: bool) -> tuple[Float
         np.r_[cc, np.zeros(len(voxels))],
         first_voxel,
     )
+
+
+def _physical_gy(eqd2_gy: Floats, fractions: int, alpha_beta_gy: float) -> Floats:
+    levels = np.linspace(0, eqd2_gy.max(), 1000)
+    return np.interp(eqd2_gy, levels, [physical_gy(each, fractions, alpha_beta_gy) for each in levels])
 
 
 def _is_extreme(goal: Goal) -> bool:

@@ -38,6 +38,8 @@ def pack(value: object, compress: bool = False) -> bytes:
             pool.append(value.ravel())
             pooled += value.size
             return {"$pool": pooled - value.size, "shape": value.shape}
+        if isinstance(value, list | tuple):
+            return [encode(each) for each in value]
         if isinstance(value, np.ndarray | bytes):
             name = f"array{len(arrays)}"
             arrays[name] = np.frombuffer(value, np.uint8) if isinstance(value, bytes) else value
@@ -48,8 +50,6 @@ def pack(value: object, compress: bool = False) -> bytes:
             return {each.name: encode(getattr(value, each.name)) for each in fields(value)}
         if isinstance(value, Mapping):
             return [[key, encode(each)] for key, each in value.items()]
-        if isinstance(value, list | tuple):
-            return [encode(each) for each in value]
         return value.item() if isinstance(value, np.generic) else value
 
     tree = json.dumps({"format": FORMAT, "value": encode(value)}).encode()

@@ -77,6 +77,8 @@ class Goal(Section):
             raise ValueError(f"the goal {self.goal!r} cannot be both mandatory and only reported")
         if self.percent_of and self.criterion.dose.unit != "%":
             raise ValueError(f"the goal {self.goal!r} has a percent_of, and no dose in %")
+        if self.whole_course and (self.criterion.sign < 0 or self.criterion.dose.unit == "%"):
+            raise ValueError(f"the goal {self.goal!r} is for the whole course, so it must limit a dose in Gy")
         if self.criterion.is_ratio and self.structure == "body":
             raise ValueError(f"the goal {self.goal!r} compares the body with a target: name that target")
         return self

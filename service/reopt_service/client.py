@@ -22,6 +22,8 @@ from reopt_service.contract.requests import (
     QaFiles,
     QaRequest,
     Registered,
+    Replan,
+    SecondImage,
     Transfer,
 )
 from reopt_service.contract.results import (
@@ -30,6 +32,7 @@ from reopt_service.contract.results import (
     Choice,
     Course,
     Event,
+    PositionCheck,
     Qa,
     Registration,
     Result,
@@ -41,7 +44,7 @@ from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
 from reopt_service.rpc.convert import enum_name, from_wire
 
-__all__ = ["Client", "DailyImage", "Day", "NewCase", "Source"]
+__all__ = ["Client", "DailyImage", "Day", "NewCase", "Replan", "SecondImage", "Source"]
 
 
 class Client:
@@ -89,6 +92,15 @@ class Client:
         settings = pb.CaseSettings(**{name: value for name, value in asked.items() if name != "files"})
         parts = _upload(pb.CreateCaseRequest, settings, request.files)
         return from_wire(Result, self._call(self._stub.CreateCase, parts, settings.request_id).result)
+
+    def replan(self, request: Replan) -> Result:
+        asked: dict[str, Any] = vars(request) | {
+            "contour_files": convert.chunks(request.contour_files),
+            "request_id": request.request_id or uuid.uuid4().hex,
+        }
+        settings = pb.ReplanSettings(**{name: value for name, value in asked.items() if name != "files"})
+        parts = _upload(pb.ReplanRequest, settings, request.files)
+        return from_wire(Result, self._call(self._stub.Replan, parts, settings.request_id).result)
 
     def register_image(self, request: DailyImage) -> Registered:
         settings = pb.ImageSettings(
@@ -201,6 +213,19 @@ class Client:
     def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification:
         message = pb.VerifyFractionRequest(**_named(case_id, fraction, plan))
         return from_wire(Verification, self._call(self._stub.VerifyFraction, message).verification)
+
+    def verify_position(self, request: SecondImage) -> PositionCheck:
+        settings = pb.PositionSettings(
+            case_id=request.case_id,
+            fraction=request.fraction,
+            series=request.series,
+            plan_uid=request.plan_uid,
+            request_id=uuid.uuid4().hex,
+        )
+        parts = _upload(pb.VerifyPositionRequest, settings, request.files)
+        return from_wire(
+            PositionCheck, self._call(self._stub.VerifyPosition, parts, settings.request_id).check
+        )
 
     def qa_fraction(self, request: QaRequest) -> QaFiles:
         message = pb.QaFractionRequest(

@@ -1,7 +1,7 @@
 """A store with one case and a DICOM receiver, on which many days take little time.
 
 The store, the optimizer and the receiver are real. The image is registered once, and later series reuse that
-match. Monte Carlo's verdict is chosen by the test.
+match. The verdicts of Monte Carlo and of a second image are chosen by the test.
 """
 
 import io
@@ -18,13 +18,15 @@ import pytest
 
 from reopt.anatomy.grid import Grid
 from reopt.checks.monte_carlo.verdict import Verification
+from reopt.evaluate.scorecard import Scorecard
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source
 from reopt.library import plots
+from reopt_registration.second_image import Position
 from reopt_service.contract.errors import Conflict
 from reopt_service.contract.peers import NodeSettings
-from reopt_service.contract.requests import DailyImage, Day
-from reopt_service.workflow import edits, images, verifying
+from reopt_service.contract.requests import DailyImage, Day, SecondImage
+from reopt_service.workflow import edits, images, position, verifying
 from reopt_service.workflow.context import Call
 from reopt_service.workflow.workflow import Workflow
 from tests.shapes import COARSE, moved_day, new_case
@@ -127,6 +129,15 @@ class Clinic:
 
     def approved(self, image="", plan="adapted"):
         return self.a.approve_fraction("x", self.adapt(image).fraction, plan, acknowledge=True)
+
+    def second_image(self, number, verdict, by):
+        def check(case, approved, *_):
+            return Position(verdict, ("gas",), (0, 5, 0), 0, Scorecard((), {}), case.protocol, ())
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(position, "read_image", lambda *_, **__: self.patient.today)
+            patch.setattr(position, "check_position", check)
+            return by.verify_position(SecondImage(case_id="x", fraction=number, files=[]))
 
     def events(self, *kinds):
         return [each for each in self.a.get_case("x").events if not kinds or each.kind in kinds]

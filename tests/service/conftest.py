@@ -1,8 +1,6 @@
-import sys
-
 import pytest
 
-from reopt_service.cli import main
+from tests.here import reopt
 from tests.service.clinic import Clinic, Patient, receiving
 
 
@@ -20,13 +18,11 @@ def clinic(tmp_path, planned_patient, monkeypatch):
 
 
 @pytest.fixture
-def run(clinic, monkeypatch, capsys):
+def run(clinic):
     """The command line, on the clinic's store."""
 
     def run(*words):
-        monkeypatch.setattr(sys, "argv", ["reopt", *map(str, words), "--store", str(clinic.folder)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, "".join(capsys.readouterr())
+        ran = reopt(*words, "--store", clinic.folder)
+        return ran.returncode, ran.stdout + ran.stderr
 
     return run

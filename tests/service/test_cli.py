@@ -9,7 +9,9 @@ import pytest
 from reopt.machine.machine import load_machine
 from reopt_service.client import Client
 from reopt_service.workflow.workflow import Workflow
-from tests.shapes import COARSE, QUICK, eventually, free_port, new_case, reopt, write
+from tests import shapes
+from tests.here import reopt
+from tests.shapes import COARSE, QUICK, eventually, free_port, new_case, write
 
 FILES = {"result.json", "fluence.npz", "rtplan.dcm", "rtdose.dcm", "rtstruct.dcm", "report.html"}
 NAME = "=cmd|[red]x"
@@ -68,7 +70,7 @@ def test_the_exit_status_tells_a_refusal_from_a_missed_goal(store, files, tmp_pa
         (["plan", tmp_path / "nowhere", "--case", "y"], "Cannot read"),
         (["cases", "nobody"], "no case 'nobody'"),
     ):
-        ran = reopt(*command, "--store", store, "--json")
+        ran = shapes.reopt(*command, "--store", store, "--json")
         assert (ran.returncode, ran.stdout, cause in ran.stderr, "Traceback" in ran.stderr) == (
             2,
             "",

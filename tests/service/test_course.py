@@ -10,8 +10,8 @@ from reopt.datafile import to_toml
 from reopt.errors import InputError
 from reopt_service.client import Client
 from reopt_service.contract.errors import AlreadyExists, Conflict
-from reopt_service.serve.spawn import spawn
-from tests.shapes import COARSE, eventually, miscalibrated, moved_day, new_case, reopt
+from tests.here import reopt, serve
+from tests.shapes import COARSE, eventually, miscalibrated, moved_day, new_case
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_deliveries_have_dates_count_once_and_stay_in_the_history(client, server
 
 def test_a_server_verifies_by_itself_and_sends_nothing_that_fails(tmp_path, compiled, files, pelvis):
     with (
-        spawn(tmp_path / "store", tmp_path / "log", "--verify=require") as server,
+        serve(tmp_path / "store", tmp_path / "log", "--verify=require") as server,
         Client(server.address) as client,
     ):
         client.create_case(

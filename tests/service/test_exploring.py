@@ -7,7 +7,8 @@ from reopt.errors import InputError
 from reopt.explore.variants import variant
 from reopt.protocol.schema import load_protocol
 from reopt_service.workflow.workflow import Workflow
-from tests.shapes import COARSE, moved_day, new_case, reopt
+from tests.here import reopt
+from tests.shapes import COARSE, moved_day, new_case
 
 
 @pytest.fixture
@@ -30,7 +31,8 @@ def test_later_days_keep_the_chosen_beams_and_model(store, pelvis):
     assert len(chosen) == 4
     assert [(beam.gantry_deg, beam.couch_deg) for beam in day.beams] == chosen
     assert (day.optimum.model, day.status) == ("min-max-organ", "met")
-    assert "rest on its reference plan" in reopt("replan", "x", "--beams", 5, "--store", store).stderr
+    assert "rest on its reference plan" in reopt("beams", "x", "--use", "--store", store).stderr
+    assert answer(store, "replan", "x", "--beams", 5)["phase"] == 2
 
 
 def test_navigation_lowers_one_organ_and_holds_a_locked_one(store):

@@ -60,8 +60,8 @@ def day(clinic, receiver, pelvis, origin):
     first, second = (clinic.day_page(image, "plans", caller) for caller in ("approving", "colleague"))
     approve(first, "adapted")
     yield SimpleNamespace(image=image, result=result, first=first, second=second)
-    first.close()
-    second.close()
+    for context in first.context.browser.contexts:
+        context.close()
 
 
 def plans_at(receiver):
@@ -206,6 +206,7 @@ def test_a_receiver_that_hangs_may_have_the_plan_and_both_people_are_told(receiv
     day.first.click("#send")
     while not plans_at(receiver):
         assert day.first.locator(".working").count()
+        day.first.wait_for_timeout(100)
     expect(day.first.locator("#send")).to_be_disabled()
     press(second, "#step-record")
     expect(second.locator("#history")).to_contain_text("It is not known what arrived")

@@ -4,6 +4,7 @@ from collections import Counter
 from contextlib import suppress
 from datetime import date
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -15,12 +16,15 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from reopt.errors import InputError
 from reopt_service.contract.errors import AlreadyExists, Conflict, Undelivered
+from reopt_service.contract.requests import Replan
 from tests.service.clinic import Clinic, plan_uid, receiving
 
 callers, plans = st.sampled_from("ab"), st.sampled_from(["adapted", "scheduled"])
 backs = st.sampled_from([1, 1, 1, 1, 2])  # the latest result or image, or sometimes the one before
 verdicts = st.sampled_from(["passes", "passes", "fails", "crashes"])
+positions = st.sampled_from(["go", "shift", "adapt", "adapt"])
 ways = st.sampled_from(["send", "download", "send to a receiver that refuses the dose"])
 
 
@@ -35,18 +39,29 @@ class Days(RuleBasedStateMachine):
         self.approved_as_required = False
         self.verdicts, self.crashed = {}, set()  # by (result, plan)
         self.given = {}  # (result, plan) by day
+        self.positions = {}  # the last second image's verdict, by day
+        self.outdated = set()  # the images of earlier phases
         self.left, self.attempts = [], 0
 
     def result(self, back):
         return list(self.days)[-back:][0]
 
-    @initialize(imaged=st.booleans(), required=st.booleans(), plan=plans, way=ways, verdict=verdicts)
-    def begin(self, imaged, required, plan, way, verdict):
+    @initialize(
+        imaged=st.booleans(),
+        required=st.booleans(),
+        plan=plans,
+        way=ways,
+        verdict=verdicts,
+        position=st.none() | positions,
+    )
+    def begin(self, imaged, required, plan, way, verdict, position):
         self.restart(required)
         if imaged:
             self.image()
         self.adapt(1, imaged)
         self.approve_and_leave("a", plan, way, verdict)
+        if position:
+            self.second_image_and_leave("b", 1, position, way)
 
     @rule(required=st.booleans())
     def restart(self, required):
@@ -68,6 +83,10 @@ class Days(RuleBasedStateMachine):
     @rule(back=backs, imaged=st.booleans())
     def adapt(self, back, imaged):
         image = list(self.revisions)[-back:][0] if imaged and self.revisions else ""
+        if image in self.outdated:
+            with pytest.raises(Conflict, match="Register it again"):
+                self.clinic.adapt(image)
+            return
         number = (result := self.clinic.adapt(image)).fraction
         self.days[number] = image or number
         for plan in "adapted", "scheduled":
@@ -76,6 +95,27 @@ class Days(RuleBasedStateMachine):
             )
         assert result.edit_revision == self.revisions.get(image, 0)
         self.current, self.approval = number if image in ("", *list(self.revisions)[-1:]) else None, None
+
+    @rule(caller=callers)
+    def new_phase(self, caller):
+        getattr(self.clinic, caller).replan(Replan(case_id="x"))
+        self.outdated, self.current, self.approval = set(self.revisions), None, None
+        self.seen["phase"] += 1
+        self.leave(caller, 1, None, "download", "passes")
+
+    @rule(caller=callers, back=backs, position=positions, way=ways)
+    def second_image_and_leave(self, caller, back, position, way):
+        number = self.result(back)
+        allowed = self.approval and self.approval[0] == number and self.days[number] in self.revisions
+        try:
+            self.clinic.second_image(number, position, getattr(self.clinic, caller))
+        except InputError:
+            assert not allowed
+        else:
+            assert allowed
+            self.positions[self.days[number]] = position
+            self.seen[position] += 1
+        self.leave(caller, back, None, way, "passes")
 
     @rule(caller=callers, back=backs, plan=plans, verdict=verdicts)
     def verify(self, caller, back, plan, verdict):
@@ -112,6 +152,7 @@ class Days(RuleBasedStateMachine):
         number, workflow, receiver = self.result(back), getattr(self.clinic, caller), self.clinic.receiver
         meant = (number, named or (self.approval or (0, None))[1])
         allowed = meant == self.approval and number == self.current and self.days[number] not in self.given
+        allowed = allowed and self.positions.get(self.days[number]) != "adapt"
         if allowed and (self.required or self.approved_as_required):
             self.expect_monte_carlo(meant, verdict)
             allowed = self.verdicts.get(meant) == "passes"
@@ -185,4 +226,4 @@ def test_a_plan_leaves_if_and_only_if_the_rule_holds_and_the_history_tells(
             suppress_health_check=list(HealthCheck),
         )
         run_state_machine_as_test(days, settings=limits)
-    assert min(seen[each] for each in ("left", "failed", "refused")) >= 1, seen
+    assert min(seen[each] for each in ("left", "failed", "refused", "phase", "adapt")) >= 1, seen

@@ -4,9 +4,11 @@ import errno
 import sqlite3
 from pathlib import Path
 
+import numpy as np
 import pytest
 import sqlalchemy as sa
 
+from reopt.daily import traced
 from reopt.errors import InputError
 from reopt.formats.dicom import bundle
 from reopt.formats.dicom.synthetic import later
@@ -16,7 +18,7 @@ from reopt_service.contract.errors import Cancelled, Undelivered
 from reopt_service.dispatch.admission import AdmissionQueue
 from reopt_service.dispatch.dispatcher import Dispatcher, IncomingCall
 from reopt_service.dispatch.metrics import Metrics
-from reopt_service.workflow import course, edits
+from reopt_service.workflow import editing, edits, summation
 from reopt_service.workflow.cases import page_of
 from reopt_service.workflow.context import Call
 from reopt_service.workflow.workflow import Workflow
@@ -24,15 +26,15 @@ from tests.shapes import COARSE, new_case, tagged
 
 
 def test_a_days_share_is_computed_once_and_again_if_its_file_is_damaged(clinic, run, monkeypatch):
-    matched, match = [], course.match_contours
-    monkeypatch.setattr(course, "match_contours", lambda *both: matched.append(1) or match(*both))
+    matched, match = [], summation.match_contours
+    monkeypatch.setattr(summation, "match_contours", lambda *both: matched.append(1) or match(*both))
     assert run("deliver", "x", clinic.adapt().fraction, "adapted")[0] == 0
     assert len(matched) == 1
     first = Workflow.open(clinic.folder).get_course("x")
     assert len(matched) == 1
 
-    (kept,) = clinic.folder.rglob("*.derived")
-    kept.write_bytes(kept.read_bytes()[:-100])
+    for kept in clinic.folder.rglob("*.derived"):
+        kept.write_bytes(kept.read_bytes()[:-100])
     assert clinic.a.get_course("x") == first
     assert len(matched) == 2
     assert not clinic.a.check_store().losses
@@ -136,3 +138,24 @@ def test_a_sending_that_is_cancelled_leaves_no_plan(clinic):
     with pytest.raises(Undelivered, match=r"cancelled.*RTPLAN is not there"):
         clinic.a.for_call(Call("A", checkpoint)).send_fraction("x", number)
     assert not clinic.receiver.plans
+
+
+def test_a_small_edit_traces_nothing_again_and_its_preview_is_the_plan_that_is_stored(clinic, monkeypatch):
+    traces, set_up, image = [], traced.set_up, clinic.image()
+    monkeypatch.setattr(traced, "set_up", lambda *arguments: traces.append(1) or set_up(*arguments))
+
+    def preview(revision, shift_mm):
+        ctv = clinic.patient.today.structures["ctv"].moved(np.array([shift_mm, 0, 0]))
+        edits.save_edit(
+            clinic.a, "x", image, {"ctv": [each.ravel().tolist() for each in ctv.contours()]}, revision
+        )
+        return editing.preview(clinic.a, "x", image, revision + 1)[0]
+
+    first, far, near = preview(0, 0.2), preview(1, 3), preview(2, 0.6)
+    assert len(traces) == 2
+    assert near.isocenter_mm == first.isocenter_mm
+    assert far.isocenter_mm[0] == pytest.approx(first.isocenter_mm[0] + 3, abs=0.11)
+    assert not near.plan_uid
+    clinic.restart()
+    stored = clinic.adapt(image)
+    assert (stored.goals, stored.scheduled.goals) == (near.goals, near.scheduled.goals)

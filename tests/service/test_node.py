@@ -10,8 +10,8 @@ from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source
 from reopt_service.client import Client
-from reopt_service.serve.spawn import spawn
 from tests.clinic import rescanned
+from tests.here import serve
 from tests.shapes import eventually, free_port, new_case, program, tagged, write
 
 
@@ -29,7 +29,7 @@ def clinic(tmp_path_factory, compiled, files):
     with subprocess.Popen([program("storescp", "dcmtk"), "-od", folder / "received", str(port)]) as receiver:
         try:
             with (
-                spawn(folder / "store", folder / "log", f"--node={folder / 'node.toml'}") as server,
+                serve(folder / "store", folder / "log", f"--node={folder / 'node.toml'}") as server,
                 Client(server.address) as client,
             ):
                 client.create_case(new_case("x", files))

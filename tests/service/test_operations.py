@@ -3,22 +3,24 @@
 import json
 import os
 import shutil
+import sqlite3
 import ssl
 import subprocess
 import tempfile
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import pytest
 import trustme
 
-from reopt_service.client import Client
+from reopt_service.client import Client, Replan
 from reopt_service.contract.errors import Busy, NotAllowed, Unauthenticated, Unavailable
 from reopt_service.serve.spawn import spawn
-from tests.shapes import eventually, free_port, moved_day, new_case, program, reopt, same_plan, write
+from tests.here import reopt, serve
+from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, program, same_plan, write
 
 ROOT = Path(__file__).parents[2]
 CALLERS = """
@@ -56,7 +58,7 @@ def test_certificates_and_roles_guard_both_ports(tmp_path, compiled, files):
             ("callers", "callers"),
         )
     ]
-    with spawn(tmp_path / "store", tmp_path / "log", *flags) as server:
+    with serve(tmp_path / "store", tmp_path / "log", *flags) as server:
 
         def as_caller(name, signer=authority, token=""):
             context, pems = ssl.create_default_context(), {}
@@ -70,7 +72,7 @@ def test_certificates_and_roles_guard_both_ports(tmp_path, compiled, files):
         (console, _), (viewer, viewing), (stranger, strange), (nobody, bare) = map(
             as_caller, ("console", "viewer", "stranger", None)
         )
-        console.create_case(new_case("x", files))
+        console.create_case(new_case("x", files, protocol_toml=COARSE))
         assert viewer.get_case("x").fractions[0].caller == "console"
         for kind, client in [
             (NotAllowed, viewer),
@@ -110,14 +112,19 @@ def test_a_full_queue_refuses_and_sigterm_lets_the_running_call_finish(tmp_path,
         ) as server,
         ThreadPoolExecutor() as pool,
         Client(server.address) as client,
+        closing(sqlite3.connect(tmp_path / "store/reopt.sqlite", isolation_level=None)) as database,
     ):
-        running = pool.submit(client.create_case, new_case("x", files, protocol_toml=""))
+        database.execute("BEGIN IMMEDIATE")  # so that the call cannot end before we let it
+        running = pool.submit(client.create_case, new_case("x", files))
         eventually(
             lambda: b"reopt_queue_running 1.0" in urllib.request.urlopen(f"{server.url}/metrics").read()
         )
         with pytest.raises(Busy):
             client.reoptimize(moved_day("x", pelvis[1]))
         server.process.terminate()
+        eventually(lambda: "draining" in server.log.read_text())
+        assert not running.done()
+        database.execute("ROLLBACK")
         assert running.result().status == "met"
         assert server.process.wait() == 0
 
@@ -160,7 +167,7 @@ def test_two_replicas_share_postgresql_and_one_dies_without_loss(tmp_path, compi
     with (
         postgresql() as url,
         spawn(tmp_path / "store", tmp_path / "log", f"--database-url={url}") as first,
-        spawn(tmp_path / "store", tmp_path / "log", f"--database-url={url}") as second,
+        serve(tmp_path / "store", tmp_path / "log", f"--database-url={url}") as second,
         Client(first.address) as one,
         Client(second.address) as other,
     ):
@@ -174,6 +181,7 @@ def test_two_replicas_share_postgresql_and_one_dies_without_loss(tmp_path, compi
         first.process.kill()
         assert other.reoptimize(retried) == answered
         assert other.record_delivery("x", ours.fraction, "adapted") == 1
+        assert other.replan(Replan(case_id="x")).phase == other.get_case("x").phases[-1].number == 2
         assert len(other.export_fraction("x", ours.fraction)) == 6
     assert not (tmp_path / "store/reopt.sqlite").exists()
 

@@ -23,6 +23,7 @@ from reopt_service.rpc import reopt_pb2_grpc
 from reopt_service.serve.spawn import spawn
 from reopt_service.workflow.transfer import store_at_destination
 from tests.clinic import rescanned
+from tests.here import serve
 from tests.shapes import COARSE, eventually, free_port, moved_day, new_case, program
 
 
@@ -56,7 +57,7 @@ def orthanc(tmp_path_factory):
             running.terminate()
 
 
-def serving(folder, destination_port):
+def serving(folder, destination_port, start=serve):
     (folder / "node.toml").write_text(f"""
         port = 0
         quiet_seconds = 0.3
@@ -64,7 +65,7 @@ def serving(folder, destination_port):
         senders = [{{ ae_title = "ORTHANC", address = "127.0.0.1" }}]
         destination = {{ ae_title = "ORTHANC", host = "127.0.0.1", port = {destination_port} }}
     """)
-    return spawn(folder / "store", folder / "log", f"--node={folder / 'node.toml'}", "--drain-seconds=3600")
+    return start(folder / "store", folder / "log", f"--node={folder / 'node.toml'}", "--drain-seconds=3600")
 
 
 def test_orthanc_pushes_a_day_and_gets_its_plan_once(orthanc, tmp_path, compiled, files, pelvis, origin):
@@ -103,7 +104,7 @@ def test_stalled_idle_and_watching_peers_hold_nothing_up(tmp_path, compiled, fil
         release.wait()
 
     with (
-        serving(tmp_path, free_port()) as server,
+        serving(tmp_path, free_port(), spawn) as server,
         Client(server.address) as client,
         grpc.insecure_channel(server.address) as channel,
     ):

@@ -12,7 +12,7 @@ from reopt_service.contract.errors import Conflict, Damaged, NotAllowed
 from reopt_service.store.blobs import Blobs
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.context import Call
-from reopt_service.workflow.replan import replan
+from reopt_service.workflow.replan import replace_reference
 from reopt_service.workflow.workflow import Workflow
 from tests.service.clinic import refused
 
@@ -72,7 +72,7 @@ def test_a_lost_edit_holds_the_plan_that_it_had_outdated(clinic, restore):
 def test_a_case_that_was_planned_again_is_not_taken_for_the_older_one(clinic, restore):
     put_back, case = restore(), clinic.a.store.case("x")
     workflow = replace(Workflow.open(clinic.folder), call=clinic.a.call)
-    replan(workflow, case, workflow.record(case).protocol)
+    replace_reference(workflow, case, workflow.record(case).protocol)
     assert not workflow.check_store().losses
     put_back()
     texts = {loss.text for loss in clinic.a.check_store().losses if loss.case_id == "x"}

@@ -1,4 +1,5 @@
 import json
+import os
 import random
 import resource
 import signal
@@ -17,6 +18,7 @@ from alembic.migration import MigrationContext
 
 from reopt.errors import InputError
 from reopt_service.contract.errors import Busy, Damaged, StoreFull
+from reopt_service.contract.requests import Replan
 from reopt_service.dispatch.admission import AdmissionQueue
 from reopt_service.store.schema import metadata
 from reopt_service.store.store import Store
@@ -29,9 +31,17 @@ from tests.shapes import eventually, moved_day, new_case, same_plan
 WRITER = """
 import json, os, sys, uuid, pathlib
 from reopt_service.store.store import Entry, Store
+while input():  # each writer is a fork, which spares it the imports
+    if writer := os.fork():
+        os.waitpid(writer, 0)
+        print("\\ndead", flush=True)
+    else:
+        break
+else:
+    sys.exit()
 store = Store(pathlib.Path(sys.argv[1]))
 def entry(): return Entry("fraction", lambda name: f'{{"fraction":{name}}}', os.urandom(200_000), "test")
-print("ready", flush=True)
+print(os.getpid(), flush=True)
 while True:
     name = uuid.uuid4().hex
     store.add_case(name, "", "{}", os.urandom(300_000), [entry()])
@@ -43,15 +53,16 @@ while True:
 
 def test_a_writer_killed_at_random_moments_leaves_only_whole_records(tmp_path):
     rng, acknowledged = random.Random(0), set()
-    for _ in range(12):
-        with subprocess.Popen(
-            [sys.executable, "-c", WRITER, tmp_path], stdout=subprocess.PIPE, text=True
-        ) as writer:
-            assert writer.stdout.readline() == "ready\n"
-            first = writer.stdout.readline()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", WRITER, tmp_path], **pipes) as parent:
+        for _ in range(12):
+            print("write", file=parent.stdin, flush=True)
+            writer, first = int(parent.stdout.readline()), parent.stdout.readline()
             time.sleep(rng.uniform(0, 0.08))
-            writer.kill()
-            acknowledged |= {tuple(line.split()) for line in (first, *writer.stdout) if line.endswith("\n")}
+            os.kill(writer, signal.SIGKILL)
+            *whole, _ = first, *iter(parent.stdout.readline, "dead\n")
+            acknowledged |= {tuple(line.split()) for line in whole}
+        print(file=parent.stdin, flush=True)
     store, listed = Store(tmp_path), set()
     for case in store.cases_after("", 10_000):
         rows = store.entries(case, "fraction")
@@ -116,6 +127,8 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     (given,) = (each for each in workflow.get_case("kept").events if each.kind == "delivered" and each.stands)
     assert (given.fraction, given.plan, given.date) == (1, "adapted", given.created_at[:10])
     assert not workflow.check_store().losses
+    (phase,) = workflow.get_case("kept").phases
+    assert (phase.number, phase.reference, phase.fractions_delivered) == (1, 0, 1)
     exported = {file.name: file.content for file in workflow.export_fraction("kept", 1)}
     stored, again = json.loads(exported["result.json"]), workflow.rerun_fraction("kept", 1)
     scheduled = workflow.export_fraction("kept", 1, ["rtplan.dcm"], "scheduled")
@@ -133,6 +146,8 @@ def test_a_store_of_each_format_opens_whole(archive, tmp_path):
     assert (another.fraction, another.status) == (2, "met")
     assert (another.dose_engine == "pencil beam") == (stored["dose_engine"] == "pencil beam")
     assert workflow.record_delivery("kept", 2, "adapted") == 2
+    assert workflow.replan(Replan(case_id="kept")).phase == 2
+    assert workflow.get_course("kept").dvhs[0].mean_gy == pytest.approx(4, rel=0.05)
 
 
 def test_the_cache_drops_the_least_recently_used_and_loads_once():

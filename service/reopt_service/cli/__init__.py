@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from reopt.errors import InputError, SolverError
-from reopt_service.cli import cases, check, explore, files, fit, offline, progress, qa, server, treat
+from reopt_service.cli import cases, check, explore, files, fit, offline, progress, qa, replan, server, treat
 from reopt_service.cli.flags import as_flags
 from reopt_service.contract.errors import ServiceError
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in offline, cases, treat, qa, explore, files, fit, check, server:
+for group in offline, cases, replan, treat, qa, explore, files, fit, check, server:
     app.add_typer(group.app)
 
 

@@ -218,7 +218,7 @@ def export(
         show.result(result, which)
         show.say(f"Report: {out / 'report.html'}")
         purpose = "approved" if approved else "NOT FOR TREATMENT: that needs --approved"
-        show.say(f"Exported {show.plan_name(number, which)} ({result.uid_of(which)}), {purpose}.", "bold")
+        show.say(f"Exported {result.name_of(which)} ({result.uid_of(which)}), {purpose}.", "bold")
     exit_with(result, result.score_of(which).status)
 
 

@@ -11,9 +11,9 @@ from typer import Argument, Option, Typer
 from reopt.errors import InputError
 from reopt_service.cli import cases, options, progress
 from reopt_service.cli.options import (
+    BEAMS,
     CaseId,
     Json,
-    Model,
     Out,
     Scheduler,
     Server,
@@ -25,7 +25,6 @@ from reopt_service.cli.options import (
 
 app = Typer()
 Use = Annotated[bool, Option("--use", help="Make it the reference plan, if no day has been adapted yet.")]
-BEAMS = "A count of even beams, or angles like 0,72,144/10 (gantry/couch)."
 
 
 class Method(StrEnum):
@@ -78,7 +77,7 @@ def beams(
     )
     out = out and options.folder(out)
     workflow = options.workflow(store)
-    before = workflow.get_fraction(case, 0)
+    before = workflow.get_fraction(case, workflow.store.case(case).reference)
     angles, steps, after = choose_beams(workflow, case, wish, use)
     cases.save(workflow, after, out)
     if json:
@@ -145,27 +144,6 @@ def pareto(
             show.result(result)
     if result:
         cases.exit_with(result)
-
-
-@app.command()
-def replan(
-    case: CaseId,
-    model: Model = None,
-    beams: Annotated[str | None, Option(metavar="SET", help=BEAMS)] = None,
-    out: Out = None,
-    store: Store = None,
-    json: Json = False,
-) -> None:
-    """Replace the reference plan, if no day has been adapted yet."""
-    from reopt.explore.variants import variant
-    from reopt_service.workflow import replan
-
-    out = out and options.folder(out)
-    workflow = options.workflow(store)
-    row = workflow.store.case(case)
-    result = replan.replan(workflow, row, variant(workflow.record(row).protocol, model, beams))
-    cases.save(workflow, result, out)
-    cases.finish(result, out, json)
 
 
 @app.command()

@@ -13,6 +13,9 @@ _FLAGS = {
     "findings_seen": "--findings-seen",
     "date": "--date",
     "reason": "--reason",
+    "fractions": "--fractions",
+    "contour_files": "--contours",
+    "from_result": "--from",
 }
 
 

@@ -36,8 +36,9 @@ class Delivered(StrEnum):
     another = "another"
 
 
+BEAMS = "A count of even beams, or angles like 0,72,144/10 (gantry/couch)."
 Number = Annotated[
-    int, Argument(metavar="N", min=0, max=10**6, help="The result's number; 0 is the reference plan.")
+    int, Argument(metavar="N", min=0, max=10**6, help="The result's number; 0 is the first reference plan.")
 ]
 PlanUid = Annotated[
     str,

@@ -52,7 +52,7 @@ def qa(
     )
     out = options.folder(out)
     with options.service(store, server) as service:
-        found = service.qa_fraction(request)
+        found, name = service.qa_fraction(request), service.get_fraction(case, number).name_of(plan.value)
     (out / "gamma.png").unlink(missing_ok=True)
     bundle.save([*found.files, Source("qa.json", found.qa.model_dump_json(indent=1).encode())], out)
     gamma = found.qa.gamma
@@ -60,7 +60,7 @@ def qa(
         show.as_json(found.qa)
     else:
         show.say(
-            f"Wrote {show.plan_name(number, plan.value)} on a water cylinder of {found.qa.diameter_mm:g} mm "
+            f"Wrote {name} on a water cylinder of {found.qa.diameter_mm:g} mm "
             f"to {out}. Its centre gets {found.qa.isocenter_gy:.3f} Gy."
         )
         if gamma:

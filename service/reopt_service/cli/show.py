@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 from typing import Any
 
 from pydantic import BaseModel
@@ -23,7 +22,10 @@ from reopt_service.contract.results import (
     Event,
     FractionSummary,
     Goal,
+    Phase,
+    PositionCheck,
     Result,
+    shift_in_words,
 )
 
 VERDICTS = {
@@ -64,13 +66,11 @@ def table(headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     Console(width=None if sys.stdout.isatty() else 200).print(grid)
 
 
-def plan_name(number: int, plan: Choice) -> str:
-    return f"the {plan} plan of result {number}" if number else "the reference plan"
-
-
 def result(found: Result, plan: Choice = "adapted") -> None:
     """Both plans' goals, and the figures of one."""
     what = f"result {found.fraction}" if found.fraction else "reference plan"
+    if found.phase > 1:
+        what += f", {'the reference plan of' if found.is_reference else 'in'} phase {found.phase}"
     say(f"{found.case_id}, {what}: {found.protocol} on {found.machine}", "bold")
     columns = (
         {"scheduled": found.scheduled.goals, "adapted": found.goals}
@@ -86,6 +86,8 @@ def result(found: Result, plan: Choice = "adapted") -> None:
         say(f"Couch shift: {shift_in_words(found.couch_shift_mm)}")
     if found.couch_rotation_deg:
         say("Couch rotation: pitch {:.1f}, roll {:.1f}, yaw {:.1f} degrees".format(*found.couch_rotation_deg))
+    for check in found.position_checks[-1:]:
+        say(f"Second image. {check.reason}", "" if check.verdict == "go" else "bold red")
     own = found.score_of(plan)
     amount = "no MU" if own.monitor_units is None else f"{own.monitor_units:.0f} MU"
     missed = "RELAXED: this is the closest plan, and it misses goals" if own is found else "It MISSES goals"
@@ -102,26 +104,27 @@ def result(found: Result, plan: Choice = "adapted") -> None:
         say(own.complexity)
     if own is found and own.monitor_units is not None:
         say(f"Its dose is by the {found.dose_engine}.")
-    if found.fraction:
+    if not found.is_reference:
         say(found.density_sources)
     if found.recommended:
         say(f"{VERDICTS[found.recommended]} {found.reason}", "bold")
     say(NOTICE, "dim")
 
 
-def shift_in_words(shift_mm: Sequence[float]) -> str:
-    ways = (
-        ("to the patient's right", "to the patient's left"),
-        ("anterior", "posterior"),
-        ("towards the feet", "towards the head"),
-    )
-    return "move the patient " + ", ".join(
-        f"{abs(mm):.1f} mm {way[mm > 0]}" for mm, way in zip(shift_mm, ways, strict=True)
-    )
+def position(found: PositionCheck) -> None:
+    when = "as the patient lies" if found.verdict == "go" else "after the shift"
+    table(["structure", "goal", when], ([goal.structure, goal.goal, _value(goal)] for goal in found.goals))
+    findings(found.findings)
+    first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
+    say(first + found.reason, "bold" if found.verdict == "go" else "bold red")
 
 
 def case(details: CaseDetails) -> None:
-    by_day = groupby(sorted(details.fractions, key=lambda each: each.day), lambda each: each.day)
+    by_day: dict[tuple[int, int], list[FractionSummary]] = {}
+    for each in details.fractions:
+        by_day.setdefault((each.phase, each.day), []).append(each)
+    if len(details.phases) > 1:
+        phases(details.phases)
     headers = (
         "day",
         "result",
@@ -132,9 +135,7 @@ def case(details: CaseDetails) -> None:
         "approved",
         "delivered",
     )
-    table(
-        [*headers, "figures of", "status", "segments", "MU"], (_day(list(results)) for _, results in by_day)
-    )
+    table([*headers, "figures of", "status", "segments", "MU"], map(_day, by_day.values()))
     if details.events:
         table(["when (UTC)", "event", "result", "plan", "date", "by", ""], map(_event, details.events))
     findings(details.findings)
@@ -144,17 +145,17 @@ def _day(results: Sequence[FractionSummary]) -> list[object]:
     """Its delivered or else its latest result, with the figures of the plan that was given, or is to be."""
     shown = next((each for each in results if each.delivered), results[-1])
     figures: Sequence[object] = (
-        "adapted" if shown.fraction else "reference",
+        "adapted" if shown.day else "reference",
         shown.status,
         shown.segments,
         shown.monitor_units,
     )
-    if shown.fraction and shown.delivered == "neither":
+    if shown.day and shown.delivered == "neither":
         figures = [None] * 4
-    elif shown.fraction and (shown.delivered or shown.approved or shown.recommended) == "scheduled":
+    elif shown.day and (shown.delivered or shown.approved or shown.recommended) == "scheduled":
         figures = "scheduled", shown.scheduled_status, shown.scheduled_segments, shown.scheduled_monitor_units
     return [
-        shown.day or "plan",
+        shown.day or ("plan" if shown.phase == 1 else f"phase {shown.phase}"),
         shown.fraction,
         " ".join(str(each.fraction) for each in results if each is not shown),
         shown.created_at[:16],
@@ -187,8 +188,33 @@ def _event(event: Event) -> list[object]:
     ]
 
 
+def phases(found: Sequence[Phase]) -> None:
+    table(
+        ["phase", "reference", "protocol", "machine", "Gy a fraction", "delivered", "from", "to", "change"],
+        (
+            [
+                each.number,
+                f"result {each.reference}",
+                each.protocol,
+                each.machine,
+                each.fraction_gy,
+                f"{each.fractions_delivered} of {each.fractions_planned}",
+                each.first_date,
+                each.last_date,
+                each.change,
+            ]
+            for each in found
+        ),
+    )
+
+
 def course(found: Course) -> None:
     say(f"{found.fractions_delivered} of {found.fractions_planned} fractions are delivered.", "bold")
+    if found.dates:
+        say(f"From {found.dates[0]} to {found.dates[-1]}: an overall time of {found.overall_days} day(s).")
+    for gap in found.gaps:
+        say(f"A gap of {gap.days} days between {gap.after} and {gap.before}.")
+    phases(found.phases)
     rows = (
         (d.structure, d.dose_gy[1], d.mean_gy, d.dose_gy[-1], e.mean_gy, found.alpha_beta_gy[d.structure])
         for d, e in zip(found.dvhs, found.eqd2_dvhs, strict=True)

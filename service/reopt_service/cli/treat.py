@@ -126,12 +126,13 @@ def approve(
         event = service.approve_fraction(
             case, number, plan.value, acknowledge, findings_seen, refuse_unseen=findings_seen is None
         )
+        name = service.get_fraction(case, number).name_of(event.plan)
     if json:
         return show.as_json(event)
     for line in event.acknowledged:
         show.say(f"Acknowledged: {line}", "yellow")
     show.say(event.monte_carlo)
-    show.say(f"{event.caller} approved {show.plan_name(number, event.plan)} ({event.plan_uid}).")
+    show.say(f"{event.caller} approved {name} ({event.plan_uid}).")
 
 
 @app.command()
@@ -166,18 +167,47 @@ def send(
             event = service.send_fraction(case, number, name, exported.event.plan_uid, transfer=transfer)
         else:
             event = service.send_fraction(case, number, plan_uid=plan_uid)
+        sent = service.get_fraction(case, number).name_of(event.plan)
     if event.kind == "failed":
         raise Undelivered(event.text)
     if json:
         return show.as_json(event)
     show.say(event.monte_carlo)
-    show.say(
-        f"{show.plan_name(number, event.plan).capitalize()} went to {event.text}: {', '.join(event.arrived)}."
-    )
+    show.say(f"{sent.capitalize()} went to {event.text}: {', '.join(event.arrived)}.")
     for line in event.warnings:
         show.say(f"Warning: {line}", "yellow")
     if event.commitment:
         show.say(f"Storage commitment: {event.commitment}.")
+
+
+@app.command()
+def position(
+    case: CaseId,
+    number: Number,
+    image: Annotated[Path, Option(metavar="DIR", help="The CT or cone-beam CT that was taken just now.")],
+    series: Series = "",
+    plan_uid: PlanUid = "",
+    store: Store = None,
+    server: Server = None,
+    json: Json = False,
+) -> None:
+    """Score the approved plan on a second image: go (exit status 0), shift the couch, or adapt again."""
+    from reopt.formats.sources import read_sources
+    from reopt_service.cli import show
+    from reopt_service.contract.requests import SecondImage
+
+    request = SecondImage(
+        case_id=case, fraction=number, files=read_sources(image), series=series, plan_uid=plan_uid
+    )
+    with options.service(store, server) as service:
+        found = service.verify_position(request)
+    if json:
+        show.as_json(found)
+    else:
+        show.position(found)
+        if found.verdict == "adapt":
+            show.say(f"Go on with: reopt adapt {case} --image {image}")
+    raise Exit(0 if found.verdict == "go" else 3)
 
 
 def _refusal(service: "Service", case: str, sending: "Event") -> str:
@@ -191,7 +221,7 @@ def deliver(
     case: CaseId,
     number: Annotated[
         int,
-        Argument(metavar="N", min=0, max=10**6, help="The result's number; 0 for a day without adaptation."),
+        Argument(metavar="N", min=0, max=10**6, help="The result; without adaptation, the reference plan's."),
     ],
     plan: Annotated[Delivered, Argument(help="The plan that was given. `another` needs --reason.")],
     date: Annotated[
@@ -236,7 +266,7 @@ def deliver(
 
 @app.command()
 def course(case: CaseId, store: Store = None, server: Server = None, json: Json = False) -> None:
-    """Show the dose delivered so far, on the planning anatomy, and the course that it is heading for."""
+    """Show the dose delivered so far, over all phases, and the course that it is heading for."""
     from reopt_service.cli import show
 
     with options.service(store, server) as service:

@@ -15,6 +15,7 @@ from reopt_service.contract.results import (
     Choice,
     Course,
     Event,
+    PositionCheck,
     Qa,
     Registration,
     Result,
@@ -43,11 +44,40 @@ class NewCase:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Replan:
+    """What is not given stays as it is."""
+
+    case_id: str
+    protocol: str = ""
+    protocol_toml: str = ""
+    machine_toml: str = ""
+    model: str = ""
+    beams: str = ""
+    files: Sequence[Source] = ()  # a new planning CT
+    series: str = ""
+    contour_files: Sequence[Source] = ()
+    structure_set: str = ""
+    roles: Mapping[str, str] = field(default_factory=dict)
+    from_result: int | None = None  # its anatomy, and if nothing else changes its adapted plan
+    fractions: int | None = None  # to be given in the new phase
+    request_id: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
 class DailyImage:
     case_id: str
     files: Sequence[Source]
     series: str = ""
     request_id: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondImage:
+    case_id: str
+    fraction: int
+    files: Sequence[Source]
+    series: str = ""
+    plan_uid: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +150,7 @@ class Transfer:
 
 class Service(Protocol):
     def create_case(self, request: NewCase) -> Result: ...
+    def replan(self, request: Replan) -> Result: ...
     def register_image(self, request: DailyImage) -> Registered: ...
     def reoptimize(self, request: Day) -> Result: ...
     def get_case(self, case_id: str) -> CaseDetails: ...
@@ -146,6 +177,7 @@ class Service(Protocol):
     ) -> Exported: ...
     def rerun_fraction(self, case_id: str, fraction: int) -> Result: ...
     def verify_fraction(self, case_id: str, fraction: int, plan: Choice = "adapted") -> Verification: ...
+    def verify_position(self, request: SecondImage) -> PositionCheck: ...
     def qa_fraction(self, request: QaRequest) -> QaFiles: ...
     def approve_fraction(
         self,
@@ -181,7 +213,7 @@ def fingerprint(request: object) -> str:
         return hashlib.sha256(
             request if isinstance(request, bytes) else request.astype(float).tobytes()
         ).hexdigest()
-    if isinstance(request, NewCase | DailyImage | Day | Source):
+    if isinstance(request, NewCase | Replan | DailyImage | Day | Source):
         # Stored fingerprints have no part for `cold` unless it was set.
         names = [
             each.name for each in fields(request) if each.name != "cold" or getattr(request, "cold", False)

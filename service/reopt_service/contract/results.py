@@ -1,5 +1,6 @@
 """What calls answer. The fields are those of proto/reopt/v1/reopt.proto, which describes them."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -176,6 +177,7 @@ class Registration(WithFindings):
     density_sources: str = ""
     image_dates: dict[str, str] = Field(default_factory=dict)
     image_digest: str = ""
+    phase: int = 1
 
 
 class Compared(Message):
@@ -197,6 +199,21 @@ class Verification(Message):
     histories: int
     seconds: float
     structures: dict[str, Compared]
+
+
+class PositionCheck(WithFindings):
+    format: int = 1
+    fraction: int
+    plan: Choice
+    plan_uid: str
+    verdict: Literal["go", "shift", "adapt"]
+    reason: str
+    couch_shift_mm: list[float]
+    rotation_deg: float
+    goals: list[Goal]
+    series_uid: str
+    created_at: str
+    seconds: float
 
 
 class Gamma(Message):
@@ -228,6 +245,7 @@ class Result(WithFindings):
     patient_name: str = ""
     created_at: str = ""
     fraction: int
+    phase: int = 1
     protocol: str
     prescription_gy: float
     fractions_planned: int
@@ -260,12 +278,23 @@ class Result(WithFindings):
     scheduled_plan_uid: str = ""
     edit_revision: int = 0
     verifications: list[Verification] = Field(default_factory=list)
+    position_checks: list[PositionCheck] = Field(default_factory=list)
     dvhs: list[Dvh]
     beams: list[Beam]
+
+    @property
+    def is_reference(self) -> bool:
+        """Of its phase. Every other result is a day's."""
+        return self.scheduled is None
 
     def score_of(self, plan: Choice) -> "Score | Result":
         """That plan's own status, goals, segments and MU. The reference plan answers to either name."""
         return self.scheduled if self.scheduled and plan == "scheduled" else self
+
+    def name_of(self, plan: str) -> str:
+        if not self.is_reference:
+            return f"the {plan} plan of result {self.fraction}"
+        return f"the reference plan of phase {self.phase}" if self.fraction else "the reference plan"
 
     def uid_of(self, plan: Choice) -> str:
         return self.scheduled_plan_uid if self.scheduled and plan == "scheduled" else self.plan_uid
@@ -315,6 +344,7 @@ class FractionSummary(Message):
     approved_uid: str = ""
     obstacle: str = ""
     refusal: str = ""
+    phase: int = 1
 
 
 class ImageSummary(Message):
@@ -324,6 +354,28 @@ class ImageSummary(Message):
     date: str
     reviews: int
     edit_revision: int
+    phase: int = 1
+
+
+class Phase(Message):
+    number: int
+    reference: int
+    change: str
+    created_at: str
+    caller: str
+    protocol: str
+    machine: str
+    fraction_gy: float
+    fractions_planned: int
+    fractions_delivered: int
+    first_date: str
+    last_date: str
+
+
+class Gap(Message):
+    after: str
+    before: str
+    days: int
 
 
 class Event(Message):
@@ -340,6 +392,7 @@ class Event(Message):
         "unverified",
         "accepted",
         "adopted",
+        "position",
     ]
     fraction: int
     plan: Choice
@@ -372,6 +425,12 @@ class CaseDetails(Message):
     findings: list[Finding] = Field(default_factory=list)
     hold: str = ""
     next_page_token: str = ""
+    phases: list[Phase] = Field(default_factory=list)
+
+    @property
+    def reference(self) -> int:
+        """The number of the result that is the reference plan now."""
+        return self.phases[-1].reference if self.phases else 0
 
 
 class CasePage(Message):
@@ -398,3 +457,19 @@ class Course(WithFindings):
     alpha_beta_gy: dict[str, float]
     goals_so_far: list[Goal] = Field(default_factory=list)
     goals_projected: list[Goal] = Field(default_factory=list)
+    phases: list[Phase] = Field(default_factory=list)
+    prescription_gy: float = 0
+    dates: list[str] = Field(default_factory=list)
+    gaps: list[Gap] = Field(default_factory=list)
+    overall_days: int = 0
+
+
+def shift_in_words(shift_mm: Sequence[float]) -> str:
+    ways = (
+        ("to the patient's right", "to the patient's left"),
+        ("anterior", "posterior"),
+        ("towards the feet", "towards the head"),
+    )
+    return "move the patient " + ", ".join(
+        f"{abs(mm):.1f} mm {way[mm > 0]}" for mm, way in zip(shift_mm, ways, strict=True)
+    )

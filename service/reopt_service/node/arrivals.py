@@ -85,13 +85,14 @@ def day_from(files: Sequence[Source], patient_id: str, workflow: Workflow) -> Da
             raise InputError(
                 "The structure set was drawn on an image that has not arrived. Send the two together."
             )
+    phase_key = f"{case.key} {case.reference}" if case.reference else case.key
     return Day(
         case_id=case.case_id,
         image=image,
         registration_id=registration_id,
         contour_files=[sets[0].source, *others] if sets else (),
         # Sent twice, it is one result.
-        request_id=f"dicom-{fingerprint([case.key, registration_id, *files])}",
+        request_id=f"dicom-{fingerprint([phase_key, registration_id, *files])}",
     )
 
 

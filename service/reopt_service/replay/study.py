@@ -58,7 +58,9 @@ def study(
     tasks: dict[str, Task] = {}
     keys = {}
     for case_id in case_ids:
-        content = service.export_fraction(case_id, 0, ["case.npz"])[0].content
+        content = service.export_fraction(case_id, service.get_case(case_id).reference, ["case.npz"])[
+            0
+        ].content
         protocol, case_key = unpack(CaseRecord, content).protocol, key_of(content)
         for model, beams in product(models, beam_sets):
             chosen = variant(protocol, model, beams)  # a mistyped choice is refused before any work

@@ -66,11 +66,12 @@ def render(chart: Chart) -> bytes:
 
 def _text(chart: Chart) -> Iterator[str]:
     result, score, uid = chart.result, chart.result.score_of(chart.which), chart.result.uid_of(chart.which)
-    name = f"The {chart.which} plan of result {result.fraction}" if result.fraction else "The reference plan"
+    name = result.name_of(chart.which).capitalize()
     approvals = [e for e in chart.events if e.kind == "approved" and e.stands and e.plan_uid == uid]
     yield f"{name} of case {result.case_id}, made {result.created_at}"
     yield f"{result.protocol}: {result.prescription_gy:g} Gy in {result.fractions_planned}"
     yield f"Machine: {result.machine}"
+    yield f"Phase: {result.phase}"
     yield (
         f"Approved by {approvals[-1].caller}, {approvals[-1].created_at}"
         if approvals
@@ -86,6 +87,7 @@ def _text(chart: Chart) -> Iterator[str]:
         yield "Couch rotation: pitch {:.1f}, roll {:.1f}, yaw {:.1f} degrees".format(
             *result.couch_rotation_deg
         )
+    yield from (f"Second image. {each.reason}" for each in result.position_checks[-1:])
     yield result.density_sources
     verification = result.verification(chart.which)
     yield verification.verdict if verification else "Monte Carlo has not been run."

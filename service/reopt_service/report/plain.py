@@ -23,9 +23,11 @@ def plain_report(result: Result) -> str:
         {"Scheduled": result.scheduled, "Adapted": result} if result.scheduled else {"Reference": result}
     )
     lines = [
-        f"{result.protocol}, {result.prescription_gy:g} Gy in {result.fractions_planned}, {result.machine}",
+        f"{result.protocol}, {result.prescription_gy:g} Gy in {result.fractions_planned}, {result.machine}"
+        + f", phase {result.phase}" * (result.phase > 1),
         *([f"Recommended: {result.recommended}. {result.reason}"] if result.scheduled else []),
         *map(str, result.findings),
+        *(f"Second image. {each.reason}" for each in result.position_checks[-1:]),
         *(f"Monte Carlo, on plan {each.plan_uid}: {each.verdict}" for each in result.verifications),
     ]
     plans = (

@@ -29,7 +29,7 @@ def render(
         for name, each in (("dose", record.dose), ("scheduled", record.scheduled_dose))
         if each
     }
-    planned = volumes.planned_contours(case, imaged) if result.fraction else {}
+    planned = {} if result.is_reference else volumes.planned_contours(case, imaged)
     masks = {
         which: {
             role: volumes.mask(each)

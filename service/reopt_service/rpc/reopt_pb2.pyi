@@ -105,6 +105,57 @@ class CreateCaseResponse(_message.Message):
     result: Result
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
+class ReplanSettings(_message.Message):
+    __slots__ = ("case_id", "protocol", "protocol_toml", "machine_toml", "model", "beams", "series", "contour_files", "structure_set", "roles", "from_result", "fractions", "request_id")
+    class RolesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_TOML_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_TOML_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    BEAMS_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    CONTOUR_FILES_FIELD_NUMBER: _ClassVar[int]
+    STRUCTURE_SET_FIELD_NUMBER: _ClassVar[int]
+    ROLES_FIELD_NUMBER: _ClassVar[int]
+    FROM_RESULT_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    protocol: str
+    protocol_toml: str
+    machine_toml: str
+    model: str
+    beams: str
+    series: str
+    contour_files: _containers.RepeatedCompositeFieldContainer[Chunk]
+    structure_set: str
+    roles: _containers.ScalarMap[str, str]
+    from_result: int
+    fractions: int
+    request_id: str
+    def __init__(self, case_id: _Optional[str] = ..., protocol: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., model: _Optional[str] = ..., beams: _Optional[str] = ..., series: _Optional[str] = ..., contour_files: _Optional[_Iterable[_Union[Chunk, _Mapping]]] = ..., structure_set: _Optional[str] = ..., roles: _Optional[_Mapping[str, str]] = ..., from_result: _Optional[int] = ..., fractions: _Optional[int] = ..., request_id: _Optional[str] = ...) -> None: ...
+
+class ReplanRequest(_message.Message):
+    __slots__ = ("settings", "chunk")
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    settings: ReplanSettings
+    chunk: Chunk
+    def __init__(self, settings: _Optional[_Union[ReplanSettings, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
+class ReplanResponse(_message.Message):
+    __slots__ = ("result",)
+    RESULT_FIELD_NUMBER: _ClassVar[int]
+    result: Result
+    def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
+
 class ImageSettings(_message.Message):
     __slots__ = ("case_id", "series", "request_id")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
@@ -157,7 +208,7 @@ class Finding(_message.Message):
     def __init__(self, code: _Optional[str] = ..., severity: _Optional[str] = ..., structure: _Optional[str] = ..., text: _Optional[str] = ..., position_mm: _Optional[_Iterable[float]] = ..., z_range_mm: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Registration(_message.Message):
-    __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid", "findings", "density_sources", "image_dates", "image_digest")
+    __slots__ = ("registration_id", "method", "density", "frame_of_reference_uid", "bone_correlation", "rotation_deg", "similarity_rigid", "similarity", "least_jacobian", "inconsistency_mm", "shading_hu", "volume_ratios", "warnings", "seconds", "couch_shift_mm", "series_uid", "findings", "density_sources", "image_dates", "image_digest", "phase")
     class VolumeRatiosEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -192,6 +243,7 @@ class Registration(_message.Message):
     DENSITY_SOURCES_FIELD_NUMBER: _ClassVar[int]
     IMAGE_DATES_FIELD_NUMBER: _ClassVar[int]
     IMAGE_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     registration_id: str
     method: str
     density: str
@@ -212,7 +264,8 @@ class Registration(_message.Message):
     density_sources: str
     image_dates: _containers.ScalarMap[str, str]
     image_digest: str
-    def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., image_dates: _Optional[_Mapping[str, str]] = ..., image_digest: _Optional[str] = ...) -> None: ...
+    phase: int
+    def __init__(self, registration_id: _Optional[str] = ..., method: _Optional[str] = ..., density: _Optional[str] = ..., frame_of_reference_uid: _Optional[str] = ..., bone_correlation: _Optional[float] = ..., rotation_deg: _Optional[float] = ..., similarity_rigid: _Optional[float] = ..., similarity: _Optional[float] = ..., least_jacobian: _Optional[float] = ..., inconsistency_mm: _Optional[float] = ..., shading_hu: _Optional[float] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., seconds: _Optional[float] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., series_uid: _Optional[str] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., image_dates: _Optional[_Mapping[str, str]] = ..., image_digest: _Optional[str] = ..., phase: _Optional[int] = ...) -> None: ...
 
 class ReOptimizeRequest(_message.Message):
     __slots__ = ("case_id", "registration_id", "contours", "contour_files", "roles", "patient_id", "frame_of_reference_uid", "solver", "request_id", "structure_set", "cold")
@@ -261,7 +314,7 @@ class ReOptimizeResponse(_message.Message):
     def __init__(self, result: _Optional[_Union[Result, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "couch_rotation_deg", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications", "scheduled_plan_uid", "complexity", "dose_engine")
+    __slots__ = ("format", "notice", "software_version", "case_id", "patient_id", "fraction", "protocol", "machine", "status", "recommended", "warnings", "frame_of_reference_uid", "isocenter_mm", "couch_shift_mm", "couch_rotation_deg", "density", "goals", "segments", "monitor_units", "indices", "scheduled", "optimum", "registration", "check_difference_percent", "seconds", "roles", "plan_uid", "dvhs", "beams", "prescription_gy", "fractions_planned", "findings", "density_sources", "depth_changes_mm", "volume_ratios", "reason", "delivery_seconds", "patient_name", "created_at", "edit_revision", "verifications", "scheduled_plan_uid", "complexity", "dose_engine", "phase", "position_checks")
     class SecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -327,6 +380,8 @@ class Result(_message.Message):
     SCHEDULED_PLAN_UID_FIELD_NUMBER: _ClassVar[int]
     COMPLEXITY_FIELD_NUMBER: _ClassVar[int]
     DOSE_ENGINE_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
+    POSITION_CHECKS_FIELD_NUMBER: _ClassVar[int]
     format: int
     notice: str
     software_version: str
@@ -371,7 +426,9 @@ class Result(_message.Message):
     scheduled_plan_uid: str
     complexity: Complexity
     dose_engine: str
-    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., couch_rotation_deg: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ..., scheduled_plan_uid: _Optional[str] = ..., complexity: _Optional[_Union[Complexity, _Mapping]] = ..., dose_engine: _Optional[str] = ...) -> None: ...
+    phase: int
+    position_checks: _containers.RepeatedCompositeFieldContainer[PositionCheck]
+    def __init__(self, format: _Optional[int] = ..., notice: _Optional[str] = ..., software_version: _Optional[str] = ..., case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., fraction: _Optional[int] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., warnings: _Optional[_Iterable[str]] = ..., frame_of_reference_uid: _Optional[str] = ..., isocenter_mm: _Optional[_Iterable[float]] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., couch_rotation_deg: _Optional[_Iterable[float]] = ..., density: _Optional[str] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., segments: _Optional[int] = ..., monitor_units: _Optional[float] = ..., indices: _Optional[_Union[Indices, _Mapping]] = ..., scheduled: _Optional[_Union[Score, _Mapping]] = ..., optimum: _Optional[_Union[Optimum, _Mapping]] = ..., registration: _Optional[_Union[Registration, _Mapping]] = ..., check_difference_percent: _Optional[float] = ..., seconds: _Optional[_Mapping[str, float]] = ..., roles: _Optional[_Mapping[str, str]] = ..., plan_uid: _Optional[str] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., beams: _Optional[_Iterable[_Union[Beam, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., density_sources: _Optional[str] = ..., depth_changes_mm: _Optional[_Iterable[float]] = ..., volume_ratios: _Optional[_Mapping[str, float]] = ..., reason: _Optional[str] = ..., delivery_seconds: _Optional[float] = ..., patient_name: _Optional[str] = ..., created_at: _Optional[str] = ..., edit_revision: _Optional[int] = ..., verifications: _Optional[_Iterable[_Union[Verification, _Mapping]]] = ..., scheduled_plan_uid: _Optional[str] = ..., complexity: _Optional[_Union[Complexity, _Mapping]] = ..., dose_engine: _Optional[str] = ..., phase: _Optional[int] = ..., position_checks: _Optional[_Iterable[_Union[PositionCheck, _Mapping]]] = ...) -> None: ...
 
 class Verification(_message.Message):
     __slots__ = ("format", "plan", "plan_uid", "passed", "verdict", "gamma_pass_percent", "uncertainty_percent", "histories", "seconds", "structures")
@@ -624,7 +681,7 @@ class CaseSummary(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., patient_id: _Optional[str] = ..., protocol: _Optional[str] = ..., status: _Optional[_Union[Status, str]] = ..., created_at: _Optional[str] = ..., patient_name: _Optional[str] = ...) -> None: ...
 
 class FractionSummary(_message.Message):
-    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent", "segments", "scheduled_status", "scheduled_monitor_units", "scheduled_segments", "approved_uid", "obstacle", "refusal")
+    __slots__ = ("fraction", "status", "recommended", "delivered", "created_at", "caller", "monitor_units", "goals", "scheduled_goals", "warnings", "reviews", "day", "registration_id", "edit_revision", "approved", "sent", "segments", "scheduled_status", "scheduled_monitor_units", "scheduled_segments", "approved_uid", "obstacle", "refusal", "phase")
     FRACTION_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     RECOMMENDED_FIELD_NUMBER: _ClassVar[int]
@@ -648,6 +705,7 @@ class FractionSummary(_message.Message):
     APPROVED_UID_FIELD_NUMBER: _ClassVar[int]
     OBSTACLE_FIELD_NUMBER: _ClassVar[int]
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     fraction: int
     status: Status
     recommended: Choice
@@ -671,23 +729,64 @@ class FractionSummary(_message.Message):
     approved_uid: str
     obstacle: str
     refusal: str
-    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ..., day: _Optional[int] = ..., registration_id: _Optional[str] = ..., edit_revision: _Optional[int] = ..., approved: _Optional[_Union[Choice, str]] = ..., sent: _Optional[bool] = ..., segments: _Optional[int] = ..., scheduled_status: _Optional[_Union[Status, str]] = ..., scheduled_monitor_units: _Optional[float] = ..., scheduled_segments: _Optional[int] = ..., approved_uid: _Optional[str] = ..., obstacle: _Optional[str] = ..., refusal: _Optional[str] = ...) -> None: ...
+    phase: int
+    def __init__(self, fraction: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., recommended: _Optional[_Union[Choice, str]] = ..., delivered: _Optional[_Union[Choice, str]] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., monitor_units: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., scheduled_goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., warnings: _Optional[int] = ..., reviews: _Optional[int] = ..., day: _Optional[int] = ..., registration_id: _Optional[str] = ..., edit_revision: _Optional[int] = ..., approved: _Optional[_Union[Choice, str]] = ..., sent: _Optional[bool] = ..., segments: _Optional[int] = ..., scheduled_status: _Optional[_Union[Status, str]] = ..., scheduled_monitor_units: _Optional[float] = ..., scheduled_segments: _Optional[int] = ..., approved_uid: _Optional[str] = ..., obstacle: _Optional[str] = ..., refusal: _Optional[str] = ..., phase: _Optional[int] = ...) -> None: ...
 
 class ImageSummary(_message.Message):
-    __slots__ = ("registration_id", "created_at", "caller", "date", "reviews", "edit_revision")
+    __slots__ = ("registration_id", "created_at", "caller", "date", "reviews", "edit_revision", "phase")
     REGISTRATION_ID_FIELD_NUMBER: _ClassVar[int]
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     CALLER_FIELD_NUMBER: _ClassVar[int]
     DATE_FIELD_NUMBER: _ClassVar[int]
     REVIEWS_FIELD_NUMBER: _ClassVar[int]
     EDIT_REVISION_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     registration_id: str
     created_at: str
     caller: str
     date: str
     reviews: int
     edit_revision: int
-    def __init__(self, registration_id: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., date: _Optional[str] = ..., reviews: _Optional[int] = ..., edit_revision: _Optional[int] = ...) -> None: ...
+    phase: int
+    def __init__(self, registration_id: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., date: _Optional[str] = ..., reviews: _Optional[int] = ..., edit_revision: _Optional[int] = ..., phase: _Optional[int] = ...) -> None: ...
+
+class Phase(_message.Message):
+    __slots__ = ("number", "reference", "change", "created_at", "caller", "protocol", "machine", "fraction_gy", "fractions_planned", "fractions_delivered", "first_date", "last_date")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    REFERENCE_FIELD_NUMBER: _ClassVar[int]
+    CHANGE_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    CALLER_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    MACHINE_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_GY_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_PLANNED_FIELD_NUMBER: _ClassVar[int]
+    FRACTIONS_DELIVERED_FIELD_NUMBER: _ClassVar[int]
+    FIRST_DATE_FIELD_NUMBER: _ClassVar[int]
+    LAST_DATE_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    reference: int
+    change: str
+    created_at: str
+    caller: str
+    protocol: str
+    machine: str
+    fraction_gy: float
+    fractions_planned: int
+    fractions_delivered: int
+    first_date: str
+    last_date: str
+    def __init__(self, number: _Optional[int] = ..., reference: _Optional[int] = ..., change: _Optional[str] = ..., created_at: _Optional[str] = ..., caller: _Optional[str] = ..., protocol: _Optional[str] = ..., machine: _Optional[str] = ..., fraction_gy: _Optional[float] = ..., fractions_planned: _Optional[int] = ..., fractions_delivered: _Optional[int] = ..., first_date: _Optional[str] = ..., last_date: _Optional[str] = ...) -> None: ...
+
+class Gap(_message.Message):
+    __slots__ = ("after", "before", "days")
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    BEFORE_FIELD_NUMBER: _ClassVar[int]
+    DAYS_FIELD_NUMBER: _ClassVar[int]
+    after: str
+    before: str
+    days: int
+    def __init__(self, after: _Optional[str] = ..., before: _Optional[str] = ..., days: _Optional[int] = ...) -> None: ...
 
 class Event(_message.Message):
     __slots__ = ("kind", "fraction", "plan", "plan_uid", "date", "text", "caller", "created_at", "stands", "destination", "arrived", "plan_left", "acknowledged", "monte_carlo", "warnings", "commitment")
@@ -738,7 +837,7 @@ class GetCaseRequest(_message.Message):
     def __init__(self, case_id: _Optional[str] = ..., all_events: _Optional[bool] = ..., page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
 
 class GetCaseResponse(_message.Message):
-    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings", "hold", "next_page_token")
+    __slots__ = ("summary", "roles", "frame_of_reference_uid", "protocol_toml", "machine_toml", "fractions", "series_uid", "patient_name", "images", "events", "findings", "hold", "next_page_token", "phases")
     class RolesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -759,6 +858,7 @@ class GetCaseResponse(_message.Message):
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
     HOLD_FIELD_NUMBER: _ClassVar[int]
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PHASES_FIELD_NUMBER: _ClassVar[int]
     summary: CaseSummary
     roles: _containers.ScalarMap[str, str]
     frame_of_reference_uid: str
@@ -772,7 +872,8 @@ class GetCaseResponse(_message.Message):
     findings: _containers.RepeatedCompositeFieldContainer[Finding]
     hold: str
     next_page_token: str
-    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., hold: _Optional[str] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+    phases: _containers.RepeatedCompositeFieldContainer[Phase]
+    def __init__(self, summary: _Optional[_Union[CaseSummary, _Mapping]] = ..., roles: _Optional[_Mapping[str, str]] = ..., frame_of_reference_uid: _Optional[str] = ..., protocol_toml: _Optional[str] = ..., machine_toml: _Optional[str] = ..., fractions: _Optional[_Iterable[_Union[FractionSummary, _Mapping]]] = ..., series_uid: _Optional[str] = ..., patient_name: _Optional[str] = ..., images: _Optional[_Iterable[_Union[ImageSummary, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[Event, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., hold: _Optional[str] = ..., next_page_token: _Optional[str] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ...) -> None: ...
 
 class ListCasesRequest(_message.Message):
     __slots__ = ("page_size", "page_token", "search")
@@ -938,6 +1039,66 @@ class VerifyFractionResponse(_message.Message):
     verification: Verification
     def __init__(self, verification: _Optional[_Union[Verification, _Mapping]] = ...) -> None: ...
 
+class PositionSettings(_message.Message):
+    __slots__ = ("case_id", "fraction", "series", "plan_uid", "request_id")
+    CASE_ID_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    case_id: str
+    fraction: int
+    series: str
+    plan_uid: str
+    request_id: str
+    def __init__(self, case_id: _Optional[str] = ..., fraction: _Optional[int] = ..., series: _Optional[str] = ..., plan_uid: _Optional[str] = ..., request_id: _Optional[str] = ...) -> None: ...
+
+class VerifyPositionRequest(_message.Message):
+    __slots__ = ("settings", "chunk")
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    settings: PositionSettings
+    chunk: Chunk
+    def __init__(self, settings: _Optional[_Union[PositionSettings, _Mapping]] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+
+class VerifyPositionResponse(_message.Message):
+    __slots__ = ("check",)
+    CHECK_FIELD_NUMBER: _ClassVar[int]
+    check: PositionCheck
+    def __init__(self, check: _Optional[_Union[PositionCheck, _Mapping]] = ...) -> None: ...
+
+class PositionCheck(_message.Message):
+    __slots__ = ("format", "fraction", "plan", "plan_uid", "verdict", "reason", "couch_shift_mm", "rotation_deg", "goals", "findings", "warnings", "series_uid", "created_at", "seconds")
+    FORMAT_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    PLAN_FIELD_NUMBER: _ClassVar[int]
+    PLAN_UID_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    COUCH_SHIFT_MM_FIELD_NUMBER: _ClassVar[int]
+    ROTATION_DEG_FIELD_NUMBER: _ClassVar[int]
+    GOALS_FIELD_NUMBER: _ClassVar[int]
+    FINDINGS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    SERIES_UID_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    format: int
+    fraction: int
+    plan: Choice
+    plan_uid: str
+    verdict: str
+    reason: str
+    couch_shift_mm: _containers.RepeatedScalarFieldContainer[float]
+    rotation_deg: float
+    goals: _containers.RepeatedCompositeFieldContainer[Goal]
+    findings: _containers.RepeatedCompositeFieldContainer[Finding]
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    series_uid: str
+    created_at: str
+    seconds: float
+    def __init__(self, format: _Optional[int] = ..., fraction: _Optional[int] = ..., plan: _Optional[_Union[Choice, str]] = ..., plan_uid: _Optional[str] = ..., verdict: _Optional[str] = ..., reason: _Optional[str] = ..., couch_shift_mm: _Optional[_Iterable[float]] = ..., rotation_deg: _Optional[float] = ..., goals: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., series_uid: _Optional[str] = ..., created_at: _Optional[str] = ..., seconds: _Optional[float] = ...) -> None: ...
+
 class QaFractionRequest(_message.Message):
     __slots__ = ("case_id", "fraction", "plan", "diameter_mm", "measured", "dose_percent", "distance_mm", "threshold_percent", "pass_percent")
     CASE_ID_FIELD_NUMBER: _ClassVar[int]
@@ -1075,7 +1236,7 @@ class GetCourseRequest(_message.Message):
     def __init__(self, case_id: _Optional[str] = ...) -> None: ...
 
 class GetCourseResponse(_message.Message):
-    __slots__ = ("fractions_delivered", "fractions_planned", "dvhs", "eqd2_dvhs", "alpha_beta_gy", "warnings", "findings", "goals_so_far", "goals_projected")
+    __slots__ = ("fractions_delivered", "fractions_planned", "dvhs", "eqd2_dvhs", "alpha_beta_gy", "warnings", "findings", "goals_so_far", "goals_projected", "phases", "prescription_gy", "dates", "gaps", "overall_days")
     class AlphaBetaGyEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -1092,6 +1253,11 @@ class GetCourseResponse(_message.Message):
     FINDINGS_FIELD_NUMBER: _ClassVar[int]
     GOALS_SO_FAR_FIELD_NUMBER: _ClassVar[int]
     GOALS_PROJECTED_FIELD_NUMBER: _ClassVar[int]
+    PHASES_FIELD_NUMBER: _ClassVar[int]
+    PRESCRIPTION_GY_FIELD_NUMBER: _ClassVar[int]
+    DATES_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    OVERALL_DAYS_FIELD_NUMBER: _ClassVar[int]
     fractions_delivered: int
     fractions_planned: int
     dvhs: _containers.RepeatedCompositeFieldContainer[Dvh]
@@ -1101,7 +1267,12 @@ class GetCourseResponse(_message.Message):
     findings: _containers.RepeatedCompositeFieldContainer[Finding]
     goals_so_far: _containers.RepeatedCompositeFieldContainer[Goal]
     goals_projected: _containers.RepeatedCompositeFieldContainer[Goal]
-    def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., goals_so_far: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., goals_projected: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ...) -> None: ...
+    phases: _containers.RepeatedCompositeFieldContainer[Phase]
+    prescription_gy: float
+    dates: _containers.RepeatedScalarFieldContainer[str]
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    overall_days: int
+    def __init__(self, fractions_delivered: _Optional[int] = ..., fractions_planned: _Optional[int] = ..., dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., eqd2_dvhs: _Optional[_Iterable[_Union[Dvh, _Mapping]]] = ..., alpha_beta_gy: _Optional[_Mapping[str, float]] = ..., warnings: _Optional[_Iterable[str]] = ..., findings: _Optional[_Iterable[_Union[Finding, _Mapping]]] = ..., goals_so_far: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., goals_projected: _Optional[_Iterable[_Union[Goal, _Mapping]]] = ..., phases: _Optional[_Iterable[_Union[Phase, _Mapping]]] = ..., prescription_gy: _Optional[float] = ..., dates: _Optional[_Iterable[str]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., overall_days: _Optional[int] = ...) -> None: ...
 
 class CheckStoreRequest(_message.Message):
     __slots__ = ("accept",)

@@ -39,6 +39,11 @@ class ReoptServiceStub:
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseResponse.FromString,
                 _registered_method=True)
+        self.Replan = channel.stream_unary(
+                '/reopt.v1.ReoptService/Replan',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ReplanRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ReplanResponse.FromString,
+                _registered_method=True)
         self.RegisterImage = channel.stream_unary(
                 '/reopt.v1.ReoptService/RegisterImage',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RegisterImageRequest.SerializeToString,
@@ -109,6 +114,11 @@ class ReoptServiceStub:
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.SerializeToString,
                 response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.FromString,
                 _registered_method=True)
+        self.VerifyPosition = channel.stream_unary(
+                '/reopt.v1.ReoptService/VerifyPosition',
+                request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionRequest.SerializeToString,
+                response_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionResponse.FromString,
+                _registered_method=True)
         self.RecordDelivery = channel.unary_unary(
                 '/reopt.v1.ReoptService/RecordDelivery',
                 request_serializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryRequest.SerializeToString,
@@ -141,6 +151,14 @@ class ReoptServiceServicer:
 
     def CreateCase(self, request_iterator, context):
         """Make a case and its reference plan. Send the settings first, then the files.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Replan(self, request_iterator, context):
+        """Make another reference plan. Once the case has an image, a day or an approval, that starts a phase, and no plan of an
+        earlier phase passes the gate. Send the settings first, then any files.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -201,7 +219,8 @@ class ReoptServiceServicer:
 
     def ExportApprovedPlan(self, request, context):
         """The files for treatment, through the gate: the plan's approval is in force, nothing newer exists in the case, the required
-        checks have passed, its day is not yet given, and the case is not on hold. Every attempt is an event.
+        checks have passed, no second image speaks against it, its day is not yet given, and the case is not on hold. Every
+        attempt is an event.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -242,6 +261,14 @@ class ReoptServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def VerifyPosition(self, request_iterator, context):
+        """Match a second image to the day's first, and score the approved plan on it. The verdict is an event, and while the day's
+        last one is to adapt again, none of its plans passes the gate. Send the settings first, then the files.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RecordDelivery(self, request, context):
         """Say which plan was given. Saying it again changes nothing.
         """
@@ -257,7 +284,7 @@ class ReoptServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetCourse(self, request, context):
-        """The dose of the delivered fractions, summed on the planning anatomy.
+        """The dose of the delivered fractions, summed over all phases on the latest planning anatomy.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -284,6 +311,11 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     servicer.CreateCase,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseResponse.SerializeToString,
+            ),
+            'Replan': grpc.stream_unary_rpc_method_handler(
+                    servicer.Replan,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.ReplanRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.ReplanResponse.SerializeToString,
             ),
             'RegisterImage': grpc.stream_unary_rpc_method_handler(
                     servicer.RegisterImage,
@@ -355,6 +387,11 @@ def add_ReoptServiceServicer_to_server(servicer, server):
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.FromString,
                     response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.SerializeToString,
             ),
+            'VerifyPosition': grpc.stream_unary_rpc_method_handler(
+                    servicer.VerifyPosition,
+                    request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionRequest.FromString,
+                    response_serializer=reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionResponse.SerializeToString,
+            ),
             'RecordDelivery': grpc.unary_unary_rpc_method_handler(
                     servicer.RecordDelivery,
                     request_deserializer=reopt__service_dot_rpc_dot_reopt__pb2.RecordDeliveryRequest.FromString,
@@ -408,6 +445,33 @@ class ReoptService:
             '/reopt.v1.ReoptService/CreateCase',
             reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseRequest.SerializeToString,
             reopt__service_dot_rpc_dot_reopt__pb2.CreateCaseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Replan(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/reopt.v1.ReoptService/Replan',
+            reopt__service_dot_rpc_dot_reopt__pb2.ReplanRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.ReplanResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -786,6 +850,33 @@ class ReoptService:
             '/reopt.v1.ReoptService/SendFraction',
             reopt__service_dot_rpc_dot_reopt__pb2.SendFractionRequest.SerializeToString,
             reopt__service_dot_rpc_dot_reopt__pb2.SendFractionResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def VerifyPosition(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/reopt.v1.ReoptService/VerifyPosition',
+            reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionRequest.SerializeToString,
+            reopt__service_dot_rpc_dot_reopt__pb2.VerifyPositionResponse.FromString,
             options,
             channel_credentials,
             insecure,

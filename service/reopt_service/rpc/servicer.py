@@ -12,7 +12,7 @@ from grpc_status import rpc_status
 
 from reopt.errors import InputError
 from reopt_service.contract.errors import NoPlan, code_of, kind_of, message_of
-from reopt_service.contract.requests import DailyImage, Day, NewCase, QaRequest, Transfer
+from reopt_service.contract.requests import DailyImage, Day, NewCase, QaRequest, Replan, SecondImage, Transfer
 from reopt_service.dispatch.dispatcher import AdmittedCall, Dispatcher, IncomingCall, Priority
 from reopt_service.rpc import convert, reopt_pb2_grpc
 from reopt_service.rpc import reopt_pb2 as pb
@@ -48,6 +48,20 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             )
             self.dispatcher.metrics.observe("CreateCase", result := admitted.turn().create_case(request))
             return pb.CreateCaseResponse(result=to_wire(pb.Result, result))
+
+    def Replan(self, parts: Iterator[pb.ReplanRequest], context: Context) -> pb.ReplanResponse:
+        with self._receiving("Replan", "planning", True, context) as admitted:
+            asked, files = upload(parts, admitted)
+            self.dispatcher.workflow.store.case(asked.case_id)  # refused before its image is sent
+            stated: dict[str, Any] = {field.name: value for field, value in asked.ListFields()}
+            stated |= {
+                "case_id": asked.case_id,
+                "contour_files": convert.joined(asked.contour_files),
+                "roles": dict(sorted(asked.roles.items())),
+            }
+            request = Replan(files=files(), **stated)
+            self.dispatcher.metrics.observe("Replan", result := admitted.turn().replan(request))
+            return pb.ReplanResponse(result=to_wire(pb.Result, result))
 
     def RegisterImage(
         self, parts: Iterator[pb.RegisterImageRequest], context: Context
@@ -158,6 +172,23 @@ class Servicer(reopt_pb2_grpc.ReoptServiceServicer):
             found = workflow.verify_fraction(asked.case_id, asked.fraction, _plan(asked.plan) or "adapted")
             self.dispatcher.metrics.verified(found)
             return pb.VerifyFractionResponse(verification=to_wire(pb.Verification, found))
+
+    def VerifyPosition(
+        self, parts: Iterator[pb.VerifyPositionRequest], context: Context
+    ) -> pb.VerifyPositionResponse:
+        with self._receiving("VerifyPosition", "couch", True, context) as admitted:
+            asked, files = upload(parts, admitted)
+            self.dispatcher.workflow.store.case(asked.case_id)  # refused before its image is sent
+            request = SecondImage(
+                case_id=asked.case_id,
+                fraction=asked.fraction,
+                files=files(),
+                series=asked.series,
+                plan_uid=asked.plan_uid,
+            )
+            return pb.VerifyPositionResponse(
+                check=to_wire(pb.PositionCheck, admitted.turn().verify_position(request))
+            )
 
     def QaFraction(self, asked: pb.QaFractionRequest, context: Context) -> pb.QaFractionResponse:
         with self._serving("QaFraction", "planning", False, context) as (workflow, _):

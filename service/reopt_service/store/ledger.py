@@ -9,6 +9,8 @@ from typing import Any
 import sqlalchemy as sa
 from pydantic import BaseModel
 
+from reopt_service.contract.results import PositionCheck
+from reopt_service.store.phases import PhaseStart
 from reopt_service.store.schema import edits, entries, events
 
 Row = sa.Row[Any]
@@ -25,6 +27,7 @@ class Details(BaseModel):
     monte_carlo: str = ""
     verification_required: bool = False  # by the server that took an approval
     crashed: bool = False  # a Monte Carlo run that nobody stopped
+    position: PositionCheck | None = None
     ends: int | None = None  # the number of the event that began this one
 
     @classmethod
@@ -78,6 +81,24 @@ class Ledger:
     def verifications(self) -> Sequence[Row]:
         return self.answers("verification")
 
+    @cached_property
+    def phases(self) -> dict[int, PhaseStart]:
+        """Those after the first, by the rising numbers of their reference plans."""
+        rows = sorted(self.answers("phase"), key=lambda row: int(row.name))
+        return {int(row.name): PhaseStart.model_validate_json(row.answer) for row in rows}
+
+    @cached_property
+    def position_checks(self) -> dict[str, list[PositionCheck]]:
+        """By day, the oldest first."""
+        checks: dict[str, list[PositionCheck]] = {}
+        for row in self.of_kind("position"):
+            checks.setdefault(row.session, []).extend(filter(None, [Details.of(row).position]))
+        return checks
+
+    def reference_of(self, result: int) -> int:
+        """The number of its phase's reference plan."""
+        return max((number for number in self.phases if number <= result), default=0)
+
     def briefs(self) -> Sequence[Row]:
         """The results, each with its brief for an answer."""
         columns = *entries.c["name", "caller", "created_at", "blob"], entries.c.brief.label("answer")
@@ -116,7 +137,8 @@ class Ledger:
         self.connection.execute(insert)  # SQLite has RETURNING only from 3.35 on
         added = sa.select(events).where(events.c.case_key == self.case_key, events.c.number == number)
         self.events.append(self.connection.execute(added).one())
-        vars(self).pop("deliveries", None)
+        for cached in "deliveries", "position_checks":
+            vars(self).pop(cached, None)
         return self.events[-1]
 
     def edit(self, registration_id: str) -> Row | None:
@@ -139,3 +161,7 @@ class Ledger:
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
+
+
+def local_date(time: str) -> str:
+    return str(datetime.fromisoformat(time).astimezone().date())

@@ -18,8 +18,20 @@ from reopt_service.store.blobs import flush_folder
 from reopt_service.store.schema import cases, edits, entries, events
 
 CASE = "case"  # the receipt for the case's own row
-_ENTRIES = {"fraction": "result {}", "registration": "image {}", "verification": "Monte Carlo of result {}"}
-_EVENTS = {"approved": "approval", "sent": "sending", "delivered": "delivery", "exported": "export"}
+_ENTRIES = {
+    "fraction": "result {}",
+    "registration": "image {}",
+    "verification": "Monte Carlo of result {}",
+    "phase": "the phase that begins with result {}",
+    "match": "the match of result {} to the phase before",
+}
+_EVENTS = {
+    "approved": "approval",
+    "sent": "sending",
+    "delivered": "delivery",
+    "exported": "export",
+    "position": "second image",
+}
 
 
 @dataclass(frozen=True)

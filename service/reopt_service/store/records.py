@@ -29,6 +29,33 @@ class RegistrationRecord:
 
 
 @dataclass(frozen=True)
+class Step:
+    deformation: Deformation
+    to_today: bool = False  # or to planning
+
+
+@dataclass(frozen=True)
+class MatchRecord:
+    """Where each point of a phase's planning anatomy was in that of the phase before."""
+
+    steps: tuple[Step, ...] = ()
+
+    def __call__(self, points_mm: Floats) -> Floats:
+        for step in self.steps:
+            points_mm = (step.deformation.to_today if step.to_today else step.deformation.to_planning)(
+                points_mm
+            )
+        return points_mm
+
+    def then(self, other: "MatchRecord") -> "MatchRecord":
+        return MatchRecord((*self.steps, *other.steps))
+
+    @property
+    def inverse(self) -> "MatchRecord":
+        return MatchRecord(tuple(Step(each.deformation, not each.to_today) for each in reversed(self.steps)))
+
+
+@dataclass(frozen=True)
 class Dose:
     """For the whole course, in 16 bits."""
 
@@ -57,7 +84,7 @@ class Dose:
 
 @dataclass(frozen=True)
 class ResultRecord:
-    """The reference plan is result 0. Its protocol and machine are the case's, which never change."""
+    """A day's, or a reference plan's. Its protocol and machine are those of its phase."""
 
     origin: Origin
     registration_id: str

@@ -25,7 +25,7 @@ entries = sa.Table(
     "entries",
     metadata,
     sa.Column("case_key", sa.ForeignKey("cases.key", ondelete="CASCADE"), primary_key=True),
-    # "fraction" for a result, "registration", "verification" or "pareto"
+    # "fraction" for a result, "registration", "verification", "pareto", "phase" or "match"
     sa.Column("kind", sa.String(16), primary_key=True),
     sa.Column("name", sa.String(32), primary_key=True),  # a result's number, or a registration's id
     sa.Column("request_id", sa.Text, unique=True),

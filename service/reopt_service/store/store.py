@@ -5,7 +5,7 @@ import unicodedata
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import sqlalchemy as sa
 from reopt.errors import InputError
 from reopt_service.contract.errors import (
     AlreadyExists,
+    Conflict,
     Damaged,
     NotFound,
     ServiceError,
@@ -24,6 +25,7 @@ from reopt_service.store.blobs import Blobs
 from reopt_service.store.brief import brief_of
 from reopt_service.store.ledger import Ledger, Row, now
 from reopt_service.store.losses import DatabaseLost, Evidence, compare, unlisted_case
+from reopt_service.store.phases import cases_in_phase
 from reopt_service.store.receipts import CASE, Committed, Receipts, committed
 from reopt_service.store.schema import cases, entries, events, open_database
 
@@ -76,10 +78,10 @@ class Store:
             each for key in keys for each in self._compare(key, checksums) if each.loss.case_id == case_id
         ]
 
-    def case(self, case_id: str) -> Row:
-        rows = (
-            self._select(sa.select(cases).where(cases.c.case_id == case_id)) if case_id.isprintable() else []
-        )
+    def case(self, case_id: str, of_result: int | None = None) -> Row:
+        """As it is in that result's phase, or else in the last."""
+        query = cases_in_phase(of_result).where(cases.c.case_id == case_id)
+        rows = self._select(query) if case_id.isprintable() else []
         if not rows:
             raise NotFound(f"There is no case {case_id[:100]!r}. List the cases to see those that there are.")
         return rows[0]
@@ -103,13 +105,13 @@ class Store:
             rows = self._select(sa.select(*names).where(after).order_by(cases.c.case_id))
             found = [row.case_id for row in rows if all(word in _folded(" ".join(row)) for word in words)]
             after = cases.c.case_id.in_(found[:count])
-        return self._select(sa.select(cases).where(after).order_by(cases.c.case_id).limit(count))
+        return self._select(cases_in_phase().where(after).order_by(cases.c.case_id).limit(count))
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.folder).free
 
     def cases_of(self, patient_id: str) -> Sequence[Row]:
-        return self._select(sa.select(cases).where(cases.c.patient_id == patient_id))
+        return self._select(cases_in_phase().where(cases.c.patient_id == patient_id))
 
     def entry(self, case: Row, kind: str, name: str) -> Row:
         rows = (
@@ -184,6 +186,26 @@ class Store:
                 self._insert(connection, key, entry, blob)
         return key
 
+    def add_phase(self, case: Row, reference: Entry, parts: Sequence[Entry], deliveries: list[int]) -> str:
+        """The parts get the reference plan's number, and its answer is returned.
+
+        `deliveries` are the numbers of the events in force when it was planned.
+        """
+        with self._writing(case.key, [entry.content for entry in (reference, *parts)]) as (connection, blobs):
+            self._lock(connection, case)
+            _require_last_phase(connection, case)
+            if deliveries != [row.number for row in Ledger(connection, case.key).deliveries]:
+                raise Conflict("The record of deliveries has changed while the phase was planned. Try again.")
+            name = str(self._next_number(connection, case.key, reference.kind))
+            for entry, blob in zip(parts, blobs[1:], strict=True):
+                self._insert(connection, case.key, replace(entry, name=name), blob)
+            return self._insert(connection, case.key, replace(reference, name=name), blobs[0])
+
+    def is_treated(self, case: Row) -> bool:
+        """Whether anything rests on its first reference plan."""
+        with _database_errors(), self.engine.connect() as connection:
+            return _is_treated(connection, case)
+
     def require_untreated(self, case: Row) -> None:
         with _database_errors(), self.engine.connect() as connection:
             _require_untreated(connection, case)
@@ -192,6 +214,8 @@ class Store:
         """All or none. Returns the last one's answer."""
         with self._writing(case.key, [entry.content for entry in new]) as (connection, blobs):
             self._lock(connection, case)
+            if any(entry.kind != "verification" for entry in new):
+                _require_last_phase(connection, case)
             return [
                 self._insert(connection, case.key, entry, blob)
                 for entry, blob in zip(new, blobs, strict=True)
@@ -306,17 +330,26 @@ def _folded(text: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.combining(c))
 
 
-def _require_untreated(connection: sa.Connection, case: Row) -> None:
+def _require_last_phase(connection: sa.Connection, case: Row) -> None:
+    if connection.execute(cases_in_phase().where(cases.c.key == case.key)).one().reference != case.reference:
+        raise Conflict(f"A new phase of {case.case_id!r} has begun meanwhile. Nothing was stored: ask again.")
+
+
+def _is_treated(connection: sa.Connection, case: Row) -> bool:
     days = (
         entries.c.case_key == case.key,
         entries.c.kind.in_(["fraction", "registration"]),
         entries.c.name != "0",
     )
     used = events.c.case_key == case.key, events.c.kind.in_(["approved", "delivered"])
-    if any(connection.scalar(sa.select(sa.func.count()).where(*each)) for each in (days, used)):
+    return any(connection.scalar(sa.select(sa.func.count()).where(*each)) for each in (days, used))
+
+
+def _require_untreated(connection: sa.Connection, case: Row) -> None:
+    if _is_treated(connection, case):
         raise InputError(
             f"The case {case.case_id!r} has results, images or approvals that rest on its reference plan. "
-            "Plan a new case."
+            "Start a phase with `reopt replan`."
         )
 
 

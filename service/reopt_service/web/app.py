@@ -10,7 +10,8 @@ from functools import partial
 import anyio
 from anyio.abc import TaskGroup
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
+from pydantic_core import to_json
 from starlette import routing
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
@@ -83,10 +84,7 @@ def application(settings: Settings, dispatcher: Dispatcher, threads: int) -> Sta
                 found = route.answer(admitted.turn(), asked)
             if isinstance(found, Content):
                 return found
-            return Content(
-                "application/json",
-                json.dumps(found.model_dump() if isinstance(found, BaseModel) else found).encode(),
-            )
+            return Content("application/json", to_json(found))
 
         return answer
 

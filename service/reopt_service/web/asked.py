@@ -37,6 +37,9 @@ class Form(BaseModel):
     machine_toml: str = ""
     solver: SolverName = "interior"
     files: list[Listed] = []
+    contour_count: int = Field(0, ge=0)  # so many of the files, the first, are contours
+    from_result: int | None = Field(None, ge=0, le=10**6)
+    fractions: int | None = None
     organ: str = ""
     wanted_gy: float = 0
     now_gy: dict[str, float] = {}

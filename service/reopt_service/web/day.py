@@ -9,7 +9,6 @@ from reopt.anatomy.outlines import simplified
 from reopt.anatomy.structure import Structures
 from reopt.checks.shape import is_same
 from reopt_service.contract.requests import DailyImage
-from reopt_service.contract.results import Result
 from reopt_service.report import volumes
 from reopt_service.report.page import page
 from reopt_service.store.records import RegistrationRecord
@@ -30,8 +29,10 @@ def _page(workflow: Workflow, asked: Asked) -> Content:
 
 
 def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    row = workflow.store.case(asked.case_id)
-    case, image = workflow.record(row), imaged(workflow, row, asked.registration_id)
+    image = imaged(workflow, row := workflow.store.case(asked.case_id), asked.registration_id)
+    with workflow.store.ledger(row) as ledger:
+        references = {each.number: reference for reference, each in ledger.phases.items()}
+    case = workflow.record(row := workflow.store.case(asked.case_id, references.get(image.summary.phase, 0)))
     record, edit = image.record, edits.current_edit(workflow, row, asked.registration_id)
     carried = {role: each for role, each in record.structures.items() if role != "body"}
     target = case.protocol.drawn_targets(carried)[0]
@@ -52,7 +53,8 @@ def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 def _preview(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     result, day, record = editing.preview(workflow, asked.case_id, asked.registration_id, asked.form.revision)
     doses = {"adapted": volumes.dose(day.adapted.grid, day.adapted.dose_gy, _box(record))}
-    return _shown(result, day.drawn, day.outcome.patient.structures, record) | {"doses": doses}
+    grown = _changed(day.outcome.patient.structures, day.drawn)
+    return {"result": result.model_dump(), "drawn": {}, "grown": _flat(grown, decimals=2), "doses": doses}
 
 
 def _stored(workflow: Workflow, asked: Asked) -> dict[str, Any]:
@@ -60,28 +62,27 @@ def _stored(workflow: Workflow, asked: Asked) -> dict[str, Any]:
     result, record = workflow.result(row, asked.result_number)
     image = imaged(workflow, row, record.registration_id).record
     plans = {"adapted": record.dose, "scheduled": record.scheduled_dose or record.dose}
-    return _shown(result, record.drawn, record.structures, image) | {
+    return {
+        "result": result.model_dump(),
+        "drawn": _flat(_changed(record.drawn, image.structures)),
+        "grown": _flat(_changed(record.structures, record.drawn), decimals=2),
         "doses": {name: volumes.dose(each.grid, each.gy, _box(image)) for name, each in plans.items()},
         "from_page": editing.is_from_page(workflow, row, asked.result_number),
     }
 
 
-def _shown(result: Result, drawn: Structures, used: Structures, image: RegistrationRecord) -> dict[str, Any]:
-    def changed(now: Structures, before: Structures) -> edits.Flat:
-        same = {role for role in before if role in now and is_same(now[role], before[role])}
-        return _flat({role: each for role, each in now.items() if role not in (*same, "body")})
+def _changed(now: Structures, before: Structures) -> Structures:
+    same = {role for role in before if role in now and is_same(now[role], before[role])}
+    return {role: each for role, each in now.items() if role not in (*same, "body")}
 
+
+def _flat(structures: Structures, decimals: int | None = None) -> edits.Flat:
+    """What can be edited is not rounded, so that what nobody touches comes back as it went."""
     return {
-        "result": result.model_dump(),
-        "drawn": changed(drawn, image.structures),
-        "grown": changed(used, drawn),
-    }
-
-
-def _flat(structures: Structures) -> edits.Flat:
-    """Unrounded, so that what nobody touches comes back as it went."""
-    return {
-        role: [outline.ravel().tolist() for outline in each.contours()] for role, each in structures.items()
+        role: [
+            (each if decimals is None else each.round(decimals)).ravel().tolist() for each in own.contours()
+        ]
+        for role, own in structures.items()
     }
 
 

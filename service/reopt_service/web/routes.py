@@ -10,10 +10,10 @@ from reopt.errors import InputError
 from reopt.library.inspection import inspect_files
 from reopt.machine import machine as machines
 from reopt.protocol.schema import DEFAULT_PROTOCOL, FOLDER, load_protocol, parse_protocol
-from reopt_service.contract.requests import NewCase
+from reopt_service.contract.requests import NewCase, Replan
 from reopt_service.report.page import page
 from reopt_service.web import day, treatment
-from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
+from reopt_service.web.asked import HTML, STATIC, Asked, Content, Form, Route
 from reopt_service.workflow.trade_off import TradeOffs, explore, trade_offs, use_as_reference
 from reopt_service.workflow.workflow import Workflow
 
@@ -27,9 +27,9 @@ def _home(workflow: Workflow, asked: Asked) -> Content:
 
 
 def _report(workflow: Workflow, asked: Asked) -> Content:
-    return Content(
-        HTML, workflow.export_fraction(asked.case_id, asked.result_number, ["report.html"])[0].content
-    )
+    is_reference = asked.query.get("result") == "reference"  # of the last phase
+    number = workflow.store.case(asked.case_id).reference if is_reference else asked.result_number
+    return Content(HTML, workflow.export_fraction(asked.case_id, number, ["report.html"])[0].content)
 
 
 def _protocol(workflow: Workflow, asked: Asked) -> dict[str, Any]:
@@ -62,14 +62,12 @@ def _inspect(workflow: Workflow, asked: Asked) -> dict[str, Any]:
 
 def _create(workflow: Workflow, asked: Asked) -> BaseModel:
     form = asked.form
-    if form.machine not in ("", *built_in(machines.FOLDER)):  # a name is never taken for a path here
-        raise InputError(f"The machine {form.machine[:100]!r} is not built in.")
     return workflow.create_case(
         NewCase(
             case_id=form.case_id,
             files=asked.files,
             protocol_toml=form.protocol_toml,
-            machine_toml=to_toml(machines.load_machine(form.machine)) if form.machine else form.machine_toml,
+            machine_toml=_machine_toml(form),
             roles=form.roles,
             series=form.series,
             structure_set=form.structure_set,
@@ -78,6 +76,30 @@ def _create(workflow: Workflow, asked: Asked) -> BaseModel:
             solver=form.solver,
         )
     )
+
+
+def _replan(workflow: Workflow, asked: Asked) -> BaseModel:
+    form = asked.form
+    return workflow.replan(
+        Replan(
+            case_id=asked.case_id,
+            protocol_toml=form.protocol_toml,
+            machine_toml=_machine_toml(form),
+            files=asked.files[form.contour_count :],
+            series=form.series,
+            contour_files=asked.files[: form.contour_count],
+            structure_set=form.structure_set,
+            roles=form.roles,
+            from_result=form.from_result,
+            fractions=form.fractions,
+        )
+    )
+
+
+def _machine_toml(form: Form) -> str:
+    if form.machine not in ("", *built_in(machines.FOLDER)):  # a name is never taken for a path here
+        raise InputError(f"The machine {form.machine[:100]!r} is not built in.")
+    return to_toml(machines.load_machine(form.machine)) if form.machine else form.machine_toml
 
 
 def _delete(workflow: Workflow, asked: Asked) -> dict[str, Any]:
@@ -127,6 +149,7 @@ ROUTES = {
     ("POST", "/api/protocol"): Route("immediate", _protocol),
     ("POST", "/api/inspect"): Route("long reading", _inspect),
     ("POST", "/api/cases"): Route("planning", _create, outlives_page=True),
+    ("POST", "/api/replan"): Route("planning", _replan, outlives_page=True),
     ("POST", "/api/delete"): Route("immediate", _delete),
     ("GET", "/api/pareto"): Route(
         "immediate", lambda workflow, asked: _blend(trade_offs(workflow, asked.case_id))

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from reopt.formats.sources import Source
 from reopt_service.contract.errors import Conflict
+from reopt_service.contract.requests import SecondImage
 from reopt_service.contract.results import Choice
 from reopt_service.web.asked import Asked, Content, Route
 from reopt_service.workflow.export import zip_name
@@ -50,11 +51,25 @@ def _send(workflow: Workflow, asked: Asked) -> BaseModel:
     return workflow.send_fraction(asked.case_id, asked.result_number, plan_uid=asked.form.plan_uid)
 
 
+def _position(workflow: Workflow, asked: Asked) -> BaseModel:
+    form, number = asked.form, asked.result_number
+    return workflow.verify_position(
+        SecondImage(
+            case_id=asked.case_id,
+            fraction=number,
+            files=asked.files,
+            series=form.series,
+            plan_uid=form.plan_uid,
+        )
+    )
+
+
 def _download(workflow: Workflow, asked: Asked) -> Content:
     """Through the gate."""
     case_id, number = asked.case_id, asked.result_number
     exported = workflow.export_approved_plan(case_id, number, plan_uid=asked.form.plan_uid, names=DOWNLOADED)
-    return _zipped(exported.files, zip_name(case_id, number, exported.event.plan, approved=True))
+    name = zip_name(workflow.get_fraction(case_id, number), exported.event.plan, approved=True)
+    return _zipped(exported.files, name)
 
 
 def _export_for_review(workflow: Workflow, asked: Asked) -> Content:
@@ -72,7 +87,7 @@ def _export_for_review(workflow: Workflow, asked: Asked) -> Content:
     files = files_of(plan)
     if "plan" not in asked.query and result.recommended == "scheduled":
         files += files_of("scheduled", "scheduled/")
-    return _zipped(files, zip_name(case_id, number, plan, approved=False))
+    return _zipped(files, zip_name(result, plan, approved=False))
 
 
 def _zipped(files: Iterable[Source], name: str) -> Content:
@@ -100,6 +115,7 @@ ROUTES = {
     ("GET", "/api/difference"): Route("immediate", _difference),
     ("POST", "/api/approve"): Route("immediate", _approve),
     ("POST", "/api/send"): Route("couch", _send, outlives_page=True),
+    ("POST", "/api/position"): Route("couch", _position),
     ("POST", "/api/download"): Route("couch", _download),
     ("GET", "/download"): Route("reading", _export_for_review),
     ("POST", "/api/deliver"): Route("immediate", _deliver),

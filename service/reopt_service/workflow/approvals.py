@@ -5,7 +5,8 @@ from reopt_service.contract.errors import Conflict, NotAllowed
 from reopt_service.contract.results import Choice, Event
 from reopt_service.store.ledger import Details
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import CourseState, day_of
+from reopt_service.workflow.course_state import CourseState
+from reopt_service.workflow.day_names import day_of
 from reopt_service.workflow.stored_plan import StoredPlan
 
 

@@ -1,5 +1,6 @@
 """Making, listing and removing cases."""
 
+import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,11 +22,17 @@ from reopt_service.store.ledger import Ledger, Row, now
 from reopt_service.store.records import CaseRecord, ResultRecord
 from reopt_service.store.store import Entry
 from reopt_service.workflow import describe, gate
-from reopt_service.workflow.context import Context, nbytes, require_id
+from reopt_service.workflow.context import Context, cache_key, nbytes, require_id
 from reopt_service.workflow.course_state import CourseState
 from reopt_service.workflow.integrity import hold_on, holds, require_no_hold
 from reopt_service.workflow.later_findings import completed
-from reopt_service.workflow.record_checks import counted_twice, far_apart, never_left
+from reopt_service.workflow.record_checks import (
+    after_their_phase,
+    against_the_second_image,
+    counted_twice,
+    far_apart,
+    never_left,
+)
 
 MAX_PAGE = 1000
 
@@ -36,7 +43,7 @@ def create_case(context: Context, request: NewCase) -> Result:
     def create(mark: str) -> str:
         context.store.require_free(request.case_id)
         solver, watch = context.call.solver(request.solver), context.call.stopwatch()
-        protocol = _requested_protocol(request.protocol, request.protocol_toml)
+        protocol = requested_protocol(request.protocol, request.protocol_toml)
         protocol.wanted_roles(request.roles)
         case = plan(
             read(
@@ -77,7 +84,26 @@ def keep_case(
     """Returns the reference plan's result, as it was stored."""
     if replaces:  # its folder would go, and with it what is left of the lost work
         require_no_hold(context, replaces.case_id)
-    details = CaseDetails(
+    entry = context.result_entry(
+        result, ResultRecord.of(case.reference, case.anatomy.structures, solver), request_id, mark
+    )
+    key = context.store.add_case(
+        result.case_id,
+        result.patient_id,
+        details_of(case, result).model_dump_json(),
+        pack(CaseRecord.of(case)),
+        [entry, *others],
+        replaces,
+        result.patient_name,
+    )
+    if replaces:
+        context.cache.drop(cache_key(replaces.key, 0))
+    context.cache.put(cache_key(key, 0), replace(case, made=None))
+    return entry.answer("0")
+
+
+def details_of(case: Case, result: Result) -> CaseDetails:
+    return CaseDetails(
         summary=CaseSummary(
             case_id=result.case_id,
             patient_id=result.patient_id,
@@ -93,22 +119,14 @@ def keep_case(
         machine_toml=datafile.to_toml(case.machine),
         fractions=[],
     )
-    entry = context.result_entry(
-        result, ResultRecord.of(case.reference, case.anatomy.structures, solver), request_id, mark
-    )
-    key = context.store.add_case(
-        result.case_id,
-        result.patient_id,
-        details.model_dump_json(),
-        pack(CaseRecord.of(case)),
-        [entry, *others],
-        replaces,
-        result.patient_name,
-    )
-    if replaces:
-        context.cache.drop(replaces.key)
-    context.cache.put(key, replace(case, made=None))
-    return entry.answer("0")
+
+
+def asked_protocol(case: Row, record: CaseRecord) -> Protocol:
+    """With its limits for the whole course. The record of a later phase has what was left of them."""
+    if not case.reference:
+        return record.protocol
+    text = CaseDetails.model_validate_json(case.details).protocol_toml
+    return datafile.validate(Protocol, tomllib.loads(text), "The stored protocol")
 
 
 def get_case(context: Context, case_id: str) -> CaseDetails:
@@ -128,6 +146,7 @@ def get_case(context: Context, case_id: str) -> CaseDetails:
             "events": state.events(),
             "findings": _course_findings(ledger, hold),
             "hold": hold,
+            "phases": state.phases(),
         }
     return CaseDetails.model_validate_json(case.details).model_copy(
         update=course | {"summary": _summary(case)}
@@ -157,6 +176,8 @@ def _course_findings(ledger: Ledger, hold: str) -> list[Finding]:
         *counted_twice(ledger),
         *far_apart(ledger),
         *never_left(ledger),
+        *after_their_phase(ledger),
+        *against_the_second_image(ledger),
     ]
 
 
@@ -184,9 +205,13 @@ def load_case(context: Context, case_id: str) -> int:
 
 
 def delete_case(context: Context, case_id: str) -> None:
-    context.store.delete(case := context.store.case(case_id))
-    context.cache.drop(case.key)
+    with context.store.ledger(case := context.store.case(case_id)) as ledger:
+        references = 0, *ledger.phases
+    context.store.delete(case)
+    for reference in references:
+        context.cache.drop(cache_key(case.key, reference))
     context.images.clear()
+    context.editing.clear()
 
 
 def get_fraction(context: Context, case_id: str, fraction: int) -> Result:
@@ -200,7 +225,7 @@ def get_fraction(context: Context, case_id: str, fraction: int) -> Result:
     return result
 
 
-def _requested_protocol(name: str, text: str) -> Protocol:
+def requested_protocol(name: str, text: str) -> Protocol:
     """Requests come from other computers, so a name is never taken for a path here."""
     if name and text:
         raise InputError("Give a protocol's name or its text, not both.")

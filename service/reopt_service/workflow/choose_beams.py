@@ -11,7 +11,7 @@ from reopt.fluence.closest import Solver, SolverName
 from reopt.kernels import one_blas_thread
 from reopt_service.contract.results import Result
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.replan import replan, replanned
+from reopt_service.workflow.replan import replace_reference, replanned
 
 
 @dataclass(frozen=True)
@@ -52,5 +52,5 @@ def choose_beams(
             {"beams": {"isocenter_mm": chosen.beams[0].isocenter_mm}}, "The isocentre"
         )
     if use:
-        return angles, chosen.steps, replan(context, row, protocol)
+        return angles, chosen.steps, replace_reference(context, row, protocol)
     return angles, chosen.steps, replanned(case_id, context.record(row), protocol, call)[1]

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from reopt.case import Case
+from reopt.daily.anatomy import DailyAnatomy
 from reopt.errors import InputError
 from reopt.fluence.closest import Solver, SolverName
 from reopt.formats.dicom.origin import derived_uid
 from reopt.stopwatch import Stopwatch
 from reopt_service.contract.errors import AlreadyExists
 from reopt_service.contract.peers import NodeSettings
-from reopt_service.contract.requests import DailyImage, Day, NewCase, fingerprint
+from reopt_service.contract.requests import DailyImage, Day, NewCase, Replan, fingerprint
 from reopt_service.contract.results import Result
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.ledger import Row
@@ -54,17 +55,20 @@ class Context:
     verify: Verifying = "off"
     # By registration id, the latest one or two: a day asks for its image again and again.
     images: Cache[RegistrationRecord] = field(default_factory=lambda: Cache(2, lambda _: 1))
+    # The one whose contours are being edited, with the beams traced through it.
+    editing: Cache[DailyAnatomy] = field(default_factory=lambda: Cache(1, lambda _: 1))
     # Of a course's dose. It holds none, but two calls that want one at once compute it once.
     shares: Cache[bytes] = field(default_factory=lambda: Cache(0, len))
 
     def record(self, case: Row) -> CaseRecord:
         """Without tracing a matrix."""
-        held = self.cache.peek(case.key)
+        held = self.cache.peek(cache_key(case.key, case.reference))
         return CaseRecord.of(held) if held else unpack(CaseRecord, self.store.read(case, case))
 
     def loaded(self, case: Row) -> Case:
         # By key, not by id: another replica may have deleted the case and given its id to another patient.
-        return self.cache.get(case.key, lambda: self.record(case).rebuilt(), self.call.checkpoint)
+        key = cache_key(case.key, case.reference)
+        return self.cache.get(key, lambda: self.record(case).rebuilt(), self.call.checkpoint)
 
     def result(self, case: Row, number: int) -> tuple[Result, ResultRecord]:
         row = self.store.entry(case, "fraction", str(number))
@@ -82,7 +86,7 @@ class Context:
 
         return Entry("fraction", answer, pack(record), self.call.caller, None, request_id, mark)
 
-    def once(self, request: NewCase | DailyImage | Day, work: Callable[[str], str]) -> str:
+    def once(self, request: NewCase | Replan | DailyImage | Day, work: Callable[[str], str]) -> str:
         """The stored answer if the request is a retry, even of a call that is still running."""
         if not request.request_id:
             return work("")
@@ -101,6 +105,10 @@ class Context:
 def with_scheduled_uid(result: Result, record: ResultRecord) -> Result:
     uid = derived_uid(record.structure_set_uid, "scheduled") if result.scheduled and record.rtplan else ""
     return result.model_copy(update={"scheduled_plan_uid": uid})
+
+
+def cache_key(case_key: str, reference: int) -> str:
+    return f"{case_key} {reference}"
 
 
 def nbytes(case: Case) -> int:

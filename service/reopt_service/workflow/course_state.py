@@ -1,18 +1,28 @@
 """The state of a course: its results as days, and which approvals and deliveries are in force.
 
-A result is what one adaptation stores. A day is all results on one image, or one result without an image. A
-fraction is a day's delivery. In rows and messages of the proto, the field `fraction` holds a result's number.
+A result is what one adaptation stores, or a phase's reference plan. A day is all results on one image, or
+one result without an image. A fraction is a day's delivery. In rows and messages of the proto, the field
+`fraction` holds a result's number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
 
 from reopt_service.contract.errors import NotFound
-from reopt_service.contract.results import Choice, Event, FractionSummary, ImageSummary, Registration, Result
-from reopt_service.store.ledger import Details, Ledger, Row
-from reopt_service.workflow.later_findings import completed, later_findings
+from reopt_service.contract.results import (
+    Choice,
+    Event,
+    FractionSummary,
+    ImageSummary,
+    Phase,
+    Registration,
+    Result,
+)
+from reopt_service.store.ledger import Details, Ledger, Row, local_date
+from reopt_service.workflow.day_names import day_of
+from reopt_service.workflow.later_findings import completed, later_findings, superseded
 
 
 @dataclass(frozen=True)
@@ -49,17 +59,45 @@ class CourseState:
                 f"That day has already been given: a delivery of {given.date} is recorded. "
                 "If that is wrong, withdraw it first."
             )
-        if result.fraction:
-            return next(self._newer(result, self.rows[result.fraction].created_at), "")
-        midnight = datetime.combine(date.today(), datetime.min.time())
-        return next(self._newer(result, midnight.astimezone().isoformat()), "")
+        since = datetime.fromisoformat(self.rows[result.fraction].created_at)
+        if result.is_reference:
+            since = max(since, datetime.combine(date.today(), datetime.min.time()).astimezone())
+        return superseded(result, self.ledger) or next(self._newer(result, since.isoformat()), "")
+
+    def phases(self, with_delivery_of: int | None = None) -> list[Phase]:
+        """`with_delivery_of` counts one more delivery, of that result."""
+        given = [(row.fraction, row.date) for row in self.ledger.deliveries]
+        given += [] if with_delivery_of is None else [(with_delivery_of, "")]
+        phases, left = [], self.results[0].fractions_planned
+        for number in 0, *self.ledger.phases:
+            start, result, row = self.ledger.phases.get(number), self.results[number], self.rows[number]
+            dates = [when for each, when in given if self.ledger.reference_of(each) == number]
+            planned = start.own_fractions if start and start.own_fractions else left
+            left = planned - len(dates)
+            phases.append(
+                Phase(
+                    number=result.phase,
+                    reference=number,
+                    change=start.change if start else "",
+                    created_at=row.created_at,
+                    caller=row.caller,
+                    protocol=result.protocol,
+                    machine=result.machine,
+                    fraction_gy=result.prescription_gy / result.fractions_planned,
+                    fractions_planned=planned,
+                    fractions_delivered=len(dates),
+                    first_date=min(dates, default=""),
+                    last_date=max(dates, default=""),
+                )
+            )
+        return phases
 
     def _delivery_of(self, result: Result) -> Row | None:
         """The reference plan serves any day, so its day is today. Giving it ends a day that was begun."""
-        if not result.fraction:
+        if result.is_reference:
             return next((row for row in self.ledger.deliveries if row.date == str(date.today())), None)
         made, by_day = self.rows[result.fraction].created_at, self._deliveries_by_day
-        instead = (row for row in self._unadapted if row.created_at > made and row.date >= _local_date(made))
+        instead = (row for row in self._unadapted if row.created_at > made and row.date >= local_date(made))
         return by_day.get(day_of(result)) or next(instead, None)
 
     @cached_property
@@ -68,7 +106,7 @@ class CourseState:
 
     @cached_property
     def _unadapted(self) -> list[Row]:
-        return [row for row in self.ledger.deliveries if not row.fraction]
+        return [row for row in self.ledger.deliveries if self.results[row.fraction].is_reference]
 
     def _newer(self, result: Result, since: str) -> Iterator[str]:
         """What the case has gained that this result does not rest on."""
@@ -77,7 +115,9 @@ class CourseState:
         def is_later(time: str) -> bool:
             return bool(time) and datetime.fromisoformat(time) > datetime.fromisoformat(since)
 
-        if (last := max(self.rows)) > number and (number or is_later(self.rows[last].created_at)):
+        if (last := max(self.rows)) > number and (
+            not result.is_reference or is_later(self.rows[last].created_at)
+        ):
             where = " on the same image" if day_of(self.results[last]) == day_of(result) else ""
             yield f"Result {last} is a later result{where}. Look at that one."
         if not self.registrations:
@@ -124,7 +164,7 @@ class CourseState:
         result = self.results[approval.fraction]
         if cause := self.obstacle(result) or next(self._newer(result, approval.created_at), ""):
             return cause
-        series, day = result.registration and result.registration.series_uid, _local_date(approval.created_at)
+        series, day = result.registration and result.registration.series_uid, local_date(approval.created_at)
         new = "".join(f" {each.text}" for each in result.reviews if each.text not in approval.text)
         causes = {
             "Another plan has been approved since.": approval != self.ledger.of_kind("approved")[-1],
@@ -144,7 +184,7 @@ class CourseState:
         """Its verdict on this plan, or why there is none."""
         if found := result.verification(plan):
             return found.verdict
-        meant = result.fraction, plan if result.fraction else "adapted"
+        meant = result.fraction, "adapted" if result.is_reference else plan
         runs = [
             row for row in self.ledger.of_kind("verifying", "unverified") if (row.fraction, row.plan) == meant
         ]
@@ -186,7 +226,7 @@ class CourseState:
     def summaries(self) -> list[FractionSummary]:
         given = {row.fraction: row.plan for row in self.ledger.deliveries}
         sent = {row.fraction for row in self.ledger.of_kind("sent")}
-        days = list(dict.fromkeys(map(day_of, self.results.values())))
+        days = list(dict.fromkeys(day_of(each) for each in self.results.values() if not each.is_reference))
         summaries = []
         for number, result in self.results.items():
             approval = self.approval if self.approval and self.approval.fraction == number else None
@@ -208,7 +248,8 @@ class CourseState:
                     scheduled_goals=scheduled.goals if scheduled else [],
                     warnings=len(result.warnings),
                     reviews=len(result.reviews),
-                    day=days.index(day_of(result)),
+                    day=0 if result.is_reference else 1 + days.index(day_of(result)),
+                    phase=result.phase,
                     registration_id=result.registration.registration_id if result.registration else "",
                     edit_revision=result.edit_revision,
                     approved=approval.plan if approval else None,
@@ -231,18 +272,10 @@ class CourseState:
                     date=taken and f"{taken[:4]}-{taken[4:6]}-{taken[6:]}",
                     reviews=len(found.reviews),
                     edit_revision=self.ledger.revisions.get(self.edits_id(found), 0),
+                    phase=found.phase,
                 )
             )
         return images
-
-
-def day_of(result: Result) -> str:
-    """As events store it."""
-    return day_of_image(result.registration) if result.registration else f"fraction {result.fraction}"
-
-
-def day_of_image(registration: Registration) -> str:
-    return f"image {registration.series_uid}"
 
 
 def _is_same_image(a: Registration, b: Registration) -> bool:
@@ -250,5 +283,15 @@ def _is_same_image(a: Registration, b: Registration) -> bool:
     return a.series_uid == b.series_uid and len({a.image_digest, b.image_digest} - {""}) < 2
 
 
-def _local_date(time: str) -> str:
-    return str(datetime.fromisoformat(time).astimezone().date())
+def fractions_left(phases: Sequence[Phase]) -> int:
+    return phases[-1].fractions_planned - phases[-1].fractions_delivered
+
+
+def fractions_in_all(phases: Sequence[Phase]) -> int:
+    return sum(each.fractions_delivered for each in phases) + fractions_left(phases)
+
+
+def prescribed_gy(phases: Sequence[Phase]) -> float:
+    """Of the delivered fractions and those that are left."""
+    given_gy = sum(each.fractions_delivered * each.fraction_gy for each in phases)
+    return round(given_gy + fractions_left(phases) * phases[-1].fraction_gy, 6)

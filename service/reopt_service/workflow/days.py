@@ -7,17 +7,18 @@ from typing import cast
 from reopt.daily.contours import Canvas
 from reopt.day import NoAdaptedPlan, adapt
 from reopt.errors import InputError
-from reopt.findings import Finding, reported, review
+from reopt.findings import Finding, review
 from reopt.fluence.closest import SolverName
 from reopt_service.contract.errors import NoPlan
 from reopt_service.contract.requests import Day, fingerprint
 from reopt_service.contract.results import Result
+from reopt_service.store.phases import phase_of
 from reopt_service.store.records import ResultRecord
 from reopt_service.workflow import describe
 from reopt_service.workflow.context import Context
 from reopt_service.workflow.deliveries import history
 from reopt_service.workflow.edits import Edit, edit_on
-from reopt_service.workflow.images import imaged, registered
+from reopt_service.workflow.images import imaged, imaged_in_phase, registered
 
 
 def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Result:
@@ -31,10 +32,10 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
     def work(mark: str) -> str:
         context.call.on_stage("load")
         case, entries = context.loaded(row), []
-        image = imaged(context, row, request.registration_id) if request.registration_id else None
+        image = imaged_in_phase(context, row, request.registration_id) if request.registration_id else None
         earlier, watch = image.summary.seconds if image else 0.0, context.call.stopwatch()
         if request.image:
-            image = registered(context, request.image, case, watch)
+            image = registered(context, request.image, row, watch)
             entries.append(image.entry(context.call.caller))
         saved = edit or (edit_on(context, row, image.summary) if image else Edit(0, "", {}))
         seen, solver = (
@@ -45,10 +46,12 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
         Canvas(seen.image, seen.origin, bool(image)).require_frame(
             request.frame_of_reference_uid or seen.origin.frame_uid
         )
+        previewed = context.editing.peek(request.registration_id)
+        context.editing.drop(request.registration_id)  # it is large
         with _with_the_scheduled_score():
             day = adapt(
                 case,
-                image.anatomy(case) if image else None,
+                previewed or (image.anatomy(case) if image else None),
                 request.contour_files or {**saved.contours, **request.contours} or None,
                 roles=request.roles,
                 structure_set=request.structure_set,
@@ -58,14 +61,8 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
             )
         summary = image.summary if image else None
         result = describe.timed(describe.day(request.case_id, day, summary, solver), watch, earlier)
-        findings = reported([*result.findings, *_set_aside(saved, request)])
-        result = result.model_copy(
-            update={
-                "edit_revision": saved.revision,
-                "findings": list(findings["findings"]),
-                "warnings": list(findings["warnings"]),
-            }
-        )
+        result = describe.with_findings(result, _set_aside(saved, request))
+        result = result.model_copy(update={"phase": phase_of(row), "edit_revision": saved.revision})
         record = ResultRecord.of(
             day.adapted, day.drawn, solver.name, summary.registration_id if summary else "", day.scheduled
         )
@@ -77,10 +74,10 @@ def reoptimize(context: Context, request: Day, edit: Edit | None = None) -> Resu
 
 
 def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
-    row = context.store.case(case_id)
+    row = context.store.case(case_id, fraction)
     stored, record = context.result(row, fraction)
-    if not fraction:
-        raise InputError("Result 0 is the reference plan. To make it again, plan a new case.")
+    if stored.is_reference:
+        raise InputError(f"Result {fraction} is a reference plan. To make it again, use `reopt replan`.")
     image = imaged(context, row, record.registration_id) if record.registration_id else None
     case, solver, watch = (
         context.loaded(row),
@@ -90,7 +87,7 @@ def rerun_fraction(context: Context, case_id: str, fraction: int) -> Result:
     with _with_the_scheduled_score():
         day = adapt(case, image.anatomy(case) if image else None, record.drawn, solver=solver, watch=watch)
     result = describe.timed(describe.day(case_id, day, stored.registration, solver), watch)
-    return result.model_copy(update={"fraction": fraction, "roles": stored.roles})
+    return result.model_copy(update={"fraction": fraction, "phase": stored.phase, "roles": stored.roles})
 
 
 def _set_aside(saved: Edit, request: Day) -> Iterator[Finding]:

@@ -9,8 +9,10 @@ from reopt_service.contract.results import Choice
 from reopt_service.store.ledger import Row
 from reopt_service.workflow.cases import get_fraction
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import CourseState, day_of, day_of_image
+from reopt_service.workflow.course_state import CourseState, fractions_in_all
+from reopt_service.workflow.day_names import day_of, day_of_image
 from reopt_service.workflow.images import imaged
+from reopt_service.workflow.later_findings import superseded
 
 MAX_REASON = 1000
 EARLIEST = "2000-01-01"  # of a delivery. Past courses are entered for research, so only a slip is refused
@@ -19,21 +21,21 @@ EARLIEST = "2000-01-01"  # of a delivery. Past courses are entered for research,
 def record_delivery(
     context: Context, case_id: str, fraction: int, plan: Choice, date: str = "", reason: str = ""
 ) -> int:
-    """Returns how many fractions are given. A day without adaptation is result 0, scheduled.
+    """Returns how many fractions are given. A day without adaptation is the reference plan, scheduled.
 
     "neither" is another plan than ours, and `reason` says which.
     """
     result, when = get_fraction(context, case_id, fraction), _date(date)
     if when < EARLIEST:
         raise InputError(f"A delivery cannot be dated {when}, which is before {EARLIEST}. Check the year.")
-    if plan not in ("adapted", "scheduled", "neither")[not fraction :]:
+    if plan not in ("adapted", "scheduled", "neither")[result.is_reference :]:
         raise InputError(
             "A delivery is of a day's adapted or scheduled plan. "
-            "Without adaptation it is result 0, scheduled."
+            f"Without adaptation it is result {fraction if result.is_reference else 0}, scheduled."
         )
     if plan == "neither" or reason:
         _require_reason("A delivery of another plan than the adapted or scheduled one", reason)
-    day = day_of(result) if fraction else f"date {when}"
+    day = f"date {when}" if result.is_reference else day_of(result)
     with context.store.ledger(context.store.case(case_id), writing=True) as ledger:
         given = ledger.deliveries
         for row in (row for row in given if row.session == day):
@@ -43,9 +45,15 @@ def record_delivery(
                 f"That day is recorded already, with {_named(row.fraction, row.plan)} on {row.date}. "
                 "If that is wrong, withdraw it first."
             )
-        if len(given) >= result.fractions_planned:
+        state = CourseState(ledger)
+        if result.is_reference and not date and (replaced := superseded(result, ledger)):
+            raise InputError(f"{replaced} If this one was given all the same, name the `date`.")
+        if any(each.fractions_delivered > each.fractions_planned for each in state.phases(fraction)):
             raise InputError(
-                f"All {result.fractions_planned} planned fractions of {case_id!r} are recorded already."
+                f"All {fractions_in_all(state.phases())} planned fractions of {case_id!r} "
+                "are recorded already."
+                if fraction >= max(ledger.phases, default=0)
+                else f"One more in phase {result.phase} would pass the planned fractions of {case_id!r}."
             )
         uid = "" if plan == "neither" else result.uid_of(plan)
         ledger.add(
@@ -93,16 +101,18 @@ def withdraw_delivery(
 
 def history(context: Context, case: Row) -> History:
     with context.store.ledger(case) as ledger:
-        given = ledger.deliveries
-        by_day = {day_of_image(each): each for _, each in CourseState(ledger).registrations} if given else {}
+        given, state = ledger.deliveries, CourseState(ledger)
+        by_day = {day_of_image(each): each for _, each in state.registrations} if given else {}
+        planned = fractions_in_all(state.phases()) if ledger.phases else None
     treated = [(by_day[row.session], row.date) for row in given if row.session in by_day]
     if not treated:
-        return History(len(given))
+        return History(len(given), planned=planned)
     last = treated[-1][0]
     return History(
         len(given),
         last.image_dates or imaged(context, case, last.registration_id).record.origin.known_dates,
         {name: date for image, date in treated for name in (image.series_uid, image.image_digest) if name},
+        planned,
     )
 
 

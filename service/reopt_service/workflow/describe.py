@@ -1,6 +1,6 @@
 """From the science's outcomes to the answers that callers get."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -25,10 +25,16 @@ DVH_POINTS = 120
 
 
 def result(
-    case_id: str, plan: ScoredPlan, outcome: Outcome, findings: Sequence[Finding], solver: Solver
+    case_id: str,
+    plan: ScoredPlan,
+    outcome: Outcome,
+    findings: Sequence[Finding],
+    solver: Solver,
+    preview: bool = False,
 ) -> results.Result:
-    """Without its number and its times."""
-    (bundle, difference), protocol = plan.checked, plan.context.protocol
+    """Without its number and its times. A preview has no beams, no RTPLAN and so no UID."""
+    bundle, difference = (plan.context.bundle(), None) if preview else plan.checked
+    protocol = plan.context.protocol
     return results.Result(
         **dict(score(plan)),
         **cast(dict[str, Any], reported(findings)),
@@ -54,12 +60,12 @@ def result(
         seconds={},
         roles=dict(bundle.names),
         plan_uid=bundle.plan_uid,
-        beams=beams(outcome),
+        beams=[] if preview else beams(outcome),
     )
 
 
 def day(
-    case_id: str, found: Day, registration: results.Registration | None, solver: Solver
+    case_id: str, found: Day, registration: results.Registration | None, solver: Solver, preview: bool = False
 ) -> results.Result:
     changes = {
         "scheduled": score(found.scheduled),
@@ -73,13 +79,20 @@ def day(
         "depth_changes_mm": [round(mm, 1) + 0.0 for mm in found.depth_changes_mm],
         "volume_ratios": {role: round(ratio, 3) for role, ratio in found.volume_ratios.items()},
     }
-    return result(case_id, found.adapted, found.outcome, found.findings, solver).model_copy(update=changes)
+    return result(case_id, found.adapted, found.outcome, found.findings, solver, preview).model_copy(
+        update=changes
+    )
 
 
 def timed(untimed: results.Result, watch: Stopwatch, registered_earlier: float = 0.0) -> results.Result:
     spent = {"register": 0.0} | watch.seconds()
     seconds = spent | {stage: spent[stage] + registered_earlier for stage in ("register", "total")}
     return untimed.model_copy(update={"seconds": seconds})
+
+
+def with_findings(result: results.Result, more: Iterable[Finding]) -> results.Result:
+    both = reported([*result.findings, *more])
+    return result.model_copy(update={"findings": list(both["findings"]), "warnings": list(both["warnings"])})
 
 
 def goals(card: Scorecard, protocol: Protocol) -> list[results.Goal]:

@@ -17,7 +17,7 @@ from reopt_service.workflow.context import Context
 from reopt_service.workflow.days import reoptimize
 from reopt_service.workflow.deliveries import history
 from reopt_service.workflow.edits import current_edit
-from reopt_service.workflow.images import imaged
+from reopt_service.workflow.images import imaged_in_phase
 
 FROM_PAGE = "page-"  # starts the request id of a result that is made of the edits
 
@@ -32,7 +32,7 @@ def organs_in(
 ) -> Structures:
     """Those of a structure set that was drawn on this image."""
     row = context.store.case(case_id)
-    seen = imaged(context, row, registration_id).record
+    seen = imaged_in_phase(context, row, registration_id).record
     drawn = from_files(
         files, roles, structure_set, context.loaded(row), Canvas(seen.image, seen.origin, True)
     )
@@ -48,12 +48,16 @@ def preview(
     edit, case, image = (
         current_edit(context, row, registration_id, revision),
         context.loaded(row),
-        imaged(context, row, registration_id),
+        imaged_in_phase(context, row, registration_id),
+    )
+    context.editing.put(
+        registration_id, today := context.editing.peek(registration_id) or image.anatomy(case)
     )
     day = adapt(
-        case, image.anatomy(case), edit.contours, history=history(context, row), solver=solver, watch=watch
+        case, today, edit.contours, history=history(context, row), solver=solver, watch=watch, preview=True
     )
-    return describe.timed(describe.day(case_id, day, image.summary, solver), watch), day, image.record
+    result = describe.timed(describe.day(case_id, day, image.summary, solver, preview=True), watch)
+    return result, day, image.record
 
 
 def adapt_to_edit(context: Context, case_id: str, registration_id: str, revision: int) -> Result:

@@ -1,7 +1,7 @@
 """The saved edits of a day's contours."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,16 +35,17 @@ def current_edit(context: Context, case: Row, registration_id: str, expected: in
 
 
 def edit_on(context: Context, case: Row, image: Registration, expected: int | None = None) -> Edit:
-    """The image need not be stored yet."""
+    """The image need not be stored yet. Edits of an earlier phase may be of roles that this one lacks."""
     with context.store.ledger(case) as ledger:
-        return _unless_changed(ledger.edit(CourseState(ledger).edits_id(image)), expected)
+        edit = _unless_changed(ledger.edit(CourseState(ledger).edits_id(image)), expected)
+    return replace(edit, flat={role: each for role, each in edit.flat.items() if role in _roles(case)})
 
 
 def save_edit(context: Context, case_id: str, registration_id: str, flat: Flat, revision: int) -> int:
     """`revision` is the one that the caller started from. Returns the next. A retry changes nothing."""
     case = context.store.case(case_id)
     image = _image(context, case, registration_id)
-    if unknown := flat.keys() - (json.loads(case.details)["roles"].keys() - {"body"}):
+    if unknown := flat.keys() - _roles(case):
         raise InputError(f"The case has no drawn role {min(unknown)[:50]!r} to edit.")
     if any(
         len(each) % 3 or not (np.abs(each) < 1e4).all() for outlines in flat.values() for each in outlines
@@ -58,6 +59,10 @@ def save_edit(context: Context, case_id: str, registration_id: str, flat: Flat, 
         _unless_changed(saved, revision)
         ledger.replace_edit(edits_id, revision + 1, context.call.caller, json.dumps(flat))
     return revision + 1
+
+
+def _roles(case: Row) -> set[str]:
+    return set(json.loads(case.details)["roles"]) - {"body"}
 
 
 def _image(context: Context, case: Row, registration_id: str) -> Registration:

@@ -65,16 +65,19 @@ def export_approved_plan(
     return gate.let_out(context, request, lambda stored: files_of(stored, names))
 
 
-def zip_name(case_id: str, number: int, plan: Choice, approved: bool) -> str:
-    case = re.sub(r"[^A-Za-z0-9]+", "-", case_id).strip("-")[:40] or "case"
-    which, purpose = plan if number else "reference", "approved" if approved else "NOT-FOR-TREATMENT"
-    return f"reopt-{case}-result-{number}-{which}-{purpose}.zip"
+def zip_name(result: Result, plan: Choice, approved: bool) -> str:
+    case = re.sub(r"[^A-Za-z0-9]+", "-", result.case_id).strip("-")[:40] or "case"
+    which, purpose = (
+        "reference" if result.is_reference else plan,
+        "approved" if approved else "NOT-FOR-TREATMENT",
+    )
+    return f"reopt-{case}-result-{result.fraction}-{which}-{purpose}.zip"
 
 
 def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
     context = stored.context
     result, record, grid = stored.result, stored.record, stored.dose.grid
-    dose_gy = stored.dose.gy / np.float32(result.fractions_planned if result.fraction else 1)
+    dose_gy = stored.dose.gy / np.float32(1 if result.is_reference else result.fractions_planned)
     writers = stored.bundle.writers(grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
         "report.html": lambda: report.render(result, record, stored.case, stored.image, _events(stored)),

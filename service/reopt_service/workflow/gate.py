@@ -1,8 +1,9 @@
 """The gate: the one rule for whether this exact plan may leave for treatment now.
 
-It may if its approval is in force, nothing newer exists in the case, the required checks have passed, its
-day is not yet given, and the store has lost nothing of the case. Sending, the approved export and the DICOM
-node all go through `let_out`, and every attempt is an event.
+It may if its approval is in force, nothing newer exists in the case (a phase included), the required checks
+have passed, no second image speaks against it, its day is not yet given, and the store has lost nothing of
+the case. Sending, the approved export and the DICOM node all go through `let_out`, and every attempt is an
+event.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,8 @@ from reopt_service.contract.requests import Exported
 from reopt_service.contract.results import Choice, Result
 from reopt_service.store.ledger import Details, Row
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import CourseState, day_of
+from reopt_service.workflow.course_state import CourseState
+from reopt_service.workflow.day_names import day_of
 from reopt_service.workflow.integrity import hold_on
 from reopt_service.workflow.stored_plan import StoredPlan
 from reopt_service.workflow.verifying import verify_fraction
@@ -63,6 +65,7 @@ def let_out(context: Context, request: Request, write: Callable[[StoredPlan], li
                 arrived=[] if request.destination else [file.name for file in files],
                 plan_left=bool(request.destination) or any(file.name == "rtplan.dcm" for file in files),
                 monte_carlo=state.monte_carlo(result, plan),
+                warnings=[each.reason for each in result.position_checks[-1:] if each.verdict == "shift"],
             )
             kind = "sending" if request.destination else "exported"
             row = ledger.add(
@@ -77,10 +80,12 @@ def let_out(context: Context, request: Request, write: Callable[[StoredPlan], li
 def refusal(context: Context, state: CourseState, request: Request, hold: str) -> str:
     """Why the plan may not leave now, or nothing. A Monte Carlo that is still to be run is no reason."""
     result = state.result(request.number)
-    if cause := hold or (_why_not_unapproved if request.unapproved else _why_not_approved)(state, result):
+    if cause := hold or (_why_not_unapproved if request.unapproved else why_not_approved)(state, result):
         return cause
+    if result.position_checks and (last := result.position_checks[-1]).verdict == "adapt":
+        return f"The second image speaks against this day's plans. {last.reason}"
     plan, uid = _meant(state, request)
-    if request.plan_uid not in ("", uid) or (request.number and request.plan not in (None, plan)):
+    if request.plan_uid not in ("", uid) or (not result.is_reference and request.plan not in (None, plan)):
         by = f" {state.approval.caller} approved" if state.approval else " It is"
         return (
             f"That is not the plan that may leave.{by} the {plan} plan of result {request.number} ({uid}). "
@@ -144,7 +149,7 @@ def _meant(state: CourseState, request: Request) -> tuple[Choice, str]:
     return state.approval.plan, state.approval.plan_uid
 
 
-def _why_not_approved(state: CourseState, result: Result) -> str:
+def why_not_approved(state: CourseState, result: Result) -> str:
     if state.approval and state.approval.fraction == result.fraction:
         return ""
     if approvals := state.approvals_of(result):
@@ -158,6 +163,10 @@ def _why_not_unapproved(state: CourseState, result: Result) -> str:
         return obstacle
     if state.approval and (state.approval.fraction, state.approval.plan) != (result.fraction, "adapted"):
         return f"{state.approval.caller} has approved another plan."
+    if result.position_checks:
+        return (
+            f"Result {result.fraction} is of a day that has had its second image. A person must approve it."
+        )
     cause = why_held(result) or (result.recommended != "adapted" and "the adapted plan is not recommended")
     return f"A person must look at result {result.fraction} first: {cause}." if cause else ""
 

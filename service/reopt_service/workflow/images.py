@@ -12,10 +12,12 @@ from reopt.formats.dicom.rtstruct import write_rtstruct
 from reopt.library.anatomy import read_image
 from reopt.stopwatch import Stopwatch
 from reopt_registration import follow
+from reopt_service.contract.errors import Conflict
 from reopt_service.contract.requests import DailyImage, Registered
 from reopt_service.contract.results import Registration
 from reopt_service.store.archive import pack, unpack
 from reopt_service.store.ledger import Row
+from reopt_service.store.phases import phase_of
 from reopt_service.store.records import RegistrationRecord
 from reopt_service.store.store import Entry
 from reopt_service.workflow.context import Context
@@ -49,7 +51,7 @@ def register_image(context: Context, request: DailyImage) -> Registered:
     case, made = context.store.case(request.case_id), []
 
     def register(mark: str) -> str:
-        made.append(registered(context, request, context.loaded(case), context.call.stopwatch()))
+        made.append(registered(context, request, case, context.call.stopwatch()))
         if not request.request_id and (latest := _latest_if_same(context, case, made[0].summary)):
             return latest.model_dump_json()
         return context.store.add_entries(case, [made[0].entry(context.call.caller, request.request_id, mark)])
@@ -72,7 +74,8 @@ def _latest_if_same(context: Context, case: Row, new: Registration) -> Registrat
     return None
 
 
-def registered(context: Context, request: DailyImage, case: Case, watch: Stopwatch) -> Imaged:
+def registered(context: Context, request: DailyImage, row: Row, watch: Stopwatch) -> Imaged:
+    case = context.loaded(row)
     scan = read_image(request.files, series=request.series, watch=watch)
     today = follow(case, scan, checkpoint=context.call.checkpoint, watch=watch)
     found, target, shift_mm = today.registration, case.protocol.main_target(today.structures), None
@@ -91,6 +94,7 @@ def registered(context: Context, request: DailyImage, case: Case, watch: Stopwat
         series_uid=today.origin.series_uid,
         image_dates=today.origin.known_dates,
         image_digest=today.seen.digest,
+        phase=phase_of(row),
         seconds=watch.seconds()["register"],
         **vars(found.checks),
         **cast(dict[str, Any], reported(today.findings)),
@@ -100,6 +104,17 @@ def registered(context: Context, request: DailyImage, case: Case, watch: Stopwat
         today.origin, today.seen, deformed, today.structures, found.deformation, today.imaged_at_mm
     )
     return Imaged(summary, record)
+
+
+def imaged_in_phase(context: Context, case: Row, registration_id: str) -> Imaged:
+    """For a new plan. Its match and contours are of one phase's planning anatomy."""
+    image = imaged(context, case, registration_id)
+    if image.summary.phase != phase_of(case):
+        raise Conflict(
+            f"That image was registered in phase {image.summary.phase}, and the case is in phase "
+            f"{phase_of(case)}. Register it again: its edits are kept."
+        )
+    return image
 
 
 def imaged(context: Context, case: Row, registration_id: str) -> Imaged:

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from itertools import pairwise
 
 from reopt.findings import Finding, review
-from reopt_service.store.ledger import Details, Ledger
+from reopt_service.store.ledger import Details, Ledger, local_date
 
 LONGEST_PAUSE = timedelta(days=330)  # between two fractions: a slip of the year gives more
 
@@ -41,4 +41,30 @@ def never_left(ledger: Ledger) -> Iterator[Finding]:
                 f"The {given.plan} plan of result {given.fraction} is recorded as given on {given.date}, "
                 f"but the plan that left was the {plans[-1][1]} one of result {plans[-1][0]}. "
                 "Check the record.",
+            )
+
+
+def after_their_phase(ledger: Ledger) -> Iterator[Finding]:
+    """A plan that is recorded as given when a later phase had taken its place."""
+    for given in ledger.deliveries:
+        for reference, phase in ledger.phases.items():
+            dates = [row.date for row in ledger.deliveries if row.fraction >= reference]
+            began = min([local_date(phase.summary.created_at), *dates])
+            if given.fraction < reference and given.date > began:
+                yield review(
+                    "course",
+                    f"A plan of result {given.fraction} is recorded as given on {given.date}, "
+                    f"but phase {phase.number} had begun on {began}. Check the record.",
+                )
+                break
+
+
+def against_the_second_image(ledger: Ledger) -> Iterator[Finding]:
+    for given in ledger.deliveries:
+        checks = ledger.position_checks.get(given.session)
+        if checks and checks[-1].verdict == "adapt" and given.plan != "neither":
+            yield review(
+                "course",
+                f"A plan of result {given.fraction} is recorded as given on {given.date}, though the "
+                "second image said to adapt again. Its dose is counted on the first image.",
             )

@@ -109,7 +109,7 @@ def _conclude(
     details = Details(
         destination=destination,
         arrived=list(transfer.arrived),
-        warnings=list(transfer.warnings),
+        warnings=[*Details.of(began).warnings, *transfer.warnings],
         commitment=transfer.commitment,
         plan_left=not transfer.failure or "RTPLAN" in (*transfer.arrived, transfer.unanswered),
         monte_carlo=Details.of(began).monte_carlo,

@@ -16,7 +16,10 @@ from reopt.dose.medium import Medium
 from reopt.dose.positioning import medium_of
 from reopt.errors import InputError
 from reopt.formats.dicom.bundle import Bundle
+from reopt.formats.dicom.catalog import Catalog
 from reopt.formats.dicom.registration import SpatialRegistration
+from reopt.formats.dicom.rtplan_in import read_rtplan
+from reopt.formats.sources import Source
 from reopt.kernels import one_blas_thread
 from reopt.library.scored import DicomContext
 from reopt.machine.couch import LEVEL
@@ -31,20 +34,18 @@ from reopt_service.workflow.images import imaged
 @dataclass(frozen=True)
 class StoredPlan:
     context: Context
-    row: Row
+    row: Row  # the case, in the result's phase
     result: Result
     record: ResultRecord
     scheduled: bool
 
     @classmethod
     def of(cls, context: Context, case_id: str, fraction: int, plan: Choice) -> "StoredPlan":
-        """Result 0 has one plan, under either name."""
+        """A reference plan answers to either name."""
         if plan not in ("adapted", "scheduled"):
             raise InputError("Name the adapted or the scheduled plan.")
-        row = context.store.case(case_id)
-        return cls(
-            context, row, *context.result(row, fraction), scheduled=plan == "scheduled" and fraction > 0
-        )
+        result, record = context.result(row := context.store.case(case_id, fraction), fraction)
+        return cls(context, row, result, record, scheduled=plan == "scheduled" and not result.is_reference)
 
     @property
     def dose(self) -> Dose:
@@ -70,6 +71,15 @@ class StoredPlan:
             imaged(self.context, self.row, self.record.registration_id).record
             if self.record.registration_id
             else None
+        )
+
+    @cached_property
+    def leaves(self) -> Plan:
+        """As they are exported. Only a plan with MU has them here."""
+        if self.scheduled:
+            return self._placed(self.case.reference)
+        return read_rtplan(Catalog.of([Source("rtplan.dcm", self.record.rtplan)]).files[0]).on(
+            self.case.machine
         )
 
     @property
@@ -119,7 +129,7 @@ class StoredPlan:
                 record.dose_uid,
             )
             return Bundle(
-                *parts, made, result.roles, one_fraction=result.fraction > 0, boli=self.computed_on.boli
+                *parts, made, result.roles, one_fraction=not result.is_reference, boli=self.computed_on.boli
             )
         case = self.case
         sitting = DicomContext(

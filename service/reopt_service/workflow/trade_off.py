@@ -14,7 +14,7 @@ from reopt_service.store.archive import pack, unpack
 from reopt_service.store.store import Entry
 from reopt_service.workflow.cases import get_fraction
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.replan import replan
+from reopt_service.workflow.replan import replace_reference
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,22 @@ def trade_offs(context: Context, case_id: str) -> TradeOffs | None:
         return None
     found, shares = stored
     if found.measure == MEANS:
-        means_gy = {dvh.structure: dvh.mean_gy for dvh in get_fraction(context, case_id, 0).dvhs}
+        reference = get_fraction(context, case_id, context.store.case(case_id).reference)
+        means_gy = {dvh.structure: dvh.mean_gy for dvh in reference.dvhs}
         scale = [means_gy.get(organ, gy) / max(gy, 1e-9) for organ, gy in found.at(shares).items()]
         found = replace(found, values_gy=found.values_gy * scale)
     return TradeOffs(found, shares)
 
 
 def explore(context: Context, case_id: str) -> TradeOffs:
-    """Computed once for a case, and then kept with it."""
+    """Computed once for a phase, and then kept with it."""
     if known := trade_offs(context, case_id):
         return known
     case = context.store.case(case_id)
     context.call.on_stage("optimize")
     found = pareto_set(context.loaded(case), context.call.solver())
-    context.store.add_entries(case, [Entry("pareto", lambda _: "{}", pack(found), context.call.caller)])
+    answer = json.dumps({"reference": case.reference})
+    context.store.add_entries(case, [Entry("pareto", lambda _: answer, pack(found), context.call.caller)])
     return explore(context, case_id)
 
 
@@ -64,7 +66,7 @@ def use_as_reference(context: Context, case_id: str, shares: Sequence[float]) ->
     protocol, blend = found.weighed(context.record(row).protocol, blend.clip(0)), blend.clip(0)
     before = get_fraction(context, case_id, 0)
     kept = Entry("pareto", lambda _: json.dumps({"shares": blend.tolist()}), pack(found), context.call.caller)
-    result = replan(context, row, protocol, blend @ found.fluences, [kept])
+    result = replace_reference(context, row, protocol, blend @ found.fluences, [kept])
     with context.store.ledger(context.store.case(case_id), writing=True) as ledger:
         text = _changes(before, result, found.organs)
         ledger.add("adopted", 0, "adapted", "", context.call.caller, plan_uid=result.plan_uid, text=text)
@@ -74,8 +76,9 @@ def use_as_reference(context: Context, case_id: str, shares: Sequence[float]) ->
 def _stored(context: Context, case_id: str) -> tuple[ParetoSet, Floats] | None:
     """With the shares that were adopted, or else those of the protocol's own plan."""
     for row in context.store.entries(case := context.store.case(case_id), "pareto"):
-        found = unpack(ParetoSet, context.store.read(case, row))
-        return found, np.array(json.loads(row.answer).get("shares", found.first))
+        if (answer := json.loads(row.answer)).get("reference", 0) == case.reference:
+            found = unpack(ParetoSet, context.store.read(case, row))
+            return found, np.array(answer.get("shares", found.first))
     return None
 
 

@@ -11,7 +11,7 @@ from reopt_service.contract.results import Choice, Compared, Verification
 from reopt_service.store.ledger import Details, Row
 from reopt_service.store.store import Entry
 from reopt_service.workflow.context import Context
-from reopt_service.workflow.course_state import day_of
+from reopt_service.workflow.day_names import day_of
 from reopt_service.workflow.stored_plan import StoredPlan
 
 

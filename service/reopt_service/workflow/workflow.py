@@ -14,7 +14,9 @@ from reopt_service.workflow import (
     export,
     images,
     integrity,
+    position,
     qa,
+    replan,
     sending,
     verifying,
 )
@@ -37,6 +39,7 @@ class Workflow(Context):
         return replace(self, call=call)
 
     create_case = cases.create_case
+    replan = replan.replan
     get_case = cases.get_case
     list_cases = cases.list_cases
     load_case = cases.load_case
@@ -48,6 +51,7 @@ class Workflow(Context):
     export_fraction = export.export_fraction
     export_approved_plan = export.export_approved_plan
     verify_fraction = verifying.verify_fraction
+    verify_position = position.verify_position
     qa_fraction = qa.qa_fraction
     approve_fraction = approvals.approve_fraction
     send_fraction = sending.send_fraction

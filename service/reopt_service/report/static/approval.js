@@ -4,7 +4,7 @@ import { el, link, note, warning } from "report/elements.js";
 import { uidOf } from "report/figures.js";
 import { dateAndTime } from "report/text.js";
 
-/** @import { Event, Result } from "contract" */
+/** @import { Event, PositionCheck, Result } from "contract" */
 /** @import { Plan } from "report/figures.js" */
 
 /** @type {(result: Result, plan: Plan) => HTMLElement} the verdict, or that there is none */
@@ -14,6 +14,15 @@ export function monteCarloLine(result, plan) {
   if (!verification) return note(`There is no Monte Carlo verdict on ${name}.`);
   return (verification.passed ? note : warning)(el("b", null, `Monte Carlo, on ${name}: `), verification.verdict);
 }
+
+/** @param {PositionCheck} check */
+export const positionBox = ({ verdict, reason, created_at }) =>
+  el(
+    "div",
+    { className: verdict === "go" ? "verdict" : "verdict bad", id: "position" },
+    el("b", null, `Second image, ${dateAndTime(created_at)}. `),
+    reason,
+  );
 
 /**
  * The last approval of a result, whether or not it stands.

@@ -1,6 +1,6 @@
 // The report of one result. What could stop a treatment comes first, and then the anatomy.
 
-import { approvalBox, monteCarloLine, reviewExportLink } from "report/approval.js";
+import { approvalBox, monteCarloLine, positionBox, reviewExportLink } from "report/approval.js";
 import { beamsSection } from "report/beams.js";
 import { dvhChart } from "report/charts.js";
 import { el, facts, fill, link, MAIN, markReady, pageData, quiet, section, table } from "report/elements.js";
@@ -44,9 +44,10 @@ function heading() {
     n > 0 && ", ",
     reviewExportLink(case_id, number, plan, `${result.scheduled ? plan : "reference"} plan`),
   ]);
+  const phase = result.phase > 1 ? `, ${result.scheduled ? "in" : "the reference plan of"} phase ${result.phase}` : "";
   const isServed = location.pathname === "/report";
   return [
-    el("h1", null, `${personName(result.patient_name)} · ${case_id}: ${resultName(number).toLowerCase()}`),
+    el("h1", null, `${personName(result.patient_name)} · ${case_id}: ${resultName(number).toLowerCase()}${phase}`),
     quiet(
       `Patient ${patient_id || "not named"} · ${dateAndTime(created_at)} · ${protocol}, ${prescription_gy} Gy in ${fractions_planned} · ${machine}`,
       isServed &&
@@ -112,6 +113,7 @@ fill(
   verdict(result),
   findingLines(reviewsOf(result), show),
   approvalBox(result, events),
+  result.position_checks.slice(-1).map(positionBox),
   viewer.element,
   el(
     "section",

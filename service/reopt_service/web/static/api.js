@@ -2,7 +2,7 @@
 
 import { address } from "report/elements.js";
 
-/** @import { CaseDetails, CasePage, Course, Event, Registration, Result, Verification } from "contract" */
+/** @import { CaseDetails, CasePage, Course, Event, PositionCheck, Registration, Result, Verification } from "contract" */
 /** @import { Query } from "report/elements.js" */
 /** @import { PackedVolume } from "report/volumes.js" */
 /** @import { ContourData } from "web/contours.js" */
@@ -23,7 +23,7 @@ import { address } from "report/elements.js";
  * @typedef {object} ResultAnswer
  * @property {Result} result
  * @property {Record<string, PackedVolume>} doses  by plan
- * @property {ContourData} drawn  those that differ from the carried ones
+ * @property {ContourData} drawn  those that differ from the carried ones. A preview has none: the page sent them
  * @property {ContourData} grown  by margins
  * @property {boolean} [from_page]
  *
@@ -63,6 +63,8 @@ import { address } from "report/elements.js";
  * @property {ParetoSet} pareto
  * @property {ParetoSet} navigate
  * @property {Result} reference
+ * @property {Result} replan
+ * @property {PositionCheck} position
  * @property {Registration} image
  * @property {ContourData} contours
  * @property {{ revision: number }} edit

@@ -8,12 +8,14 @@ import { dateAndTime, fixed, localDate, personName, plural, resultName } from "r
 import { get, post } from "web/api.js";
 import { form, Outcome, pagedTable } from "web/controls.js";
 import { fractionForm, fractionsGiven, historyTable, holdLine } from "web/history.js";
+import { overallTime, phasesSection, referenceOf, replanSection } from "web/phases.js";
 import { tradeOffSection } from "web/trade-off.js";
 
 /** @import { CaseDetails, FractionSummary as ResultSummary } from "contract" */
 /** @import { Series } from "report/charts.js" */
 /** @import { Content } from "report/elements.js" */
 /** @import { Plan } from "report/figures.js" */
+/** @import { BuiltIn } from "web/new-case.js" */
 
 /**
  * A day has all the results on one image. Its row is about one plan of one of them, unless another was given.
@@ -45,12 +47,12 @@ function dayOf(results, { events }) {
 }
 
 /**
- * With a row for each day on which the reference plan was given, in the order of their dates.
+ * One phase's, with a row for each day on which its reference plan was given, in the order of their dates.
  * @type {(days: Day[], details: CaseDetails) => Day[]}
  */
 function withUnadapted([reference, ...days], { events }) {
   const unadapted = events
-    .filter(({ kind, stands, fraction }) => kind === "delivered" && stands && !fraction)
+    .filter(({ kind, stands, fraction }) => kind === "delivered" && stands && fraction === reference.shown.fraction)
     .map(({ date, plan }) =>
       plan === "neither"
         ? { ...reference, plan: undefined, state: "another plan was given", givenOn: date }
@@ -72,7 +74,13 @@ function dayRow(caseId, { results, shown, plan, state, givenOn }) {
   const report = ({ fraction }) => link("/report", { case: caseId, result: fraction }, resultName(fraction));
   const others = results.filter((result) => result !== shown);
   return [
-    image ? link("/day", { case: caseId, image }, `Day ${day}`) : day > 0 ? `Day ${day}` : givenOn && "Not adapted",
+    image
+      ? link("/day", { case: caseId, image }, `Day ${day}`)
+      : day > 0
+        ? `Day ${day}`
+        : givenOn
+          ? "Not adapted"
+          : number > 0 && `Phase ${shown.phase}`,
     [
       report(shown),
       others.length > 0 &&
@@ -95,7 +103,7 @@ function dayRow(caseId, { results, shown, plan, state, givenOn }) {
   ];
 }
 
-/** @param {ResultSummary[]} results  one for each day, after the reference plan */
+/** @param {ResultSummary[]} results  one for each day of a phase, after its reference plan */
 function trendSection([reference, ...days]) {
   const holder = el("div");
   const x = days.map(({ day }) => day);
@@ -113,7 +121,7 @@ function trendSection([reference, ...days]) {
         y: days.map((day) => day.scheduled_goals[index].value),
       },
       { name: "adapted", colour: "#0072b2", marker: "dot", x, y: days.map((day) => day.goals[index].value) },
-      { name: "goal", colour: "#000", dash: "2 3", width: 1, x: [0, days.length + 1], y: [limit, limit] },
+      { name: "goal", colour: "#000", dash: "2 3", width: 1, x: [x[0] - 1, x[x.length - 1] + 1], y: [limit, limit] },
     ];
     fill(holder, chart("Trend", series, "Day", unit));
   }
@@ -128,9 +136,10 @@ async function accumulatedDose(caseId) {
   const course = await get("course", { case: caseId });
   return [
     quiet(
-      `${course.fractions_delivered} of ${course.fractions_planned} fractions, summed on the planning anatomy. `,
+      `${course.fractions_delivered} of ${course.fractions_planned} fractions, summed on the latest planning anatomy. `,
       "“So far” is as if all fractions were like those given. “Heading for” gives the rest as planned.",
     ),
+    overallTime(course),
     findingLines(course.findings),
     el(
       "div",
@@ -177,11 +186,15 @@ function deletion(details) {
   );
 }
 
-/** @type {(caseId: string, reload: () => Promise<void>) => Promise<Content>} */
-export async function coursePage(caseId, reload) {
+/** @type {(caseId: string, builtIn: BuiltIn, reload: () => Promise<void>) => Promise<Content>} */
+export async function coursePage(caseId, builtIn, reload) {
   const details = await get("case", { case: caseId });
   const { summary, fractions: results, events } = details;
-  const days = [...Map.groupBy(results, ({ day }) => day).values()].map((own) => dayOf(own, details));
+  const byPhase = [...Map.groupBy(results, ({ phase }) => phase).values()].map((inPhase) =>
+    [...Map.groupBy(inPhase, ({ day }) => day).values()].map((own) => dayOf(own, details)),
+  );
+  const days = byPhase[byPhase.length - 1];
+  const rows = byPhase.flatMap((own) => withUnadapted(own, details));
   const isFixed =
     results.length > 1 ||
     details.images.length > 0 ||
@@ -195,7 +208,7 @@ export async function coursePage(caseId, reload) {
   );
   /** @param {string} date */
   const recordReference = (date) =>
-    post("deliver", { case: caseId, result: 0 }, { plan: "scheduled", date }).then(reload);
+    post("deliver", { case: caseId, result: referenceOf(details) }, { plan: "scheduled", date }).then(reload);
   const headers = [
     "Day",
     "Result",
@@ -215,10 +228,11 @@ export async function coursePage(caseId, reload) {
     holdLine(details),
     controls(link("/day", { case: caseId }, "Treat a day", { className: "button primary" })),
     findingLines(details.findings),
+    phasesSection(details),
     el(
       "section",
       null,
-      pagedTable(headers, withUnadapted(days, details), (day) => dayRow(caseId, day), { id: "days", size: 50 }),
+      pagedTable(headers, rows, (day) => dayRow(caseId, day), { id: "days", size: 50 }),
     ),
     section("Accumulated dose", accumulated.element),
     el(
@@ -232,6 +246,7 @@ export async function coursePage(caseId, reload) {
       days.length > 1 && trendSection(days.map(({ shown }) => shown)),
       tradeOffSection(caseId, isFixed),
     ),
+    replanSection(details, builtIn, isFixed),
     deletion(details),
   ];
 }

@@ -14,7 +14,7 @@ import { Edits } from "web/edits.js";
 /** @typedef {Awaited<ReturnType<typeof unpackImage>>} DailyImage */
 /** @typedef {Awaited<ReturnType<typeof unpackResult>>} PlannedResult  with its doses and contours */
 
-const REST_MS = 100; // after a stroke, before the plan is made again
+const REST_MS = 50; // after a stroke, before the plan is made again
 const RETRY_MS = 2000; // after a save that was not answered
 
 /** @param {ImageAnswer} answer */

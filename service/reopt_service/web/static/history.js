@@ -38,6 +38,7 @@ export function eventText(event) {
     delivered: `Gave ${plan} on ${date}.${text && ` ${text}`}`,
     withdrawn: `Withdrew the fraction of ${date}: ${text}`,
     adopted: `Made a trade-off the reference plan. ${text}`,
+    position: `Scored ${plan} on a second image. ${text}`,
     accepted: `Accepted a loss from the store. ${text}`,
   }[kind];
 }

@@ -8,13 +8,12 @@ import { coursePage } from "web/course.js";
 /** @import { BuiltIn } from "web/new-case.js" */
 
 const caseId = new URLSearchParams(location.search).get("case");
+const builtIn = /** @type {BuiltIn} */ (pageData());
 const page = new Outcome();
 
 /** @returns {Promise<void>} */
 const load = () =>
-  page.show("Loading…", () =>
-    caseId === null ? casesPage(/** @type {BuiltIn} */ (pageData())) : coursePage(caseId, load),
-  );
+  page.show("Loading…", () => (caseId === null ? casesPage(builtIn) : coursePage(caseId, builtIn, load)));
 
 fill(MAIN, page.element);
 await load();

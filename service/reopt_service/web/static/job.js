@@ -12,6 +12,8 @@ const STAGES = {
   queue: "waiting for its turn",
   load: "loading",
   read: "reading the files",
+  register: "matching the images",
+  accumulate: "summing the dose so far",
   anatomy: "laying out the dose grid",
   matrix: "tracing the beams",
   formulate: "setting the goals",

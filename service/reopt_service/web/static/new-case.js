@@ -12,9 +12,12 @@ import { Upload } from "web/upload.js";
 const TYPING_MS = 300;
 const DRAFT = "new case";
 
-/** @param {string[]} names of the built-in ones */
-function machineChoice(names) {
-  const list = select([["", "the protocol's"], ...names.map((name) => [name, name])], { name: "machine" });
+/**
+ * @param {string[]} names of the built-in ones
+ * @param {string} none  what holds without a choice
+ */
+export function machineChoice(names, none) {
+  const list = select([["", none], ...names.map((name) => [name, name])], { name: "machine" });
   const file = el("input", { type: "file", id: "machine-file", accept: ".toml" });
   const own = el("option", { value: "" });
   let text = "";
@@ -54,7 +57,7 @@ export function newCaseForm({ protocols, default: first, machines }) {
     { name: "template" },
   );
   template.value = draft.template ?? first;
-  const machine = machineChoice(machines);
+  const machine = machineChoice(machines, "the protocol's");
   const solver = select(
     [
       ["interior", "interior point"],

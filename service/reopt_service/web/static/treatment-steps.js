@@ -7,6 +7,7 @@ import { couchShift, dateAndTime, fixed, personName } from "report/text.js";
 import { download, post } from "web/api.js";
 import { eventText, fractionForm, historyTable, planName } from "web/history.js";
 import { named, planChoice, queryOf } from "web/planning-steps.js";
+import { secondImage } from "web/second-image.js";
 
 /** @import { Event, Result } from "contract" */
 /** @import { Content } from "report/elements.js" */
@@ -25,8 +26,9 @@ const identity = (result, plan) =>
     ["Plan UID", el("small", { id: "plan-uid" }, uidOf(result, plan))],
   ]);
 
-/** @param {Result} result */
+/** @param {Result} result  whose second image, if it has one, has the last word on the couch */
 const couchShiftBox = (result) =>
+  !result.position_checks.length &&
   el(
     "div",
     { className: "verdict" },
@@ -103,6 +105,7 @@ export function sendStep(page, result) {
       monteCarloLine(result, plan),
       identity(result, plan),
       couchShiftBox(result),
+      secondImage(page, result),
       attempts.map((event) => warning(`${whoAndWhen(event)}: ${eventText(event)}`)),
       !destination && note("This server has no DICOM destination. Download the plan, and import it."),
     ],
@@ -253,6 +256,7 @@ export function recordStep(page, result) {
   return {
     body: [
       findingLines(details.findings),
+      secondImage(page, result),
       given
         ? el(
             "div",
