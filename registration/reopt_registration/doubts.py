@@ -47,8 +47,10 @@ def identity(bones: BoneMatch) -> list[Finding]:
         f"its noise is {working.noise_hu:.0f} HU": working.noise_hu > NOISY_HU,
     }
     poor = " and ".join(flaw for flaw, holds in flaws.items() if holds)
-    least, match = BONES_LEAST_IF_POOR if poor else BONES_LEAST, f"correlation {bones.correlation:.2f}"
-    if bones.correlation < least:
+    # Bones that match fairly as a whole, and well in slabs, have moved apart.
+    correlation = bones.in_slabs if bones.correlation >= BONES_LEAST_IF_POOR else bones.correlation
+    least, match = BONES_LEAST_IF_POOR if poor else BONES_LEAST, f"correlation {correlation:.2f}"
+    if correlation < least:
         suspicion = (
             f"The image is too poor to tell whether this is another patient: {poor}. Acquire it again."
             if poor
@@ -58,7 +60,7 @@ def identity(bones: BoneMatch) -> list[Finding]:
             f"The bones in today's image do not match the planning CT's around the target ({match}, and "
             f"{least} is needed). {suspicion}"
         )
-    if bones.correlation >= BONES_SURE:
+    if correlation >= BONES_SURE:
         return []
     suspicion = (
         f"This looks like a poor image of the right patient: {poor}. Check the match on the bones."

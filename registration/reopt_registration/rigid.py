@@ -13,7 +13,7 @@ from scipy import ndimage
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.resample import gaussian
 from reopt.anatomy.structure import Structure
-from reopt.arrays import Floats, Mask
+from reopt.arrays import Floats, Integers, Mask
 from reopt_registration.bones import Bones, Samples, correlation, drawn, fit, looked_up
 from reopt_registration.deformation import Deformation, mapped, translation
 from reopt_registration.translations import likely_translations
@@ -28,6 +28,7 @@ ORGAN_ROOM_MM = 18.0  # how far an organ, and any contrast in it, may reach beyo
 DENSE_HU = 60
 SKIN_SHARE, TISSUE_SHARE = 0.25, 0.5  # of a score, beside the bones' correlation
 UNRIVALLED_BONE, UNRIVALLED_TISSUE = 0.95, 0.8  # a start that matches so well needs no search
+SLABS = 3
 BETTER_BONE = 0.01  # of correlation, that a freer map has to gain
 DISTINCT_MM = 10.0  # at the target: a match this far from another is its rival
 
@@ -50,6 +51,7 @@ class Agreement:
 class BoneMatch:
     matrix: Floats  # from today to planning
     correlation: float  # of the bones under it
+    in_slabs: float  # and with each slab of them matched alone
     lead: float  # of its score over the best rival's
     rival_mm: float  # how far from it that rival puts the target
     today: Bones
@@ -84,28 +86,49 @@ class Skeleton:
 
     def agreement(self, today: Bones, soft_hu: Floats, start: Floats) -> Agreement:
         """After refining a map from planning to today."""
-        middle_mm = _middle_mm(mapped(start, self.centre_mm), today.grid.box_mm)
-        near = (np.abs(mapped(start, self.samples.points_mm) - middle_mm) < REACH_MM).all(axis=1)
-        to_today = fit(self.samples[np.asarray(near)], today, start)
-
-        there_mm = mapped(to_today, self.points_mm)
-        near = (np.abs(there_mm - middle_mm) < REACH_MM).all(axis=1)
-        there_mm, voxels, planned = there_mm[near], self.voxels[near], self.bones
-        seen, tissue, known = (
-            looked_up(each, today.grid, there_mm)
-            for each in (today.working.seen, today.working.tissue, today.known)
+        to_today = fit(self.samples[self._near(today, start, self.samples.points_mm)], today, start)
+        near = self._near(today, to_today, self.points_mm)
+        there_mm, voxels = mapped(to_today, self.points_mm[near]), self.voxels[near]
+        seen, tissue = (
+            looked_up(each, today.grid, there_mm) for each in (today.working.seen, today.working.tissue)
         )
-        known &= planned.known.take(voxels)
-        bone_hu = planned.hu.take(voxels), today.grid.interpolate(today.hu, there_mm)
-        steady, soft = known & self.steady.take(voxels), known & (np.maximum(*bone_hu) < DENSE_HU / 2)
-        inside = planned.working.tissue.take(voxels)[seen]
+        inside = self.bones.working.tissue.take(voxels)[seen]
         differs, outside = np.count_nonzero(inside != tissue[seen]), np.count_nonzero(~inside | ~tissue[seen])
+        bone, soft = self._compared(today, voxels, there_mm)
         return Agreement(
             to_today,
-            bone=correlation(*((each[steady] - DENSE_HU).clip(0) for each in bone_hu)),
+            bone,
             skin=1 - differs / (outside + 0.05 * len(inside) + 1),
             tissue=correlation(self.soft_hu[near][soft], today.grid.interpolate(soft_hu, there_mm[soft])),
         )
+
+    def correlation_in_slabs(self, today: Bones, to_today: Floats) -> float:
+        """With a rigid map for each of a few slabs, since skull, jaw, spine and shoulders move apart."""
+        samples = self.samples[self._near(today, to_today, self.samples.points_mm)]
+        near = self._near(today, to_today, self.points_mm)
+        points_mm, heights_mm = self.points_mm[near], samples.points_mm[:, 2]
+        if not len(heights_mm):
+            return 0.0
+        edges_mm = np.linspace(heights_mm.min(), heights_mm.max(), SLABS + 1)[1:-1]
+        there_mm = np.empty_like(points_mm)
+        for slab in range(SLABS):
+            own = edges_mm.searchsorted(points_mm[:, 2]) == slab
+            matrix = fit(samples[edges_mm.searchsorted(heights_mm) == slab], today, to_today)
+            there_mm[own] = mapped(matrix, points_mm[own])
+        return self._compared(today, self.voxels[near], there_mm)[0]
+
+    def _near(self, today: Bones, to_today: Floats, points_mm: Floats) -> Mask:
+        middle_mm = _middle_mm(mapped(to_today, self.centre_mm), today.grid.box_mm)
+        x, y, z = (np.abs(mapped(to_today, points_mm) - middle_mm) < REACH_MM).T
+        return x & y & z
+
+    def _compared(self, today: Bones, voxels: Integers, there_mm: Floats) -> tuple[float, Mask]:
+        """The correlation of dense bone; and which of the voxels are soft tissue in both images."""
+        known = self.bones.known.take(voxels) & looked_up(today.known, today.grid, there_mm)
+        hu = self.bones.hu.take(voxels), today.grid.interpolate(today.hu, there_mm)
+        steady = known & self.steady.take(voxels)
+        dense = ((each[steady] - DENSE_HU).clip(0) for each in hu)
+        return correlation(*dense), known & (np.maximum(*hu) < DENSE_HU / 2)
 
     def samples_of(self, bone: Structure) -> Samples:
         near = _within([bone], self.bones.grid, REFINE_MM)
@@ -131,7 +154,11 @@ def register_bones(skeleton: Skeleton, today: Viewed, guess: Floats | None) -> B
         for each, mm in zip(others, apart_mm, strict=True)
         if mm > DISTINCT_MM
     ]
-    return BoneMatch(np.linalg.inv(best.to_today), best.bone, *min(rivals, default=(np.inf, 0.0)), bones)
+    lead, rival_mm = min(rivals, default=(np.inf, 0.0))
+    in_slabs = best.bone
+    if best.bone < UNRIVALLED_BONE:
+        in_slabs = max(best.bone, skeleton.correlation_in_slabs(bones, best.to_today))
+    return BoneMatch(np.linalg.inv(best.to_today), best.bone, in_slabs, lead, rival_mm, bones)
 
 
 def bone_map(samples: Samples, bones: BoneMatch, field: Deformation) -> Deformation:
