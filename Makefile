@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := node_modules/.bin
 GENERATED ?= service
 
-.PHONY: demo test floors lint lint-pages proto bench
+.PHONY: demo test floors lint lint-pages proto signatures bench
 
 demo: $(VENV)/installed
 	$(BIN)/reopt demo --out demo-out
@@ -35,6 +35,13 @@ lint-pages: $(VENV)/installed node_modules/installed
 proto: $(VENV)/installed
 	$(BIN)/python -m grpc_tools.protoc -Ireopt_service/rpc=proto/reopt/v1 \
 		--python_out=$(GENERATED) --pyi_out=$(GENERATED) --grpc_python_out=$(GENERATED) proto/reopt/v1/reopt.proto
+
+# The second run finds every kernel compiled, and so asks for none that is only called by another.
+signatures: $(VENV)/installed
+	$(BIN)/python -m reopt_service.serve.warm_up
+	$(BIN)/python -m reopt_service.serve.warm_up --signatures > $(VENV)/signatures.txt
+	grep '^reopt\.' $(VENV)/signatures.txt > reopt/signatures.txt
+	grep '^reopt_registration\.' $(VENV)/signatures.txt > registration/reopt_registration/signatures.txt
 
 bench: $(VENV)/installed $(VENV)/pyradplan/installed
 	$(BIN)/python -m pip install --quiet 'highspy[extras]'

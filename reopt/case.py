@@ -10,6 +10,7 @@ from typing import TypeVar
 from reopt.arrays import Floats
 from reopt.checks import density, pencil_beam
 from reopt.checks.contours import Expected
+from reopt.compile_ahead import compiling_ahead
 from reopt.delivery.plan import Delivered, Plan
 from reopt.dose.correction import Correction, FinalDose
 from reopt.dose.setup import Setup
@@ -138,7 +139,7 @@ def plan(
         raise InputError(
             f"A plan is made for an Anatomy, as `reopt.read` gives, not a {type(anatomy).__name__}."
         )
-    with watched(watch) as watch:
+    with watched(watch) as watch, compiling_ahead("reopt"):
         with watch.stage("read"):
             planning, protocol, machine, given = prescribe(
                 anatomy, protocol, machine, beams_from, keep_segments

@@ -26,6 +26,7 @@ Outcome = TypeVar("Outcome")
 
 CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 _HELPERS = ThreadPoolExecutor(max(CORES - 1, 1))
+asked_for: dict[tuple[str, str, tuple[Any, ...]], None] = {}  # each kernel and its types, in order
 
 
 def kernel(function: Function) -> Function:
@@ -48,6 +49,13 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any], options: str) -> None:
         super().__init__(function)
         self.function, self.options = function, options
+
+    def holds(self, types: tuple[Any, ...], context: Any) -> bool:
+        return self._index_key(types, context.codegen()) in self._cache_file._load_index()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        asked_for[self.function.__module__, self.function.__name__, tuple(signature)] = None
+        return super().load_overload(signature, context)
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         used = repr([self.options, *_dependencies(self.function, set())])

@@ -12,8 +12,10 @@ from threadpoolctl import threadpool_info
 from reopt.anatomy.distance import distance_mm
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import points_below
+from reopt.compile_ahead import listed, resolved
 from reopt.dose.simd import add_to_planes, load4, read_planes, times, total
 from reopt.kernels import one_blas_thread
+from reopt_service.serve.warm_up import PACKAGES
 
 
 def counts():
@@ -77,3 +79,9 @@ def test_a_cached_kernel_is_compiled_again_when_what_it_imports_changes(tmp_path
     )
     runs = [run("add", 2), run("add", 2), run("mul", 2), run("mul", 3)]
     assert runs == [["7", "0"], ["7", "1"], ["10", "0"], ["15", "0"]]
+
+
+def test_the_kernels_to_compile_ahead_are_those_that_a_first_run_needs(compiled):
+    command = [sys.executable, "-m", "reopt_service.serve.warm_up", "--signatures"]
+    needed = subprocess.check_output(command, text=True).splitlines()
+    assert set(map(resolved, listed(*PACKAGES))) == set(map(resolved, needed)), "run `make signatures`"

@@ -37,7 +37,7 @@ SHOWN = ("ptv", "ctv", "rectum", "bladder")
 def run_demo(out: Path, on_stage: Callable[[str], None]) -> Result:
     # The demo must not find its way into a store or a database that the user has configured.
     env = {name: value for name, value in os.environ.items() if not name.startswith("REOPT_")}
-    on_stage("starting a server (the first start compiles, for about a minute)")
+    on_stage("starting a server (the first start compiles, for about half a minute)")
     with (
         tempfile.TemporaryDirectory() as folder,
         spawn(Path(folder, "store"), Path(folder, "log"), env=env) as server,
