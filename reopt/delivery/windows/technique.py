@@ -19,6 +19,7 @@ from reopt.protocol.schema import Protocol
 
 AGREEMENT = 0.5  # % of the prescription, between the LP's value of a goal and the plan's
 MAX_CORRECTIONS = 9
+RESERVE = 1.003  # for what does not scale: rounding, and the least opening
 
 
 class SlidingWindows(Technique):
@@ -42,10 +43,10 @@ class SlidingWindows(Technique):
 
         Where the plan takes too many MU, it goes on with a dearer variation.
         """
+        if not (resume := optimum.resume):
+            return Sequenced(optimum, self._normalized(task, optimum, calculate).delivered)
         max_mu, plan = task.formulation.objective.max_mu, self._plan(optimum.solution.fluence)
         for _ in range(MAX_CORRECTIONS):
-            if not (resume := optimum.resume):
-                break
             if (too_many := plan.monitor_units / max_mu) > 1:
                 optimum = resume(0 * optimum.solution.dose, min(1.3 * too_many**3, 2))
             else:
@@ -55,6 +56,21 @@ class SlidingWindows(Technique):
                 optimum = resume(latest.dose - optimum.solution.dose, 1)
             plan = self._plan(optimum.solution.fluence)
         return Sequenced(optimum, calculate(plan).delivered)
+
+    def _normalized(self, task: Task, optimum: Closest, calculate: Calculate) -> Estimate:
+        """A fluence that cannot be solved again is scaled to its coverage, if that costs no other goal."""
+        fluence = optimum.solution.fluence
+        plain = calculate(self._plan(fluence))
+        lost = [
+            lp.dose_gy / own.dose_gy
+            for own, lp in zip(plain.scorecard.optimized, task.scorecard(optimum).optimized, strict=True)
+            if lp.met and not own.met and own.goal.criterion.sign < 0 and own.dose_gy > 0
+        ]
+        if not lost:
+            return plain
+        scaled = calculate(self._plan(RESERVE * max(lost) * fluence))
+        pairs = zip(scaled.scorecard.optimized, plain.scorecard.optimized, strict=True)
+        return scaled if all(new.met >= old.met for new, old in pairs) else plain
 
     def _plan(self, fluence: Floats) -> Plan:
         maps = as_maps(self.beamlets, self.mu_per_unit * fluence)
