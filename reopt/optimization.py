@@ -11,6 +11,7 @@ from reopt.arrays import Floats
 from reopt.checks import density
 from reopt.checks import plan as plan_checks
 from reopt.checks.contours import oddities
+from reopt.checks.coverage import empty_structures
 from reopt.checks.pencil_beam import is_close
 from reopt.delivery.plan import Delivered, Plan, deliver
 from reopt.delivery.sequencing import Estimate, Previous
@@ -134,6 +135,7 @@ def optimize(
         *optimum.findings,
         *(note("plan", text) for text in found.notes),
         *plan_checks.empty_beams(plan),
+        *empty_structures(found.delivered.scorecard),
         *verdicts(terms, patient, found.delivered.dose_gy, "The new plan"),
     ]
     findings += density.metal(plan, setup, patient.target_mm, reference.setup if reference else None)

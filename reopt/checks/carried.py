@@ -26,7 +26,7 @@ def unconfirmed_organs(
             goal, dose = score.goal, plan.dose_gy
             if not (goal.mandatory and goal.criterion.sign > 0 and _binds(score, plan.scorecard, protocol)):
                 continue
-            for role in protocol.drawn_sources(goal.structure, carried):
+            for role in protocol.lineage.containers(goal.structure, carried):
                 if (
                     role not in others
                     and role in carried

@@ -3,11 +3,16 @@
 from collections.abc import Callable, Iterator
 
 from reopt.evaluate.scorecard import Scorecard
-from reopt.findings import Finding, review
+from reopt.findings import Finding, note, review
 from reopt.protocol.schema import Protocol
 
 LOST_PERCENT = 5.0  # of a target's volume, against the scheduled or the reference plan
 LEAST_PERCENT = 50.0  # less is for review whatever the other plans cover
+
+
+def empty_structures(card: Scorecard) -> Iterator[Finding]:
+    for name in dict.fromkeys(score.goal.structure for score in card.goals if score.is_empty):
+        yield note("contour", f"'{name}' has no volume in this anatomy, so its goals ask nothing.", name)
 
 
 def lost_coverage(

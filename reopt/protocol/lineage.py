@@ -38,6 +38,13 @@ class Lineage:
                 names += [core for core in self._cores(each) if core not in names]
         return names
 
+    def containers(self, name: str, drawn: Collection[str]) -> list[str]:
+        """The drawn structures that it is made of, or has to lie within."""
+        if name in drawn or name not in self.recipes:
+            return [name]
+        around = *self.recipes[name].parts, *self.recipes[name].within
+        return list(dict.fromkeys(role for each in around for role in self.containers(each, drawn)))
+
     def related_targets(self, name: str) -> list[str]:
         """Those that are made of it, or that it is made of."""
         own = self.ancestors(name)
@@ -66,8 +73,13 @@ class Lineage:
         return bool((recipe := self.recipes.get(name)) and (recipe.within or len(recipe.parts) > 1))
 
     def _cores(self, name: str) -> tuple[str, ...]:
-        """A target that is an organ within another target is made of that target, and not of the organ."""
-        recipe, targets = self.recipes[name], self.targets_gy
-        if name not in targets or any(part in targets for part in recipe.parts):
+        """An organ's overlap with a target is a part of that target, whichever of the two is named first."""
+        recipe = self.recipes[name]
+        if not recipe.within or any(map(self._is_treated, recipe.parts)):
             return recipe.parts
-        return tuple(each for each in recipe.within if each in targets) or recipe.parts
+        return tuple(filter(self._is_treated, recipe.within)) or recipe.parts
+
+    def _is_treated(self, name: str) -> bool:
+        """A target, or what one is grown from."""
+        users = (each for each, recipe in self.recipes.items() if name in recipe.parts and not recipe.within)
+        return name in self.targets_gy or any(map(self._is_treated, users))

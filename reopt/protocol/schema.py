@@ -237,10 +237,17 @@ class Protocol(Section):
         return goal.percent_of or self.reference_gy(goal.structure)
 
     def alpha_beta_of(self, structure: str) -> float:
-        """A derived structure with a goal in EQD2 has its source's, unless it has its own."""
+        """A union, a part, and whatever has a goal in EQD2 default to the lowest of their sources'."""
+        recipe = self.structures.get(structure)
         in_eqd2 = any(goal.structure == structure and goal.criterion.dose.unit == EQD2 for goal in self.goals)
-        names = self.lineage.ancestors(structure) if in_eqd2 else [structure]
-        return next((self.alpha_beta_gy[name] for name in names if name in self.alpha_beta_gy), 3.0)
+        if recipe and (in_eqd2 or recipe.within or recipe.shrinks or len(recipe.parts) > 1):
+            return self._inherited_alpha_beta(structure)
+        return self.alpha_beta_gy.get(structure, 3.0)
+
+    def _inherited_alpha_beta(self, name: str) -> float:
+        if name in self.alpha_beta_gy or name not in self.structures:
+            return self.alpha_beta_gy.get(name, 3.0)
+        return min(map(self._inherited_alpha_beta, self.structures[name].parts))
 
     @property
     def planning_volumes(self) -> set[str]:

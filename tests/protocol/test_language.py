@@ -7,6 +7,7 @@ import pytest
 
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.structure import trace
+from reopt.checks.contours import Expected
 from reopt.datafile import to_toml
 from reopt.errors import InputError
 from reopt.evaluate.scorecard import score
@@ -193,6 +194,20 @@ def test_a_percentage_does_not_depend_on_the_order_of_lines():
     for lines in permutations(recipes):
         protocol = protocol_with("\n".join(lines), *goals, top="targets = { low = 48, ptv = 60 }")
         assert [protocol.limit_gy(goal) for goal in protocol.goals[1:]] == [48, 60, 48, 48, 48]
+
+
+@pytest.mark.parametrize("recipe", ['of = "organ", within = ["ptv"]', 'of = "ptv", within = ["organ"]'])
+def test_an_overlap_that_needs_dose_makes_no_target_of_its_organ(drawn, recipe):
+    protocol = protocol_with(f"x = {{ {recipe} }}", 'structure = "x", goal = "min >= 90%"')
+    assert list(Expected(drawn, protocol).targets) == ["ptv"]
+    assert set(protocol.lineage.containers("x", drawn)) == {"ptv", "organ"}
+
+
+def test_a_margin_around_an_organ_has_its_alpha_beta():
+    goal = 'structure = "prv", goal = "max <= 50 Gy EQD2"'
+    protocol = protocol_with('prv = { of = "cord", margin_mm = 3 }', goal, top="alpha_beta_gy.cord = 2")
+    gy = protocol.limit_gy(protocol.goals[1])
+    assert gy * (gy / 5 + 2) / (2 + 2) == pytest.approx(50)
 
 
 def test_a_percentage_that_is_probably_of_another_dose_is_for_review():

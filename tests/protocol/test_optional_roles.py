@@ -3,9 +3,10 @@ import pytest
 
 from reopt.anatomy.roles import candidates
 from reopt.errors import InputError
-from reopt.library.anatomy import Anatomy
+from reopt.formats.dicom.synthetic import synthetic_site
+from reopt.library.anatomy import Anatomy, read
 from reopt.library.prescription import prescribe
-from reopt.protocol.schema import parse_protocol
+from reopt.protocol.schema import load_protocol, parse_protocol
 
 NAMES = {
     "ptv70": ("PTV70", "PTV_7000", "PTV_High", "ptv 70 Gy"),
@@ -42,6 +43,13 @@ def test_an_optional_target_that_is_not_drawn_takes_its_goals_with_it():
 def test_a_target_under_an_unknown_name_is_not_left_untreated_in_silence():
     anatomy, _ = prescribed("PTV70", "PTV54")
     assert [each.severity for each in anatomy.findings if "'PTV54'" in each.text] == ["review"]
+
+
+@pytest.mark.parametrize(("site", "name"), [("neck", "head-and-neck-70"), ("thorax", "lung-sbrt")])
+def test_a_synthetic_patient_has_every_role_of_its_protocol(site, name):
+    slices, rtstruct = synthetic_site(site)
+    anatomy, protocol, *_ = prescribe(read([*slices, rtstruct]), name, None, "", False)
+    assert (protocol.goals, anatomy.findings) == (load_protocol(name).goals, ())
 
 
 def test_one_target_at_least_is_needed():

@@ -35,6 +35,7 @@ overlap = { of = "ptv", within = ["femur_left"] }
 def planned(pelvis, technique, wanted):
     protocol = parse_protocol(PELVIS.replace("TECHNIQUE", technique).replace("WANTED", wanted))
     _, outcome = planning.plan(*pelvis, protocol, load_machine())
+    assert any("'overlap' has no volume" in each.text for each in outcome.findings)
     return outcome.status, describe.goals(outcome.delivered.scorecard, protocol)
 
 

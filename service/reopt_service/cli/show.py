@@ -113,7 +113,7 @@ def result(found: Result, plan: Choice = "adapted") -> None:
 
 def position(found: PositionCheck) -> None:
     when = "as the patient lies" if found.verdict == "go" else "after the shift"
-    table(["structure", "goal", when], ([goal.structure, goal.goal, _value(goal)] for goal in found.goals))
+    table(["structure", "goal", when], ([goal.structure, goal.label, _value(goal)] for goal in found.goals))
     findings(found.findings)
     first = f"REVIEW FIRST: {len(found.reviews)} finding(s) above. " * bool(found.reviews)
     say(first + found.reason, "bold" if found.verdict == "go" else "bold red")
@@ -223,7 +223,7 @@ def course(found: Course) -> None:
     pairs = zip(found.goals_so_far, found.goals_projected, strict=True)
     table(
         ["structure", "goal", "so far, scaled to the course", "if the rest goes as planned"],
-        ([a.structure, a.goal, _value(a), _value(b)] for a, b in pairs),
+        ([a.structure, a.label, _value(a), _value(b)] for a, b in pairs),
     )
     findings(found.findings)
 
