@@ -127,19 +127,24 @@ class GoalRows:
 
     def _choose(self, past: Floats, dvh: Dvh | None) -> None:
         """The points that have a row, how far each is past the bound, and how many it stands for."""
-        share, worst = self.constraint.share, -np.inf
+        share, worst, hopeless = self.constraint.share, -np.inf, np.inf
         if dvh:
-            shares = np.array(
-                [share, share - (1 - EXEMPT) * min(share, TAIL), share + WORST_POINTS / len(past)]
-            )
-            levels = map(dvh.dose_at, shares if self.sign > 0 else 1 - shares)
-            self.excess, last, worst = (self.sign * (level - self.constraint.bound) for level in levels)
+
+            def past_at(share: float) -> float:
+                return self.sign * (
+                    dvh.dose_at(share if self.sign > 0 else 1 - share) - self.constraint.bound
+                )
+
+            self.excess, last = past_at(share), past_at(share - (1 - EXEMPT) * min(share, TAIL))
+            worst = past_at(share + WORST_POINTS / len(past))
             if self.excess > 0 and self.is_saturated and self.constraint.counts_volume:
-                last = np.inf  # it cannot be met, so no point is given up in advance
+                # It cannot be met, so no point is given up in advance. Those around the bound decide.
+                missing, band = np.count_nonzero(past > 0) / len(past), WORST_POINTS / len(past)
+                last, hopeless, worst = np.inf, past_at(missing - band), past_at(missing + 2 * band)
         else:
             self.excess = last = float(past.max(initial=-np.inf))
         near = np.flatnonzero((past <= last) & (past > -self.reach))
-        others, kept = past[near] < worst, min(OTHER_POINTS / len(past), 1)
+        others, kept = (past[near] < worst) | (past[near] > hopeless), min(OTHER_POINTS / len(past), 1)
         chosen = ~others | (lottery(len(past))[near] < kept)
         self.rows, self.counts = near[chosen], np.where(others[chosen], 1 / kept, 1)
         self.past = past[self.rows]
