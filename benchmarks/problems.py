@@ -57,7 +57,7 @@ def small_problem(seed: int) -> Problem:
         VoxelLimit("ceiling", 1, 100 + spread, PRICES[rng.integers(1, 3)], np.arange(grid.size)),
     )
     matrix, cost = ExplicitMatrix(sparse.csr_array(entries), tuple(fields)), rng.choice([0, 1]) * mean
-    problem = Problem(matrix, grid, entries.sum(axis=1), limits, (), cost, variation, w_max)
+    problem = Problem(matrix, grid, limits, (), cost, variation, w_max)
     least = hard_optimum(replace(problem, cost=mean), variation_weight=0)
     factor = {"slack": 1.6, "tight": rng.uniform(1.002, 1.03), "impossible": rng.uniform(0.3, 0.97)}[kind]
     return replace(problem, means=(MeanLimit("organ", 1, factor * (least or 20.0), PRICES[3], mean),))
