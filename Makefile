@@ -44,12 +44,10 @@ signatures: $(VENV)/installed
 	grep '^reopt_registration\.' $(VENV)/signatures.txt > registration/reopt_registration/signatures.txt
 
 bench: $(VENV)/installed $(VENV)/pyradplan/installed
-	$(BIN)/python -m pip install --quiet 'highspy[extras]'
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.page
 	$(BIN)/python -m benchmarks.lp
 	$(BIN)/python -m benchmarks.rates
-	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.pyradplan $(VENV)/pyradplan/bin/python
 
 $(VENV)/pyradplan/installed:

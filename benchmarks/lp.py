@@ -1,91 +1,88 @@
-"""The `prostate-mean` LP of each day: warm, cold, and beside other solvers.
+"""The LP from a cold start as its voxels and beamlets grow, beside other solvers for as long as they finish.
 
-usage: python -m benchmarks.lp [DAYS] [PATIENT...]
+Ours finds which points each goal exempts as it goes. The others get its last LP, in which that is settled.
 """
 
+import multiprocessing
 import sys
-import time
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-
-import numpy as np
+from typing import Any
 
 from benchmarks.clock import pace, timed
-from benchmarks.patients import DAYS, NAMES, contours_of_day, patient
+from benchmarks.patients import patient
 from benchmarks.peers.lp import PEERS
-from reopt import planning
+from reopt.delivery.techniques import set_up
+from reopt.fluence.closest import Solver
 from reopt.fluence.focus import focused
-from reopt.fluence.formulate import formulate
-from reopt.fluence.interior import solve_interior
-from reopt.fluence.problem import Problem, Start
+from reopt.fluence.l1.optimizer import FluenceOptimizer
+from reopt.fluence.l1.programme import Programme
+from reopt.fluence.models.task import Task
 from reopt.kernels import one_blas_thread
 from reopt.machine.machine import load_machine
+from reopt.optimization import fluence_task
 from reopt.protocol.schema import load_protocol
 
-HEATS = 1  # days on which every peer runs. After that only the fastest does
-PATIENCE_SECONDS = 90
+PATIENCE_SECONDS = 60
+# A stand-in for the nodes of a whole pelvis. The organs lie inside it, so only its own goals remain.
+PELVIS = {
+    "structures": {
+        "ptv": {"of": "ctv", "margin_mm": {"default": 25, "left": 50, "right": 50, "superior": 50}}
+    },
+    "goals": [goal.model_dump() for goal in load_protocol().goals if goal.structure in ("ptv", "body")],
+}
+# The width of the leaves, and the changes to `prostate-78`.
+SIZES: dict[str, tuple[float, dict[str, Any]]] = {
+    "one slice": (5, {"single_slice": True, "voxel_mm": 5, "goals": PELVIS["goals"]}),
+    "coarse": (10, {"voxel_mm": 7, "beams": {"beamlet_mm": 15}}),
+    "usual": (5, {}),
+    "fine voxels": (5, {"voxel_mm": 1.6}),
+    "fine beamlets": (2.5, {"beams": {"beamlet_mm": 2.5}}),
+    "whole pelvis": (5, PELVIS),
+    "whole pelvis, fine beamlets": (2.5, PELVIS | {"beams": {"beamlet_mm": 2.5}}),
+}
 
 
-def daily_problems(name: str, days: int = DAYS) -> Iterator[tuple[Problem, Start]]:
-    real, protocol = patient(name), load_protocol("prostate-mean")
-    case, _ = planning.plan(real.image, real.structures, protocol, load_machine())
-    for day in range(days):
-        today = planning.meet(case, contours_of_day(name, day)).patient
-        fields = case.setup.aimed_at(today.target_mm, protocol.beams.beamlet_mm).fields
-        focus = focused(case.setup, today, protocol)
-        setup, near = focus.setup, focus.patient
-        formulation = formulate(protocol, near, replace(setup.matrix, fields=fields))
-        start = case.warm_start.carried(case.setup.beams, fields, today.centre_mm)
-        yield formulation.problem(formulation.base.open_dose), start
+def task_of(size: str) -> Task:
+    real, (leaf_mm, changes), machine = patient("prostate-a"), SIZES[size], load_machine()
+    mlc = machine.mlc.model_copy(update={"leaves": ((int(400 / leaf_mm), leaf_mm),)})
+    protocol = load_protocol().changed(changes, "")
+    whole = set_up(real.image, real.structures, protocol, machine.model_copy(update={"mlc": mlc}))
+    return fluence_task(protocol, focused(*whole, protocol), None, Solver())[0]
 
 
-def by_peer(peer: str, problem: Problem, start: Start) -> tuple[float, float]:
-    """Seconds, and the objective; not a number if it was stopped."""
-    began = time.perf_counter()
-
-    def checkpoint() -> None:
-        if time.perf_counter() - began > PATIENCE_SECONDS:
-            raise TimeoutError
-
-    try:
-        return timed(partial(PEERS[peer], problem, start, checkpoint))
-    except TimeoutError:
-        return time.perf_counter() - began, np.nan
+def by_peer(peer: str, programme: Programme) -> tuple[float, float] | None:
+    """Seconds and the objective, from a process that can be stopped."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(partial(len, PEERS))  # so that its start is not timed
+        try:
+            return pool.apply_async(timed, (partial(PEERS[peer], programme),)).get(PATIENCE_SECONDS)
+        except multiprocessing.TimeoutError:
+            return None
 
 
-def race(name: str, days: int) -> None:
-    seconds, differences, peers = defaultdict(list), [], list(PEERS)
-    for day, (problem, start) in enumerate(daily_problems(name, days)):
-        with one_blas_thread():
-            solve = partial(solve_interior, problem, checkpoint=lambda: None)
-            ours = solve(start)
-            # No warm start can know more than the answer does.
-            for label, each in ("warm", start), ("cold", None), ("from its optimum", ours.as_start(problem)):
-                seconds[label].append(timed(partial(solve, each))[0])
-        for peer in peers:
-            taken, objective = by_peer(peer, problem, start)
-            seconds[peer].append(taken)
-            differences.append(abs(ours.objective / objective - 1))
-            if day < HEATS:
-                print(f"  day {day}, {peer}: {taken:.0f} s, {objective:.2f} for our {ours.objective:.2f}")
-        if day == HEATS - 1:
-            peers = [min(peers, key=lambda peer: sum(seconds[peer]))]
-    for label, taken in seconds.items():
-        ratios = np.divide(taken, seconds["warm"][: len(taken)])
-        print(
-            f"  {label}, {len(taken)} days: median {np.median(taken):.2f} s, "
-            f"{np.median(ratios):.2f} times warm ({ratios.min():.1f} to {ratios.max():.1f})"
-        )
+def measure(size: str, peers: list[str]) -> None:
+    task = task_of(size)
+    with one_blas_thread():
+        optimizer = FluenceOptimizer(task.formulation, None, task.solver)
+        seconds, found = timed(optimizer.solve)
+    programme, solution = optimizer.programme, found.solution
     print(
-        f"  objectives differ by at most {100 * np.nanmax(differences):.3f}%; "
-        f"{np.isnan(differences).sum()} runs were stopped"
+        f"{size}: {len(task.patient.target_voxels)} target voxels, {len(solution.fluence)} beamlets, "
+        f"{len(programme.bounds)} rows; {seconds:.2f} s in {solution.steps} steps; "
+        f"objective {solution.objective:.1f}, bound {solution.lower_bound:.1f}",
+        flush=True,
     )
+    for peer in list(peers):
+        if answer := by_peer(peer, programme):
+            print(f"  {peer}: {answer[0]:.1f} s, objective {answer[1]:.1f}", flush=True)
+        else:
+            print(f"  {peer}: stopped after {PATIENCE_SECONDS} s", flush=True)
+            peers.remove(peer)
 
 
 if __name__ == "__main__":
-    count = next((int(word) for word in sys.argv[1:] if word.isdecimal()), DAYS)
-    for each in [word for word in sys.argv[1:] if word in NAMES] or NAMES:
-        print(each, pace(), flush=True)
-        race(each, count)
+    print(pace())
+    FluenceOptimizer(task_of("coarse").formulation, None, Solver()).solve()  # loads the kernels
+    running = list(PEERS)
+    for each in sys.argv[1:] or SIZES:
+        measure(each, running)

@@ -4,19 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from benchmarks.clock import matrix_gflops, quickest
-from benchmarks.lp import daily_problems
-from benchmarks.patients import NAMES
+from benchmarks.lp import task_of
+from reopt import kernels
 from reopt.dose.beams import as_maps
+from reopt.dose.coarse import coarsened
 from reopt.dose.collapsed_cone import PAD, transport
-from reopt.dose.factored import FactoredMatrix, blur, gather
-from reopt.fluence.band import forward_substitute
-from reopt.fluence.interior import solve_interior
-from reopt.fluence.newton import Constraints, Newton
-from reopt.fluence.rows import VoxelRows
-from reopt.kernels import one_blas_thread
+from reopt.dose.factored import blur, gather
 
 CONE_FLOP = 34  # for each voxel of one cone, with three beams that feed it
 
@@ -35,30 +30,22 @@ def one_cone() -> tuple[Callable[[], None], int]:
 
 
 def main() -> None:
-    problem, start = next(daily_problems(NAMES[0]))
-    solution, matrix = solve_interior(problem, start, lambda: None), problem.matrix
-    assert isinstance(matrix, FactoredMatrix)
-    dense = VoxelRows(problem).dense(np.arange(len(solution.dual)))
-    a, (rows, beamlets) = Constraints(problem, dense), dense.coefficients.shape
-    band = Newton(a, np.ones(a.size), np.ones(a.fixed + rows)).band
-    solved, schur = np.empty((beamlets, rows), np.float32), np.eye(rows) + 1
-    fluence, (x, y) = as_maps(matrix.fields, solution.fluence.astype(np.float32))[0], matrix._profiles[0]
+    formulation, kernels.CORES = task_of("usual").formulation, 1
+    matrix, ones = formulation.base.matrix, np.ones(formulation.base.variation.beamlets, np.float32)
+    coarse = coarsened(matrix).restrict(np.flatnonzero(formulation.objective.sampled))
+    fluence, (x, y) = as_maps(matrix.fields, ones)[0], matrix._profiles[0]
     planes, factors = blur(fluence, x, y), matrix.views[0].factors
     dose, large = np.zeros(len(factors), np.float32), np.ones(100_000_000)
 
     single, double = matrix_gflops(np.float32), matrix_gflops()
     reading = large.nbytes / quickest(lambda: large @ large) / 1e9
     print(f"{single:.0f} GFLOP/s in single precision, {double:.0f} in double; {reading:.0f} GB/s from memory")
-    print(f"{rows} rows of {beamlets} beamlets, a band of {a.band}")
-    kernels = {
-        "substitution, GFLOP/s": (
-            lambda: forward_substitute(band, dense.coefficients, 0, solved),
-            2 * a.band * solved.size,
-            single,
+    works = {
+        "coarse product, GB/s": (
+            lambda: coarse.dose(ones),
+            coarse.cells.nbytes + coarse.nodes.nbytes,
+            reading,
         ),
-        "row products, GFLOP/s": (lambda: solved.T @ solved, rows * solved.size, single),
-        "Cholesky, GFLOP/s": (lambda: dpotrf(schur.T, lower=1, clean=0), rows**3 / 3, double),
-        "rows times fluence, GB/s": (lambda: dense.times(solution.fluence), solved.nbytes, reading),
         "blur, GFLOP/s": (lambda: blur(fluence, x, y), 2 * x.shape[1] * (y.size + 3 * fluence.size), single),
         "collapsed cone, GFLOP/s": (*one_cone(), single),
         "gather, GB/s": (
@@ -67,12 +54,12 @@ def main() -> None:
             reading,
         ),
     }
-    for name, (work, amount, peak) in kernels.items():
+    for name, (work, amount, peak) in works.items():
         seconds = quickest(work, 30)
         rate = amount / seconds / 1e9
         print(f"  {name}: {rate:.0f}, {100 * rate / peak:.0f}% of the machine's; {1000 * seconds:.2f} ms")
 
 
 if __name__ == "__main__":
-    with one_blas_thread():
+    with kernels.one_blas_thread():
         main()

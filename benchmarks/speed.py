@@ -21,6 +21,7 @@ from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_registration import simulate_day
 from reopt_service.client import Client
 from reopt_service.contract.requests import DailyImage, Day
+from reopt_service.contract.results import Result
 from reopt_service.serve.spawn import spawn
 
 USUAL = 'based_on = "prostate-78"'
@@ -72,6 +73,18 @@ PARTS = {
 }
 
 
+def organs(results: Sequence[Result]) -> str:
+    means = {
+        role: np.mean([dvh.mean_gy for result in results for dvh in result.dvhs if dvh.structure == role])
+        for role in ("rectum", "bladder")
+    }
+    return ", ".join(f"{role} {gy:.1f} Gy" for role, gy in means.items())
+
+
+def peak_gb(pid: int) -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1e6
+
+
 def treat(clients: Sequence[Client], days: Iterable[Day]) -> None:
     calls = [[timed(partial(client.reoptimize, day)) for client in clients] for day in days]
     for own in zip(*calls, strict=True):
@@ -82,7 +95,7 @@ def treat(clients: Sequence[Client], days: Iterable[Day]) -> None:
             f"    median {np.median(walls):.2f} s (ours over it {ratio:.2f}), "
             f"95th percentile {np.percentile(walls, 95):.2f} s; {stages}\n"
             f"      met {sum(r.status == 'met' for r in results)} of {len(results)}, "
-            f"most MU {max(r.monitor_units for r in results):.0f}",
+            f"most MU {max(r.monitor_units for r in results):.0f}, {organs(results)}",
             flush=True,
         )
 
@@ -93,18 +106,20 @@ def serve(name: str, folder: Path, pythons: Sequence[str], parts: Sequence[str],
             stack.enter_context(spawn(folder / str(n), folder / "log", python=python))
             for n, python in enumerate(pythons)
         ]
-        everyone = [stack.enter_context(Client(server.address)) for server in servers]
+        clients = [stack.enter_context(Client(server.address)) for server in servers]
         for part in parts:
             text, make = PARTS[part]
-            clients = everyone[:1] if part.startswith("arc") else everyone
             new = patient(name).new_case(protocol_toml=text, case_id=part)
-            (seconds, reference), *_ = [timed(partial(client.create_case, new)) for client in clients]
-            held, *_ = [client.load_case(part) for client in clients]
-            print(f"  {part}: reference {reference.status} in {seconds:.1f} s, loaded {held / 1e6:.0f} MB")
+            print(f"  {part}")
+            for client in clients:
+                seconds, reference = timed(partial(client.create_case, new))
+                print(
+                    f"    reference {reference.status} in {seconds:.1f} s, {organs([reference])}, "
+                    f"loaded {client.load_case(part) / 1e6:.0f} MB"
+                )
             treat(clients, make(name, part, days))
-            status = Path(f"/proc/{servers[0].process.pid}/status").read_text()
-            kilobytes = int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
-            print(f"    the server's peak memory so far: {kilobytes / 1e6:.2f} GB")
+            peaks = ", ".join(f"{peak_gb(server.process.pid):.2f}" for server in servers)
+            print(f"    each server's peak memory so far: {peaks} GB")
             for client in clients:
                 client.delete_case(part)
 
