@@ -10,6 +10,7 @@ from reopt.anatomy.structure import Structures
 from reopt.arrays import Floats
 from reopt.checks import density
 from reopt.checks import plan as plan_checks
+from reopt.checks.build_up import at_the_skin
 from reopt.checks.contours import oddities
 from reopt.checks.coverage import empty_structures
 from reopt.checks.pencil_beam import is_close
@@ -135,6 +136,7 @@ def optimize(
         *optimum.findings,
         *(note("plan", text) for text in found.notes),
         *plan_checks.empty_beams(plan),
+        *at_the_skin(task.formulation.constraints, patient, found.delivered.scorecard),
         *empty_structures(found.delivered.scorecard),
         *verdicts(terms, patient, found.delivered.dose_gy, "The new plan"),
     ]

@@ -22,6 +22,7 @@ class Tissue:
     samples_mm: Floats | None = None  # None where the voxels are the samples
     sample_cc: Floats | None = None
     off_grid_cc: float = 0.0  # left out of every figure
+    deep: "Tissue | None" = None  # of a target that reaches the skin, the part below the build-up
 
     @property
     def cc(self) -> float:
@@ -37,7 +38,8 @@ class Tissue:
     def within(self, slab: Grid, start: int, kept: range) -> "Tissue":
         """On a slab of the grid, which begins at the voxel `start` and holds all samples."""
         first, end = self.voxels.searchsorted([kept.start, kept.stop])
-        return replace(self, grid=slab, voxels=self.voxels[first:end] - start)
+        deep = self.deep and self.deep.within(slab, start, kept)
+        return replace(self, grid=slab, voxels=self.voxels[first:end] - start, deep=deep)
 
     def doses(self, dose: Floats) -> Floats:
         """The dose at each sample."""

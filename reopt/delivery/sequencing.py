@@ -8,6 +8,7 @@ import numpy as np
 from reopt.arrays import Floats, Integers
 from reopt.delivery.plan import Delivered, Plan
 from reopt.dose.correction import Correction
+from reopt.evaluate.dvh import Dvh
 from reopt.evaluate.scorecard import Scorecard
 from reopt.fluence.closest import Closest
 from reopt.objective.constraints import Constraint
@@ -54,8 +55,10 @@ class Estimate:
         """The dose that the constraint bounds."""
         if constraint.is_mean:
             return constraint.mean(self.dose)[0]
-        dvh = self.scorecard.dvhs[constraint.goal.structure]
         cc = constraint.share * constraint.tissue.cc
+        if constraint.is_cropped:
+            return Dvh.of(constraint.tissue, self.dose).dose_at(constraint.tissue.cc - cc)
+        dvh = self.scorecard.dvhs[constraint.goal.structure]
         return self.percent_per_gy * dvh.dose_at(cc if constraint.sign > 0 else dvh.cc - cc)
 
     def meets(self, constraint: Constraint) -> bool:

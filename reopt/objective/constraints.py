@@ -22,6 +22,7 @@ class Constraint:
     bound: float
     share: float  # of the tissue, that may pass the bound
     uniform: UniformDose | None = None  # in place of the plain mean
+    is_cropped: bool = False  # from the skin: the tissue is then less than the one that is scored
 
     @property
     def exempt(self) -> int:
@@ -75,7 +76,12 @@ def constraints_of(protocol: Protocol, patient: Patient) -> tuple[Constraint, ..
                 cc -= reserve_cc(cc)
             hot = min(cc / tissue.cc, 1.0)
             share = hot if criterion.sign > 0 else 1 - hot
-        constraints.append(Constraint(goal, tissue, bound, share, uniform))
+        # A goal exempts its coldest points anyway, and those may be all that are under the skin.
+        deep = tissue.deep if criterion.sign < 0 and not criterion.is_mean else None
+        if deep and 1 - deep.cc / tissue.cc > share / 2:
+            constraints.append(Constraint(goal, deep, bound, share / 2, is_cropped=True))
+        else:
+            constraints.append(Constraint(goal, tissue, bound, share, uniform))
     return tuple(constraints)
 
 

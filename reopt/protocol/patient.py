@@ -6,6 +6,7 @@ from operator import methodcaller
 
 import numpy as np
 
+from reopt.anatomy.build_up import with_deep_part
 from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
 from reopt.anatomy.structure import Structure, Structures
@@ -80,6 +81,8 @@ def derive(drawn: Structures, protocol: Protocol, grid: Grid, in_body: Mask) -> 
                 f"{tissues[name].off_grid_cc:.1f} cc of the target '{name}' lies off the image or outside "
                 "the patient. Use a scan that covers it, or correct its contours."
             )
+    for name in {goal.structure for goal in protocol.coverage_goals} & tissues.keys():
+        tissues[name] = with_deep_part(tissues[name], in_body)
     return Patient(
         structures={
             name: each.outer for name, each in regions.items() if not each.removed and tissues[name].cc

@@ -132,7 +132,11 @@ class Lagrangian:
 
     def violations(self, plan: Estimate) -> Violations:
         met = [*(score.met for score in plan.scorecard.optimized), *map(plan.meets, self.objective.unscored)]
-        missed = (term for term, holds in zip(self.goals, met, strict=True) if not holds)
+        missed = (
+            term
+            for term, constraint, holds in zip(self.goals, self.objective.constraints, met, strict=True)
+            if not (holds or (constraint.is_cropped and plan.meets(constraint)))
+        )
         excess = {term: term.excess(plan) for term in missed if not term.has_given_way}
         excess[self.monitor_units] = self.monitor_units.excess(plan)
         return Violations({term: amount for term, amount in excess.items() if amount > 0})

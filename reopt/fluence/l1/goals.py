@@ -81,7 +81,7 @@ class GoalRows:
             return tissue.voxels[: 0 if tissue.samples_mm is None and self.sign > 0 else None]
         return tissue.voxels[self.sign * (dose[tissue.voxels] - np.float32(self.constraint.bound)) > -WATCHED]
 
-    def hinges(self, dose: Floats, fluence: Floats, known: dict[str, Sampled] | None = None) -> Hinges:
+    def hinges(self, dose: Floats, fluence: Floats, known: dict[int, Sampled] | None = None) -> Hinges:
         """Near this dose, on the whole grid. It also measures `excess`. Goals share what is `known` of it."""
         constraint, tissue, sign = self.constraint, self.constraint.tissue, self.sign
         bound, total = sign * constraint.bound - self.margin, float(self.multipliers.sum())
@@ -101,7 +101,7 @@ class GoalRows:
             known = {} if known is None else known
             if not constraint.share:
                 doses, dvh = dose[tissue.voxels], None
-            elif (name := constraint.goal.structure) in known:
+            elif (name := id(tissue)) in known:
                 doses, dvh = known[name]
             else:
                 doses = tissue.doses(dose)

@@ -122,7 +122,7 @@ class FluenceOptimizer:
 
     def _goals(self, dose: Floats, earlier: Sequence[Hinges] = ()) -> list[Hinges]:
         """Idle goals keep their `earlier` rows, which are none."""
-        known: dict[str, Sampled] = {}
+        known: dict[int, Sampled] = {}
         return [
             earlier[n] if earlier and goal.is_idle else goal.hinges(dose, self.lbfgs.x, known)
             for n, goal in enumerate(self.goals)
