@@ -23,8 +23,8 @@ ptv70 = { of = "ctv70", margin_mm = 4 }
 ptv63 = { of = "ctv63", margin_mm = 4 }
 ptv56 = { of = "ctv56", margin_mm = 4 }
 """
-PROSTATE_DAYS = ["--seeds=4", "--fractions=4", "--margin=2", "--margin=4", "--margin=6", "--margin=8"]
-NECK_DAYS = ["--seeds=3", "--fractions=3", "--margin=1", "--margin=3", "--margin=5", "--margin=7"]
+PROSTATE_DAYS = ["--seeds=4", "--fractions=3", "--margin=2", "--margin=4", "--margin=6", "--margin=8"]
+NECK_DAYS = ["--seeds=3", "--fractions=3", "--margin=2", "--margin=4", "--margin=6"]
 IN_A_MASK = ["--error=adapting=0.3/0.5", "--error=delivery=0.3/0.6"]  # our own guess
 CRITERIA = "D99% >= 95%", "min >= 95%"
 
