@@ -25,8 +25,9 @@ ptv56 = { of = "ctv56", margin_mm = 4 }
 """
 PROSTATE_DAYS = ["--seeds=4", "--fractions=3", "--margin=2", "--margin=4", "--margin=6", "--margin=8"]
 NECK_DAYS = ["--seeds=3", "--fractions=3", "--margin=2", "--margin=4", "--margin=6"]
-IN_A_MASK = ["--error=adapting=0.3/0.5", "--error=delivery=0.3/0.6"]  # our own guess
-CRITERIA = "D99% >= 95%", "min >= 95%"
+IN_A_MASK = {"adapting": "0.3/0.5", "delivery": "0.3/0.6"}  # our own guess
+# The last is as if a second image and a couch shift undid all motion while adapting.
+QUESTIONS = ("min >= 95%", {}), ("D99% >= 95%", {}), ("D99% >= 95%", {"adapting": "0"})
 
 
 def neck() -> NewCase:
@@ -44,16 +45,18 @@ def measure(out: Path, name: str) -> None:
     workflow = Workflow.open(out / "store")
     if name not in (each.case_id for each in workflow.list_cases().cases):
         workflow.create_case(neck() if name == "neck" else patient(name).new_case(case_id=name))
-    days = [*NECK_DAYS, *IN_A_MASK] if name == "neck" else PROSTATE_DAYS
+    days, errors = (NECK_DAYS, IN_A_MASK) if name == "neck" else (PROSTATE_DAYS, {})
     command = [sys.executable, "-m", "reopt_service", "replay", name, "--scenario=course", *days, "--json"]
     command += [f"--store={out / 'store'}", f"--out={out / name}", "--workers=1"]
-    for criterion in CRITERIA:
-        ran = subprocess.run([*command, f"--coverage={criterion}"], stdout=subprocess.PIPE, check=True)
+    for criterion, changed in QUESTIONS:
+        flags = [f"--coverage={criterion}", *(f"--error={n}={mm}" for n, mm in (errors | changed).items())]
+        ran = subprocess.run([*command, *flags], stdout=subprocess.PIPE, check=True)
         document = json.loads(ran.stdout)
         for each in document["margins"]:
             print(
-                f"{name}, {criterion}, {each['plan']}: {each['margin_mm'] or each['bound']} mm "
-                f"{each['interval_mm']}, van Herk {each['van_herk_mm']}, mean Gy {each['mean_gy']}",
+                f"{name}, {criterion}, {changed or ''} {each['plan']}: "
+                f"{each['margin_mm'] or each['bound']} mm {each['interval_mm']}, "
+                f"van Herk {each['van_herk_mm']}, mean Gy {each['mean_gy']}",
                 flush=True,
             )
     for each in document["summary"]:

@@ -8,7 +8,7 @@ from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
 from reopt.formats.sources import read_sources
 from reopt_registration import simulate_day
 from reopt_service.cli import show_replay
-from reopt_service.contract.requests import DailyImage, Day, NewCase
+from reopt_service.contract.requests import DailyImage, Day, NewCase, Replan
 from reopt_service.replay import output
 from reopt_service.replay.courses import Resampling
 from reopt_service.replay.run import Scenario, replay
@@ -70,6 +70,13 @@ def test_stored_days_and_folders_replay_as_they_were_adapted(service, imaged, pe
     show_replay.replay(json.loads(json.dumps(document, allow_nan=False)))
     assert not document["simulated"]
     assert "margin needed: The smallest" in capsys.readouterr().out
+
+    service.replan(Replan(case_id="x", protocol_toml=COARSE.replace("120%", "118%")))
+    with pytest.raises(InputError, match="no day in its present phase"):
+        replayed(service, tmp_path)
+    service.reoptimize(moved_day("x", pelvis[1]))
+    (row,) = replayed(service, tmp_path).rows
+    assert (row["day"], "adapted body max <= 118%" in row) == ("result 4", True)
 
 
 def test_planning_contours_beside_an_image_are_not_taken_for_the_days(imaged, files):

@@ -172,7 +172,6 @@ def simulate(
     from reopt.anatomy.synthetic import synthetic_pelvis
     from reopt.formats.dicom import synthetic
     from reopt_registration.simulate import simulated
-    from reopt_service.replay.scenarios import reference_of
     from reopt_service.store.archive import unpack
     from reopt_service.store.records import CaseRecord
 
@@ -198,9 +197,7 @@ def simulate(
         )
     else:
         with options.service(store, server) as service:
-            content = service.export_fraction(case, reference_of(service.get_case(case)), ["case.npz"])[
-                0
-            ].content
+            content = service.export_fraction(case, service.get_case(case).reference, ["case.npz"])[0].content
         record = unpack(CaseRecord, content)
         isocenter_mm = record.warm_start.isocenter_mm
         made = simulated(record.anatomy, record.protocol, isocenter_mm, seed, day, cone_beam=cone_beam)

@@ -124,7 +124,7 @@ def replay(
 ) -> list[Arm]:
     """`live` has the service make the plans."""
     details = service.get_case(case_id)
-    content = service.export_fraction(case_id, scenarios.reference_of(details), ["case.npz"])[0].content
+    content = service.export_fraction(case_id, details.reference, ["case.npz"])[0].content
     record, is_course = unpack(CaseRecord, content), scenario.name != "organ-shifts"
     protocols = {margin: with_margin(record.protocol, margin) for margin in margins}
     if set(margins) != {"case"} and record.protocol.target_doses_gy.keys() & record.structures.keys():

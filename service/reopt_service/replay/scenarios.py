@@ -122,14 +122,10 @@ def folders(paths: Sequence[Path], roles: Mapping[str, str]) -> Iterator[Day]:
     return (Folder(str(path), read_sources(path), roles) for path in paths)
 
 
-def reference_of(details: CaseDetails) -> int:
-    return max(each.fraction for each in details.fractions if not each.scheduled_status)
-
-
 def stored_days(service: Service, details: CaseDetails, on_note: Callable[[str], None]) -> Iterator[Day]:
     """Of each day in the present phase: the result that was delivered, or else its latest."""
     case_id, days = details.summary.case_id, [each for each in details.fractions if each.scheduled_status]
-    present = [each for each in days if each.fraction > reference_of(details)]
+    present = [each for each in days if each.fraction > details.reference]
     if not present:
         phase = " in its present phase" * bool(days)
         raise InputError(f"The case {case_id!r} has stored no day{phase}. Give your own with --day DIR.")
