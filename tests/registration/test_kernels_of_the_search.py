@@ -1,13 +1,16 @@
 """Each kernel beside plain numpy."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from reopt.anatomy.grid import Grid
 from reopt_registration import affine, search
 from reopt_registration.deformation import Deformation, translation
-from reopt_registration.working_image import CHANNELS, box_sum
+from reopt_registration.working_image import CHANNELS, FLAT_HU2, WorkingImage, box_sum, mind_descriptors
 
 RNG = np.random.default_rng(0)
 OURS, THEIRS = RNG.random((2, CHANNELS, 8, 10, 12), np.float32)
@@ -67,3 +70,41 @@ def test_the_inverse_of_a_deformation_undoes_it():
     points_mm = rng.uniform(*grid.box_mm, (500, 3))
     assert np.abs(field_mm).max() > 2
     assert deformation.to_planning(deformation.to_today(points_mm)) == pytest.approx(points_mm, abs=0.03)
+
+
+def test_descriptors_compare_the_neighbours_that_lie_at_right_angles():
+    hu = RNG.normal(0, 30, (8, 9, 10)).astype(np.float32)
+    around = [sign * axis for axis in np.eye(3, dtype=int) for sign in (1, -1)]
+    apart = np.array(
+        [
+            ndimage.uniform_filter((np.roll(hu, a, (0, 1, 2)) - np.roll(hu, b, (0, 1, 2))) ** 2, 3)
+            for a, b in combinations(around, 2)
+            if not a @ b
+        ]
+    )
+    apart -= apart.min(axis=0)
+    expected, inner = np.exp(-apart / (apart.mean(axis=0) + FLAT_HU2)), np.s_[:, 2:-2, 2:-2, 2:-2]
+    assert np.sort(mind_descriptors(hu)[inner], 0) == pytest.approx(np.sort(expected[inner], 0), abs=2e-3)
+
+
+def test_resampling_reads_each_value_where_the_deformation_points():
+    source, target = Grid((-9, 4, 20), (2, 2.5, 3), (8, 10, 12)), Grid((-6, 8, 24), (3, 3, 2), (7, 6, 9))
+    rigid = translation(np.array([1.0, -2, 1]))
+    rigid[:3, :3] = Rotation.from_rotvec([0.03, -0.02, 0.05]).as_matrix()
+    deformation = Deformation(rigid, target, RNG.normal(0, 1, (*target.shape, 3)).astype(np.float32))
+    places = source.position(deformation.to_planning(target.centres_mm())).T[::-1]
+    expected = ndimage.map_coordinates(OURS[0], places, order=1, mode="nearest")
+    expected[((places < -0.5) | (places.T >= np.subtract(source.shape, 0.5)).T).any(axis=0)] = -1
+    assert (expected == -1).any()
+    assert deformation.pull(OURS[0], source, target, -1).ravel() == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_step_that_scores_worse_is_not_taken(monkeypatch):
+    grid, everywhere = Grid((0, 0, 0), (2.5, 2.5, 2.5), (12, 12, 18)), np.ones((12, 12, 18), bool)
+    hu = 300 * ndimage.gaussian_filter(RNG.normal(size=grid.shape), 1).astype(np.float32)
+    planning, today = (WorkingImage(grid, each, everywhere, everywhere) for each in (np.roll(hu, 2, 2), hu))
+    assert np.median(search.search(planning, today, lambda: None)[0]) == pytest.approx(
+        2, abs=1
+    )  # to a cell's half
+    monkeypatch.setattr(search, "_coupled", lambda costs, *_: -np.ones((3, *costs.shape[1:]), np.float32))
+    assert not search.search(today, today, lambda: None).any()
