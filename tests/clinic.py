@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt_service.client import Client
@@ -29,6 +30,21 @@ def shifted(image, shift_mm):
     """The whole patient has moved rigidly, and is scanned again."""
     grid = replace(image.grid, origin_mm=tuple(np.add(image.grid.origin_mm, shift_mm, dtype=float).tolist()))
     return rescanned(replace(image, grid=grid, slices_mm=image.slices_mm + shift_mm[2]))
+
+
+def with_gas(image, structures, push_mm=6):
+    """Gas fills the rectum, and pushes the gland forward. Tissue around it follows in part."""
+    grid = image.grid
+    gland, rectum = (structures[role].mask(grid) for role in ("ctv", "rectum"))
+    share = (1.2 - ndimage.distance_transform_edt(~gland, grid.spacing_mm[::-1]) / 30).clip(0, 1)
+    places = np.indices(grid.shape, np.float32)
+    places[1] += share * (image.hu < 200) * push_mm / grid.spacing_mm[1]
+    hu, lumen = (
+        ndimage.map_coordinates(each.astype(np.float32), places, order=1) for each in (image.hu, rectum)
+    )
+    behind = np.abs(grid.axes_mm[2] - structures["ctv"].centroid_mm[2]) < 25
+    hu[ndimage.binary_erosion(lumen > 0.5, np.ones((1, 3, 3))) & behind[:, None, None]] = -950
+    return rescanned(replace(image, hu=hu.round().astype(np.int16)))
 
 
 @dataclass

@@ -1,18 +1,16 @@
 """The image just before treatment, at a margin of 3 mm, through a server."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from reopt.errors import InputError
 from reopt.formats.dicom.synthetic import as_dicom, isocenter_mark, later
 from reopt_service.client import Client, DailyImage, Day, SecondImage
 from reopt_service.contract.errors import Conflict
 from tests.browser import browser_pages, idle, press
-from tests.clinic import rescanned, shifted
+from tests.clinic import shifted, with_gas
 from tests.here import reopt
 from tests.shapes import QUICK, new_case, write
 
@@ -42,21 +40,6 @@ def client(server, files, first, origin):
 
 def check(client, files):
     return client.verify_position(SecondImage(case_id="second", fraction=1, files=files))
-
-
-def with_gas(image, structures, push_mm=6):
-    """Gas fills the rectum, and pushes the gland forward. Tissue around it follows in part."""
-    grid = image.grid
-    gland, rectum = (structures[role].moved(SETUP_MM).mask(grid) for role in ("ctv", "rectum"))
-    share = (1.2 - ndimage.distance_transform_edt(~gland, grid.spacing_mm[::-1]) / 30).clip(0, 1)
-    places = np.indices(grid.shape, np.float32)
-    places[1] += share * (image.hu < 200) * push_mm / grid.spacing_mm[1]
-    hu, lumen = (
-        ndimage.map_coordinates(each.astype(np.float32), places, order=1) for each in (image.hu, rectum)
-    )
-    behind = np.abs(grid.axes_mm[2] - structures["ctv"].centroid_mm[2] - SETUP_MM[2]) < 25
-    hu[ndimage.binary_erosion(lumen > 0.5, np.ones((1, 3, 3))) & behind[:, None, None]] = -950
-    return rescanned(replace(image, hu=hu.round().astype(np.int16)))
 
 
 def test_a_millimetre_is_a_go(client, server, first, origin, tmp_path):
@@ -91,7 +74,8 @@ def test_in_a_frame_of_its_own_the_marked_isocentre_decides(client, first, origi
 def test_gas_that_has_pushed_the_gland_stops_the_plan_and_the_page_adapts_again(
     client, server, first, pelvis, origin, tmp_path
 ):
-    write(tmp_path, as_dicom(with_gas(first, pelvis[1]), {}, later(origin))[0])
+    structures = {role: each.moved(SETUP_MM) for role, each in pelvis[1].items()}
+    write(tmp_path, as_dicom(with_gas(first, structures), {}, later(origin))[0])
     image = client.get_case("second").images[0].registration_id
     with browser_pages(server.url) as new_page:
         page = new_page(size=(1280, 720))
