@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pyradmc
 import warp
+from pyradmc.data import goudsmit_saunderson
 from platformdirs import user_cache_path
 
 from reopt.anatomy.grid import Grid
@@ -21,7 +22,7 @@ from reopt.checks.monte_carlo.head import Head
 from reopt.delivery.beams import Segments
 from reopt.delivery.plan import Plan
 from reopt.dose.beams import Beam
-from reopt.kernels import on_all_cores
+from reopt.kernels import on_all_cores, one_blas_thread
 from reopt.machine.machine import Machine
 
 HISTORIES, AT_ONCE = 400_000, 2  # in a batch; and batches, whatever the cores, so that a run repeats
@@ -30,6 +31,9 @@ CALIBRATION_BATCHES = 16
 _ONE_AT_A_TIME = threading.Lock()  # Warp loads its kernels on first use, which only one thread may do
 
 warp.config.log_level = warp.LOG_WARNING
+# Once on each computer, the engine samples 2,300 tables of multiple scattering. With its own 2^19 samples
+# each, that takes minutes. A table is scaled to its exact mean, so fewer only roughen its shape.
+goudsmit_saunderson._RAW_SAMPLES = 1 << 16
 
 
 def batches(
@@ -108,7 +112,7 @@ def _raw(
             source.mu_mm2 * engine.run(source, histories, 1, seed, ecut=cut_mev).dose.T, np.float32
         )
 
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, one_blas_thread():
         run(0, 2000)
     for first in count(1, AT_ONCE):
         yield on_all_cores(run, range(first, first + AT_ONCE))
