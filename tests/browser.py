@@ -1,5 +1,6 @@
 """Chromium, and a hand that draws in it."""
 
+import shutil
 import zipfile
 from contextlib import contextmanager
 
@@ -36,10 +37,9 @@ def browser_pages(url):
         return page
 
     with sync_playwright() as playwright:
-        # Without a GPU, emulating one costs more than all the rest.
-        browser = playwright.chromium.launch(
-            executable_path=program("chromium", "chromium"), args=["--disable-gpu"]
-        )
+        # The whole browser builds a window for each page and emulates a GPU, which costs more than our pages.
+        path = shutil.which("chromium-headless-shell") or program("chromium", "chromium-headless-shell")
+        browser = playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
         expect.set_options(timeout=60_000)
         yield new_page
         browser.close()
