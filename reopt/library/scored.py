@@ -53,6 +53,7 @@ class DicomContext:
     made: str = field(default_factory=lambda: f"{datetime.now():%Y%m%d%H%M%S}")
     registration: SpatialRegistration | None = None
     boli: tuple[Assigned, ...] = ()  # those that the dose was computed with
+    fractions: int | None = None  # that a reference plan is to be given, if not the protocol's
 
     def checked(
         self, kind: Kind, plan: Plan, machine: Machine, medium: Medium, dose_gy: Floats, limits: bool
@@ -71,7 +72,7 @@ class DicomContext:
             name=f"{kind.capitalize()} {made:%Y-%m-%d %H:%M:%S}",
             targets_gy={name: gy / protocol.fractions for name, gy in protocol.target_doses_gy.items()},
             beam_shares=_shares(plan, machine, medium),
-            fractions=protocol.fractions if kind == "reference" else 1,
+            fractions=(self.fractions or protocol.fractions) if kind == "reference" else 1,
             fraction_gy=protocol.dose_gy / protocol.fractions,
             uid=uid,
             structure_set_uid=self.structure_set_uid,
@@ -184,8 +185,9 @@ class ScoredPlan:
             raise InputError(
                 "This plan has no MU, for its dose model is not calibrated. So it has no RTPLAN."
             )
-        fractions = 1 if self.kind == "reference" else self.context.protocol.fractions
-        writers = self.checked[0].writers(self.grid, self.dose_gy / np.float32(fractions))
+        whole = self.context.protocol.fractions
+        stated = (self.context.fractions or whole) if self.kind == "reference" else 1
+        writers = self.checked[0].writers(self.grid, self.dose_gy / np.float32(whole / stated))
         return save([Source(name, write()) for name, write in writers.items()], Path(folder))
 
     def plot_histograms(self, other: "ScoredPlan | None" = None) -> "Figure":

@@ -196,6 +196,8 @@ def test_a_phase_takes_no_more_fractions_than_it_plans(clinic):
     clinic.a.record_delivery("x", 0, "scheduled", "2026-03-02")
     number = clinic.a.replan(request := Replan(case_id="x", fractions=1, request_id="once")).fraction
     assert clinic.a.replan(request).fraction == number
+    (rtplan,) = clinic.a.export_fraction("x", number, ["rtplan.dcm"])
+    assert pydicom.dcmread(io.BytesIO(rtplan.content)).FractionGroupSequence[0].NumberOfFractionsPlanned == 1
     assert clinic.a.record_delivery("x", number, "scheduled", "2026-03-04") == 2
     with pytest.raises(InputError, match="All 2 planned"):
         clinic.a.record_delivery("x", number, "scheduled", "2026-03-05")

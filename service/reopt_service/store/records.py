@@ -97,6 +97,7 @@ class ResultRecord:
     dose: Dose
     scheduled_dose: Dose | None
     made: str = ""  # YYYYMMDDHHMMSS, as its DICOM objects state it
+    fractions: int | None = None  # that a later phase's reference RTPLAN states
 
     @classmethod
     def of(
@@ -121,4 +122,5 @@ class ResultRecord:
             own,
             other,
             bundle.made,
+            plan.context.fractions,
         )

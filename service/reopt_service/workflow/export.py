@@ -77,7 +77,8 @@ def zip_name(result: Result, plan: Choice, approved: bool) -> str:
 def files_of(stored: StoredPlan, names: Sequence[str] = ()) -> list[Source]:
     context = stored.context
     result, record, grid = stored.result, stored.record, stored.dose.grid
-    dose_gy = stored.dose.gy / np.float32(1 if result.is_reference else result.fractions_planned)
+    stated = (record.fractions or result.fractions_planned) if result.is_reference else 1
+    dose_gy = stored.dose.gy / np.float32(result.fractions_planned / stated)
     writers = stored.bundle.writers(grid, dose_gy) | {
         "result.json": lambda: result.model_dump_json(indent=1).encode(),
         "report.html": lambda: report.render(result, record, stored.case, stored.image, _events(stored)),

@@ -96,6 +96,7 @@ def _replan(context: Context, request: Replan, mark: str) -> str:
     findings += [*found.findings, *limits]
     change = _change(request, protocol, before, machine, present.machine, kept=bool(given))
     if is_phase:
+        case = _stating(case, left)
         findings += _schedule(course.phases, protocol, before, left, change)
     result = describe.with_findings(reference_result(request.case_id, case, solver, watch), findings)
     if not is_phase:
@@ -105,6 +106,13 @@ def _replan(context: Context, request: Replan, mark: str) -> str:
         **details, number=course.phases[-1].number + 1, change=change, own_fractions=own_fractions
     )
     return _keep_phase(course, case, result, start, found.match, request.request_id, mark)
+
+
+def _stating(case: Case, fractions: int) -> Case:
+    """A record-and-verify system allows as many fractions as the RTPLAN states."""
+    assert case.made
+    plan, outcome = case.made
+    return replace(case, made=(replace(plan, context=replace(plan.context, fractions=fractions)), outcome))
 
 
 def _keep_phase(
