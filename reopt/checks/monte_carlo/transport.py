@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pyradmc
 import warp
-from pyradmc.data import goudsmit_saunderson
 from platformdirs import user_cache_path
+from pyradmc.data import goudsmit_saunderson
 
 from reopt.anatomy.grid import Grid
 from reopt.arrays import Floats
