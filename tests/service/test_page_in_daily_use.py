@@ -132,3 +132,27 @@ def test_the_report_is_read_without_scripts_and_each_printed_page_is_named(page,
     pages = text.split("\f")[:-1]
     assert len(pages) > 1
     assert all("case x" in each and result.plan_uid in each for each in pages)
+
+
+def test_a_phase_is_started_on_another_ct_and_machine_and_its_plan_is_recorded(
+    page, server, client, files, pelvis, origin, tmp_path
+):
+    client.create_case(new_case("phases", files, protocol_toml=COARSE))
+    client.record_delivery("phases", 0, "scheduled", "2026-03-02")
+    (first, _), (second, wanted) = series(pelvis, origin, "first"), series(pelvis, origin, "second")
+    page.goto(f"{server.url}/?case=phases")
+    page.click("text=Start a new phase")
+    page.set_input_files("#ct-folder", write(tmp_path / "in", [*first[:-1], *second[:-1]]))
+    page.select_option("select[name=machine]", "agility")
+    page.click("#replan")
+    page.select_option("#choice", wanted)
+    page.click("text=Use it")
+    expect(page.locator("h1")).to_contain_text("the reference plan of phase 2")
+    expect(page.locator("main")).to_contain_text("Nobody has drawn")
+    assert client.get_case("phases").series_uid == wanted
+
+    page.click("text=The course")
+    page.fill("#date", "2026-03-09")
+    page.click("#record")
+    expect(page.locator("#phases tr").last).to_contain_text(re.compile("machine agility.*1 of 38"))
+    expect(page.locator("#overall")).to_contain_text(re.compile("8 days.*gap of 6 days"))

@@ -293,6 +293,8 @@ def test_the_page_goes_to_a_stray_click_and_approval_must_acknowledge_it(clinic,
                 "download",
                 "deliver",
                 "withdraw",
+                "position",
+                "replan",
             )
         ),
         ("planning", "approve"),

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 from reopt.formats.sources import MAX_BYTES
+from reopt.kernels import one_blas_thread
 from reopt_service.contract.errors import Busy, Cancelled, OutOfTime, Unavailable, code_of
 from reopt_service.contract.results import Choice, Result
 from reopt_service.dispatch.access import Callers, admit
@@ -164,6 +165,7 @@ class AdmittedCall:
                 raise Unavailable("The server is stopping. Try again in a moment.")
             admission = dispatcher.admission if call.priority in ("couch", "planning") else dispatcher.readers
             self.stack.enter_context(admission.turn(call.priority in ("couch", "reading"), self.checkpoint))
+            self.stack.enter_context(one_blas_thread())  # its idle threads spin, on cores that calls need
             call.stage = "load"
             dispatcher.metrics.waits.observe(time.monotonic() - began)
         return dispatcher.workflow.for_call(

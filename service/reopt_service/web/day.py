@@ -8,9 +8,11 @@ from pydantic import BaseModel
 from reopt.anatomy.outlines import simplified
 from reopt.anatomy.structure import Structures
 from reopt.checks.shape import is_same
+from reopt.kernels import together
 from reopt_service.contract.requests import DailyImage
 from reopt_service.report import volumes
 from reopt_service.report.page import page
+from reopt_service.store.ledger import Row
 from reopt_service.store.records import RegistrationRecord
 from reopt_service.web.asked import HTML, STATIC, Asked, Content, Route
 from reopt_service.workflow import editing, edits
@@ -29,24 +31,33 @@ def _page(workflow: Workflow, asked: Asked) -> Content:
 
 
 def _image(workflow: Workflow, asked: Asked) -> dict[str, Any]:
-    image = imaged(workflow, row := workflow.store.case(asked.case_id), asked.registration_id)
+    row, name = workflow.store.case(asked.case_id), asked.registration_id
+    edit = edits.current_edit(workflow, row, name)
+    shown = workflow.shown.get(name, lambda: _as_registered(workflow, row, name), workflow.call.checkpoint)
+    return shown | {"revision": edit.revision, "edits": edit.flat}
+
+
+def _as_registered(workflow: Workflow, row: Row, registration_id: str) -> dict[str, Any]:
+    image = imaged(workflow, row, registration_id)
     with workflow.store.ledger(row) as ledger:
         references = {each.number: reference for reference, each in ledger.phases.items()}
-    case = workflow.record(row := workflow.store.case(asked.case_id, references.get(image.summary.phase, 0)))
-    record, edit = image.record, edits.current_edit(workflow, row, asked.registration_id)
+    case = workflow.record(workflow.store.case(row.case_id, references.get(image.summary.phase, 0)))
+    record = image.record
     carried = {role: each for role, each in record.structures.items() if role != "body"}
     target = case.protocol.drawn_targets(carried)[0]
+    packed, planned = together(
+        lambda: volumes.images(case, record, _box(record), VOXELS),
+        lambda: volumes.planned_contours(case, record),
+    )
     return {
         "registration": image.summary.model_dump(),
-        "volumes": volumes.images(case, record, _box(record), VOXELS),
+        "volumes": packed,
         "slices_mm": (record.deformed or record.image).slices_mm.tolist(),
         "target": "ctv" if "ctv" in carried else target,
         "centre_mm": carried[target].centroid_mm.tolist(),
         "carried": _flat(carried),
-        "body": _flat({"body": simplified(record.structures["body"], 0.5)}),
-        "planned": _flat(volumes.planned_contours(case, record)),
-        "revision": edit.revision,
-        "edits": edit.flat,
+        "body": _flat({"body": simplified(record.structures["body"], 0.5)}, decimals=2),
+        "planned": _flat(planned, decimals=2),
     }
 
 

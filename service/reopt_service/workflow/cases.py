@@ -210,8 +210,8 @@ def delete_case(context: Context, case_id: str) -> None:
     context.store.delete(case)
     for reference in references:
         context.cache.drop(cache_key(case.key, reference))
-    context.images.clear()
-    context.editing.clear()
+    for cache in context.images, context.editing, context.shown:
+        cache.clear()
 
 
 def get_fraction(context: Context, case_id: str, fraction: int) -> Result:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from reopt.case import Case
 from reopt.daily.anatomy import DailyAnatomy
@@ -57,6 +57,8 @@ class Context:
     images: Cache[RegistrationRecord] = field(default_factory=lambda: Cache(2, lambda _: 1))
     # The one whose contours are being edited, with the beams traced through it.
     editing: Cache[DailyAnatomy] = field(default_factory=lambda: Cache(1, lambda _: 1))
+    # The latest as the page gets it, for a reload or a second person.
+    shown: Cache[dict[str, Any]] = field(default_factory=lambda: Cache(1, lambda _: 1))
     # Of a course's dose. It holds none, but two calls that want one at once compute it once.
     shares: Cache[bytes] = field(default_factory=lambda: Cache(0, len))
 
