@@ -94,7 +94,7 @@ def test_resampling_reads_each_value_where_the_deformation_points():
     deformation = Deformation(rigid, target, RNG.normal(0, 1, (*target.shape, 3)).astype(np.float32))
     places = source.position(deformation.to_planning(target.centres_mm())).T[::-1]
     expected = ndimage.map_coordinates(OURS[0], places, order=1, mode="nearest")
-    expected[((places < -0.5) | (places.T >= np.subtract(source.shape, 0.5)).T).any(axis=0)] = -1
+    expected[((places < -0.5) | (np.subtract(source.shape, 0.5) <= places.T).T).any(axis=0)] = -1
     assert (expected == -1).any()
     assert deformation.pull(OURS[0], source, target, -1).ravel() == pytest.approx(expected, abs=1e-4)
 
