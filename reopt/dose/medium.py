@@ -19,7 +19,9 @@ from reopt.machine.machine import Machine
 
 MAX_DOSE_VOXELS = 60_000_000
 THIN, LEAST_LUNG_CC = 0.5, 150.0  # a smaller region below this density is a pocket of gas
-_DIRECTIONS = np.indices((3, 3, 3)).reshape(3, -1).T - 1.0
+PARTLY_GAS = 0.85  # a voxel beside it that is thinner than fat holds some of it
+_NEIGHBOURS = np.indices((3, 3, 3)).reshape(3, -1) - 1
+_DIRECTIONS = _NEIGHBOURS.T.astype(float)
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,13 @@ class Medium:
         return replace(slab, grid=replace(slab.grid, origin_mm=(*slab.grid.origin_mm[:2], z_mm)))
 
     def gas_among(self, voxels: Integers) -> Integers:
-        """Those in a pocket of gas, as in the bowel or a sinus. Lung is tissue."""
-        thin = voxels[self.density.ravel()[voxels] < THIN]
-        return thin[self.gas.ravel()[thin]] if len(thin) else thin
+        """Those in a pocket of gas, as in the bowel or a sinus, or partly so. Lung is tissue."""
+        thin = voxels[self.density.ravel()[voxels] < PARTLY_GAS]
+        if not len(thin):
+            return thin
+        places = np.array(np.unravel_index(thin, self.grid.shape))[:, :, None]
+        around = np.ravel_multi_index(places + _NEIGHBOURS[:, None], self.grid.shape, mode="clip")
+        return thin[self.gas.ravel()[around].any(axis=1)]
 
     @cached_property
     def gas(self) -> Mask:
