@@ -127,6 +127,7 @@ class MonteCarlo(Section):
     threshold_percent: float = Field(10, ge=5, le=80)  # points with less of the prescription are left out
     pass_percent: float = Field(95, ge=50, le=100)
     mean_percent: float = Field(3, ge=0.5, le=10)  # by which a target's mean may differ
+    region_percent: float = Field(0.3, gt=0, le=100)  # of the points, that may fail in one piece
 
 
 class Protocol(Section):

@@ -15,7 +15,7 @@ from reopt.anatomy.grid import Grid
 from reopt.anatomy.region import Region
 from reopt.anatomy.structure import Structures
 from reopt.anatomy.tissue import Tissue, sample
-from reopt.arrays import Floats, Integers, thinned
+from reopt.arrays import Floats, Mask
 from reopt.checks.monte_carlo.estimate import Estimate, estimate, mean
 from reopt.delivery.plan import Plan
 from reopt.dose.medium import THIN, Medium
@@ -31,7 +31,8 @@ IRRADIATED, BEYOND_MM = (
     40.0,
 )  # photons are followed this far past the slices with this share of the maximum
 SKIN_MM = 5.0
-POINTS, FEWEST_POINTS = 20_000, 100  # of one gamma test
+BUILD_UP_MM = 15.0  # the head here gives no electrons, so its dose is low to about this depth
+FEWEST_POINTS = 100  # of a structure, for a pass rate of its own
 
 
 @dataclass(frozen=True)
@@ -111,13 +112,16 @@ def verified(
         for role, tissue in tissues.items()
     }
     off = {role: 100 * (compared[role].mean_ratio - 1) for role in targets}
-    passing = _pass_rates(found, medium, tissues, criteria, prescription_gy)
-    passed = min(passing.values()) >= criteria.pass_percent and all(
-        abs(percent) <= criteria.mean_percent for percent in off.values()
+    judged, failed = _gamma_test(found, medium, criteria, prescription_gy)
+    passing, region_percent = _pass_rates(judged, failed, tissues), _largest_region(judged, failed, medium)
+    passed = (
+        min(passing.values()) >= criteria.pass_percent
+        and region_percent <= criteria.region_percent
+        and all(abs(percent) <= criteria.mean_percent for percent in off.values())
     )
     return Verification(
         passed,
-        _verdict(passed, off, found.uncertainty_percent, passing, criteria),
+        _verdict(passed, off, found.uncertainty_percent, passing, region_percent, criteria),
         min(passing.values()),
         found.uncertainty_percent,
         found.batches * transport.HISTORIES,
@@ -133,6 +137,7 @@ def _verdict(
     off: Mapping[str, float],
     uncertainty: float,
     passing: Mapping[str, float],
+    region_percent: float,
     criteria: MonteCarlo,
 ) -> str:
     worst = min(passing, key=passing.__getitem__)
@@ -145,7 +150,8 @@ def _verdict(
     if passed:
         return text
     return (
-        f"{text} The limits are {criteria.mean_percent:g}% and {criteria.pass_percent:g}%. "
+        f"{text} {region_percent:.2f}% fail in one piece. The limits are "
+        f"{criteria.mean_percent:g}%, {criteria.pass_percent:g}% and {criteria.region_percent:g}%. "
         "Do not give this plan before the cause is known."
     )
 
@@ -172,40 +178,50 @@ def _compared(tissue: Tissue, ours: Floats, found: Estimate, is_target: bool) ->
     return Compared(mean_gy, mean_ratio, f"D{percent}", their_gy, their_gy / max(own_gy, 1e-9))
 
 
-def _pass_rates(
-    found: Estimate,
-    medium: Medium,
-    tissues: Mapping[str, Tissue],
-    criteria: MonteCarlo,
-    prescription_gy: float,
-) -> dict[str, float]:
-    """In the body, and in each structure: among all the body's points, a small one's would not count.
+def _gamma_test(
+    found: Estimate, medium: Medium, criteria: MonteCarlo, prescription_gy: float
+) -> tuple[Mask, Mask]:
+    """The voxels that are judged, and those of them that fail.
 
     Monte Carlo gives the points, so that its noise helps none pass. Two standard deviations of it are
     added to the criterion, in quadrature.
     """
     grid, ours, criterion_gy = medium.grid, found.blurred_ours, criteria.gamma_percent / 100 * prescription_gy
-    deep = 2 * int(np.ceil(SKIN_MM / grid.spacing_mm[0])) + 1
-    judged = np.ravel(
+    judged = (
         found.tissue
-        & ndimage.minimum_filter(medium.body, (1, deep, deep))
+        & _below(medium, SKIN_MM)
         & (np.maximum(ours, ours + found.difference) > criteria.threshold_percent / 100 * prescription_gy)
     )
+    apart = found.difference / np.hypot(1, 2 * found.noise / criterion_gy)
+    failed = judged & (np.abs(apart) > criterion_gy)
+    indices = gamma(
+        grid.centres_mm(np.flatnonzero(failed)),
+        (ours + apart)[failed],
+        lambda mm: grid.interpolate(ours, mm),
+        criterion_gy,
+        criteria.gamma_mm,
+        enough=1.0,
+    )
+    failed[failed.copy()] = indices > 1
+    return judged, failed
 
-    def passing(voxels: Integers) -> float:
-        voxels = thinned(voxels, POINTS / max(len(voxels), 1))
-        apart = found.difference.ravel()[voxels] / np.hypot(1, 2 * found.noise.ravel()[voxels] / criterion_gy)
-        indices = gamma(
-            grid.centres_mm(voxels),
-            ours.ravel()[voxels] + apart,
-            lambda mm: grid.interpolate(ours, mm),
-            criterion_gy,
-            criteria.gamma_mm,
-            enough=1.0,
-        )
-        return float(100 * np.mean(indices <= 1)) if len(indices) else 0.0
 
-    within = {role: tissue.voxels[judged[tissue.voxels]] for role, tissue in tissues.items()}
-    return {"body": passing(np.flatnonzero(judged))} | {
-        role: passing(voxels) for role, voxels in within.items() if len(voxels) >= FEWEST_POINTS
+def _pass_rates(judged: Mask, failed: Mask, tissues: Mapping[str, Tissue]) -> dict[str, float]:
+    """In the body, and in each structure: among all the body's points, a small one's would not count."""
+    within = {role: tissue.voxels[judged.ravel()[tissue.voxels]] for role, tissue in tissues.items()}
+    return {"body": float(100 * np.mean(~failed[judged])) if judged.any() else 0.0} | {
+        role: float(100 * np.mean(~failed.ravel()[voxels]))
+        for role, voxels in within.items()
+        if len(voxels) >= FEWEST_POINTS
     }
+
+
+def _largest_region(judged: Mask, failed: Mask, medium: Medium) -> float:
+    """In % of the voxels. Noise fails here and there, and one wrong beam all along its path."""
+    deep = failed & _below(medium, BUILD_UP_MM)
+    return float(100 * np.bincount(ndimage.label(deep)[0][deep]).max(initial=0) / max(judged.sum(), 1))
+
+
+def _below(medium: Medium, depth_mm: float) -> Mask:
+    width = 2 * int(np.ceil(depth_mm / medium.grid.spacing_mm[0])) + 1
+    return np.asarray(ndimage.minimum_filter(medium.body, (1, width, width)))
