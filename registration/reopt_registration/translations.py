@@ -8,7 +8,8 @@ from reopt.kernels import on_all_cores
 from reopt_registration.bones import Bones
 
 LEAST_OVERLAP = 0.3  # of the largest that any translation gives
-RIVAL, MOST_RIVALS = 0.6, 6  # of the best correlation
+RIVAL, RIVALS = 0.6, 6  # of the best correlation; and how many such peaks are kept
+TIE, TIES = 0.85, 16  # more of these, for a long spine has a peak at each vertebra
 
 
 def likely_translations(planned: Bones, today: Bones) -> list[Floats]:
@@ -42,6 +43,7 @@ def likely_translations(planned: Bones, today: Bones) -> list[Floats]:
     low = high.min(axis=0)
     part = scores[*map(slice, low, high.max(axis=0) + 1)]
     peaks = np.argwhere((part == ndimage.maximum_filter(part, 3)) & (part > RIVAL * part.max()))
-    peaks = low + peaks[np.argsort(-part[*peaks.T], kind="stable")[:MOST_RIVALS]]
+    kept = np.clip(np.count_nonzero(part[*peaks.T] > TIE * part.max()), RIVALS, TIES)
+    peaks = low + peaks[np.argsort(-part[*peaks.T], kind="stable")[:kept]]
     last_mm = planned.grid.centres_mm(np.array(planned.grid.size - 1))
     return list(today.grid.origin_mm + peaks[:, ::-1] * today.grid.spacing_mm - last_mm)
