@@ -74,7 +74,7 @@ export function goalTable(columns, id) {
   const plans = Object.values(columns);
   const rows = plans[0].map(({ structure, goal, mandatory, percent_of_gy }, n) => [
     structure,
-    `${goal}${percent_of_gy ? ` (100% = ${percent_of_gy} Gy)` : ""}${mandatory ? " *" : ""}`,
+    [`${goal}${mandatory ? " *" : ""}`, percent_of_gy ? el("small", null, ` 100% = ${percent_of_gy} Gy`) : ""],
     ...plans.map((goals) => goalValue(goals[n])),
   ]);
   return [
