@@ -13,6 +13,7 @@ from reopt.anatomy.tissue import Tissue
 from reopt.arrays import Mask
 
 BUILD_UP_MM = 4.0
+LEAST_CC = 0.1  # less is a speck, which the LP names as a stray contour
 
 
 def with_deep_part(tissue: Tissue, patient: Mask) -> Tissue:
@@ -28,7 +29,7 @@ def with_deep_part(tissue: Tissue, patient: Mask) -> Tissue:
     disc = np.hypot(*np.ogrid[-steps : steps + 1, -steps : steps + 1]) <= steps
     deep[box] = ndimage.binary_erosion(patient[box], disc[None], border_value=1)
     voxels, kept = tissue.voxels[deep.ravel()[tissue.voxels] > 0], tissue.doses(deep.ravel()) > 0.5
-    if kept.all() or not kept.any() or not len(voxels):
+    if tissue.point_cc[~kept].sum() < LEAST_CC or not kept.any() or not len(voxels):
         return tissue
     if tissue.samples_mm is None:
         return replace(tissue, deep=Tissue(grid, voxels))

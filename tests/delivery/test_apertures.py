@@ -7,10 +7,10 @@ import pytest
 from scipy import optimize
 
 from reopt import planning
-from reopt.delivery.apertures import start
 from reopt.delivery.apertures.dose_volume import RAMP, smooth_quantile
 from reopt.delivery.apertures.terms import squared_excess
 from reopt.delivery.apertures.variables import Variables
+from reopt.delivery.segments.technique import StepAndShoot
 from reopt.lbfgs import Lbfgs
 from reopt.machine.machine import load_machine, parse_machine
 from reopt.protocol.schema import parse_protocol
@@ -41,7 +41,7 @@ def test_an_optimizer_that_runs_out_of_iterations_says_so(pelvis, monkeypatch):
         return " ".join(planning.plan(*pelvis, parse_protocol(COARSE), load_machine())[1].warnings)
 
     assert "converged" not in notes()
-    monkeypatch.setattr(start, "FROM_SCRATCH", replace(start.FROM_SCRATCH, max_iterations=2))
+    monkeypatch.setattr(StepAndShoot, "from_scratch", replace(StepAndShoot.from_scratch, max_iterations=2))
     assert "had not converged after 2 iterations" in notes()
 
 

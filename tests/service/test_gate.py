@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -104,11 +105,9 @@ def test_a_download_is_an_event_and_a_plain_export_is_none(clinic):
 
 
 def test_a_zip_is_named_by_its_plan_and_purpose():
-    assert (
-        export.zip_name('a"\r\nü/b', 3, "adapted", False)
-        == "reopt-a-b-result-3-adapted-NOT-FOR-TREATMENT.zip"
-    )
-    assert export.zip_name("x", 3, "scheduled", True) == "reopt-x-result-3-scheduled-approved.zip"
+    result = SimpleNamespace(case_id='a"\r\nü/b', fraction=3, is_reference=False)
+    assert export.zip_name(result, "adapted", False) == "reopt-a-b-result-3-adapted-NOT-FOR-TREATMENT.zip"
+    assert export.zip_name(result, "scheduled", True) == "reopt-a-b-result-3-scheduled-approved.zip"
 
 
 def test_a_refused_dose_leaves_no_plan_at_the_receiver_and_is_an_event(clinic):

@@ -101,7 +101,9 @@ def test_a_real_cone_beam_ct_is_replayed_as_a_users_own_day(data, workflow, tmp_
     )
     workflow.create_case(case)
     days = ["--scenario=days", "--day", folder / "cone-beam", "--workers=1", "--courses=20", "--json"]
-    document = json.loads(reopt("replay", "p", *days, "--store", tmp_path / "store").stdout)
+    ran = reopt("replay", "p", *days, "--store", tmp_path / "store")
+    assert ran.returncode == 0, ran.stderr
+    document = json.loads(ran.stdout)
     ((row,), (_, adapted)) = document["days"], document["courses"]
     assert (document["simulated"], row["status"], row["contours"]) == (False, "met", "carried")
     assert row["adapted ptv D95% >= 95%"] >= 95

@@ -81,7 +81,7 @@ def test_a_faulty_day_is_mended_approved_sent_and_recorded(clinic, pelvis, origi
     faulty = Structure.from_contours(ctv.contours()[len(apex) :])
     slices, rtstruct = as_dicom(rescanned(pelvis[0]), {"ctv": faulty}, later(origin))
     page = clinic.new_page(TOKENS["approving"])
-    page.goto(clinic.url)
+    page.goto(f"{clinic.url}/?case=x")
     page.click("text=Treat a day")
     idle(page)
     page.set_input_files("#files", sorted(write(tmp_path / "image", slices).iterdir()))
