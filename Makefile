@@ -9,8 +9,10 @@ GENERATED ?= service
 demo: $(VENV)/installed
 	$(BIN)/reopt demo --out demo-out
 
+# The kernels are compiled once, for all workers. A third worker uses the cores while a test waits for a peer.
 test: $(VENV)/installed
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+	$(BIN)/python -m reopt_service.serve.warm_up
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder
 
 # The oldest versions that pyproject.toml allows, through a server and its metrics.
 floors: $(VENV)/installed
@@ -57,7 +59,7 @@ $(VENV)/pyradplan/installed:
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
 node_modules/installed: package.json

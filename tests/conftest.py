@@ -18,8 +18,9 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """The long files first, so that parallel workers end together."""
-    items.sort(key=lambda item: ("real_patients" not in item.nodeid, "/service/" not in item.nodeid))
+    """The long files first, so that parallel workers end together. Only one builds Monte Carlo's tables."""
+    first = "real_patients", "checks/test_monte_carlo", "test_library", "/service/"
+    items.sort(key=lambda item: [part not in item.nodeid for part in first])
 
 
 @pytest.fixture(scope="session")

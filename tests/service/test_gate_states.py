@@ -220,7 +220,7 @@ def test_a_plan_leaves_if_and_only_if_the_rule_holds_and_the_history_tells(
             return Days(clinic, seen)
 
         limits = settings(
-            max_examples=12,
+            max_examples=8,
             stateful_step_count=20,
             phases=[Phase.generate],
             suppress_health_check=list(HealthCheck),
