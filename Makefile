@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NODE_BIN := node_modules/.bin
 GENERATED ?= service
+# Some containers set it, and then each process that the tests start compiles its modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test floors lint lint-pages proto signatures bench
 
@@ -59,7 +61,7 @@ $(VENV)/pyradplan/installed:
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@
 
 node_modules/installed: package.json
