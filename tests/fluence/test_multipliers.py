@@ -24,6 +24,15 @@ goals = [
     { structure = "rectum", goal = "mean <= LIMIT%" },
 ]
 """
+ONE_GOAL = """
+name = "x"
+dose_gy = 54
+fractions = 3
+voxel_mm = 5
+beams = { gantry_deg = [20, 80, 140, 200, 300] }
+structures = { ptv = { of = "ctv", margin_mm = 5 } }
+goals = [{ structure = "ptv", goal = "GOAL" }]
+"""
 
 
 @pytest.fixture(scope="module", params=[60, 2], ids=["possible", "impossible"])
@@ -67,3 +76,20 @@ def test_a_rounded_hinge_is_the_maximum_that_defines_it():
     value, slopes = rounded_hinges(excess, prices, penalties, multipliers)
     assert value == pytest.approx(terms.max(axis=0).sum(), abs=1e-3)
     assert slopes == pytest.approx(y[terms.argmax(axis=0), np.arange(50)], abs=1e-3)
+
+
+@pytest.mark.parametrize("goal", ["D95% >= 100%", "min >= 95%", "gEUD(-10) >= 98%"])
+def test_one_goal_alone_holds_the_dose_up_from_a_start_that_is_too_hot(pelvis, goal):
+    protocol = parse_protocol(ONE_GOAL.replace("GOAL", goal))
+    task, _ = fluence_task(
+        protocol, focused(*set_up(*pelvis, protocol, load_machine()), protocol), None, Solver()
+    )
+    seen = []
+    solver = Solver(checkpoint=lambda: seen.append(optimizer.lbfgs.x.mean()))
+    optimizer = FluenceOptimizer(task.formulation, None, solver)
+    optimizer.lbfgs.x *= 1.3
+    found = optimizer.solve()
+    (score,) = task.scorecard(found).goals
+    assert 0 <= score.value - score.goal.criterion.limit.value < 2
+    assert min(seen) > 0.6 * seen[-1]
+    assert not found.findings

@@ -22,7 +22,7 @@ goals = [
     { structure = "overlap", goal = "max <= 100%" },
     { structure = "ptv", goal = "max <= 50%", optimize = false },
     { structure = "rectum", goal = "gEUD(8) <= 37.5 Gy", optimize = WANTED },
-    { structure = "bladder", goal = "mean <= 7 Gy EQD2", optimize = WANTED },
+    { structure = "bladder", goal = "mean <= 5 Gy EQD2", optimize = WANTED },
     { structure = "femur_left", goal = "CV12Gy >= 45 cc", optimize = WANTED },
     { structure = "ptv", goal = "R50% <= 4.6", optimize = WANTED },
 ]

@@ -22,7 +22,8 @@ WATCHED = 20.0  # a goal or a voxel that is further from its bound is looked at 
 WORST_POINTS, OTHER_POINTS = 1500, 2500  # the worst that are held have a row each; so many, the others
 # The first penalties: for as much volume as the targets have, for a structure's bulk, and for a mean.
 VOXEL_PENALTY, TAIL_PENALTY, BULK_PENALTY, MEAN_PENALTY = 150.0, 400.0, 20.0, 3.0
-MARGIN, VOXEL_MARGIN = 0.35, 0.55  # by which goals are to be met
+# By which goals are to be met. Another program's mean differs with how it counts a structure's surface.
+MARGIN, VOXEL_MARGIN, MEAN_MARGIN = 0.35, 0.55, 0.7
 SATURATED = 0.4  # of its price: a goal has given way once points at their full price hold this much
 EXEMPT = 0.75  # of a tail that a goal could exempt: with all of it, points only take turns
 
@@ -50,7 +51,7 @@ class GoalRows:
             self.reach = np.where(objective.sampled[tissue.voxels], np.float32(FAR), self.reach)
         point_cc = tissue.grid.voxel_cc if self.sample_cc is None else tissue.cc / count
         self.fewest = max(FEWEST * target_cc / point_cc, 1)
-        self.margin = MARGIN if constraint.share or constraint.is_mean else VOXEL_MARGIN
+        self.margin = MEAN_MARGIN if constraint.is_mean else MARGIN if constraint.share else VOXEL_MARGIN
         if constraint.is_mean:
             self.penalty, self.fewest, self.row = MEAN_PENALTY, 1, matrix.mean_row(*tissue.shares)
             self.matrix = matrix
@@ -60,6 +61,8 @@ class GoalRows:
             self.penalty = (TAIL_PENALTY if constraint.share else VOXEL_PENALTY) * point_cc / target_cc
         self.past: Floats = np.empty(0)
         self.excess, self.is_saturated = np.inf, False
+        # All else in the objective lowers the dose, so without its rows a lower limit would lose it at once.
+        self.is_binding = self.sign < 0
 
     @property
     def is_settled(self) -> bool:
@@ -68,7 +71,12 @@ class GoalRows:
 
     @property
     def is_idle(self) -> bool:
-        return not len(self.rows) and self.excess < -WATCHED / 2
+        return not (self.is_binding or len(self.rows)) and self.excess < -WATCHED / 2
+
+    @property
+    def _nearest(self) -> float:
+        """From where nearness counts: the bound, or the value of a binding goal that is met for now."""
+        return min(self.excess, 0.0) if self.is_binding else 0.0
 
     def watched(self, dose: Floats | None) -> Integers:
         """The voxels that its rows may need, some iterations after this dose."""
@@ -79,7 +87,8 @@ class GoalRows:
             return tissue.shares[0]
         if dose is None:  # the objective's sample stands for a structure as large as the body
             return tissue.voxels[: 0 if tissue.samples_mm is None and self.sign > 0 else None]
-        return tissue.voxels[self.sign * (dose[tissue.voxels] - np.float32(self.constraint.bound)) > -WATCHED]
+        past = self.sign * (dose[tissue.voxels] - np.float32(self.constraint.bound))
+        return tissue.voxels[past > self._nearest - WATCHED]
 
     def hinges(self, dose: Floats, fluence: Floats, known: dict[int, Sampled] | None = None) -> Hinges:
         """Near this dose, on the whole grid. It also measures `excess`. Goals share what is `known` of it."""
@@ -120,9 +129,27 @@ class GoalRows:
             entries, sign * shares, bounds, self.prices, penalties, multipliers.clip(0, self.prices)
         )
 
+    def curvature(self, dose: Floats) -> Hinges:
+        """A gEUD's tangent flatters every change. These rows restore its second derivative at each voxel.
+
+        Their corners are at this dose, so they cost nothing once it has settled.
+        """
+        assert self.constraint.uniform
+        voxels, slopes = self.constraint.tissue.shares[0], np.zeros(len(dose))
+        slopes[voxels] = self.constraint.tissue.shares[1]
+        np.maximum.at(slopes, *self.constraint.mean(dose)[1])
+        multiplier = max(float(self.multipliers[0]), 1.0 * (self.sign < 0))
+        second = abs(self.constraint.uniform.a - 1) * slopes[voxels] / max(self.constraint.bound, 1.0)
+        penalties = np.maximum(multiplier * second, 1e-12).astype(np.float32)
+        signs = np.full((len(voxels), 1), self.sign, np.float32)
+        return Hinges(
+            voxels[:, None], signs, self.sign * dose[voxels], FAR * penalties, penalties, 0 * penalties
+        )
+
     def update(self, multipliers: Floats) -> None:
         self.multipliers = np.zeros_like(self.multipliers)
         self.multipliers[self.rows] = multipliers
+        self.is_binding = self.is_binding or bool(self.excess > 0 and multipliers.any())
         self.is_saturated = bool(multipliers[multipliers >= self.prices].sum() > SATURATED * self.price)
 
     def _choose(self, past: Floats, dvh: Dvh | None) -> None:
@@ -143,7 +170,7 @@ class GoalRows:
                 last, hopeless, worst = np.inf, past_at(missing - band), past_at(missing + 2 * band)
         else:
             self.excess = last = float(past.max(initial=-np.inf))
-        near = np.flatnonzero((past <= last) & (past > -self.reach))
+        near = np.flatnonzero((past <= last) & (past > np.float32(self._nearest) - self.reach))
         others, kept = (past[near] < worst) | (past[near] > hopeless), min(OTHER_POINTS / len(past), 1)
         chosen = ~others | (lottery(len(past))[near] < kept)
         self.rows, self.counts = near[chosen], np.where(others[chosen], 1 / kept, 1)

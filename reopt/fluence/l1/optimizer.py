@@ -26,6 +26,7 @@ from reopt.lbfgs import Lbfgs
 STEPS, MAX_ITERATIONS, WHOLE_DOSE_EVERY = 12, 80, 8
 STALLED = 4  # iterations
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
+MOST_PENALTY = 100.0  # times its price
 VARIATION = 3.0  # its price, over that of as many MU
 RISE_PENALTY = 12.0  # times its price: a rise's corner is rounded over a twelfth of the open fluence
 # Four hinges follow the square of an overdose. One alone leaves streaks.
@@ -93,8 +94,8 @@ class FluenceOptimizer:
                 self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals, dose)
             for goal, before in zip(self.goals, missed_before, strict=True):
                 if count > 1 and not goal.is_settled and goal.excess > before / 2:
-                    goal.penalty *= PENALTY_GROWTH
-            blocks = self._blocks(goals)
+                    goal.penalty = min(PENALTY_GROWTH * goal.penalty, MOST_PENALTY * goal.price)
+            blocks = self._blocks(goals, dose)
             programme = self._programme(self.coarse, dose, blocks)
             penalties = np.concatenate([each.penalties for each in blocks], dtype=np.float32)
             multipliers = np.concatenate([each.multipliers for each in blocks], dtype=np.float32)
@@ -128,10 +129,11 @@ class FluenceOptimizer:
             for n, goal in enumerate(self.goals)
         ]
 
-    def _blocks(self, goals: list[Hinges]) -> list[Hinges]:
+    def _blocks(self, goals: list[Hinges], dose: Floats) -> list[Hinges]:
         self.sizes = [len(each.bounds) for each in goals]
         self.low = np.minimum(self.least_fluence(self.lbfgs.x), self.base.w_max)
-        return [self._rises(), *goals, self._overdose()]
+        curvatures = (goal.curvature(dose) for goal in self.goals if goal.constraint.uniform)
+        return [self._rises(), *goals, *curvatures, self._overdose()]
 
     def _programme(self, matrix: Restrictable, dose: Floats, blocks: list[Hinges]) -> Programme:
         """The present fluence gives this `dose`, whatever the `matrix` says."""
@@ -142,7 +144,7 @@ class FluenceOptimizer:
     def _keep(self, multipliers: list[Floats]) -> None:
         rises, *goals, self.overdose_multipliers = multipliers
         self.rise_multipliers = rises / (self.variation_weight * self.base.variation.weights)
-        for goal, own in zip(self.goals, goals, strict=True):
+        for goal, own in zip(self.goals, goals[: len(self.goals)], strict=True):
             goal.update(own)
 
     def _rises(self) -> Hinges:
