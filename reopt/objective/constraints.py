@@ -72,7 +72,7 @@ def constraints_of(protocol: Protocol, patient: Patient) -> tuple[Constraint, ..
             cc = criterion.hot_cc(tissue.cc)
             if criterion.is_ratio:
                 goal, tissue = goal.model_copy(update={"structure": "body"}), patient.tissues["body"]
-            if goal.mandatory and criterion.sign > 0:
+            if criterion.sign > 0 and (goal.mandatory or criterion.volume.unit == "cc"):
                 cc -= reserve_cc(cc)
             hot = min(cc / tissue.cc, 1.0)
             share = hot if criterion.sign > 0 else 1 - hot
@@ -86,5 +86,5 @@ def constraints_of(protocol: Protocol, patient: Patient) -> tuple[Constraint, ..
 
 
 def reserve_cc(cc: float) -> float:
-    """A mandatory limit must also hold in another program's histogram, which samples other points."""
+    """A limit that is mandatory or in cc must hold in another program's histogram too, on other points."""
     return min(cc / 2, 0.3 * cc**0.5)

@@ -17,7 +17,7 @@ class Settings:
 
 
 # The reference plan is given on many days, so it keeps room to spare.
-FROM_SCRATCH = Settings(tolerance=0.0015, max_iterations=45, steps=35, dose_every=3, margin=0.35)
+FROM_SCRATCH = Settings(tolerance=0.001, max_iterations=45, steps=35, dose_every=3, margin=0.35)
 FROM_REFERENCE = Settings(
     tolerance=0.012,
     max_iterations=35,
