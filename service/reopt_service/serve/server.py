@@ -26,6 +26,7 @@ from reopt_service.dispatch.settings import Settings
 from reopt_service.rpc import reopt_pb2, reopt_pb2_grpc
 from reopt_service.rpc.convert import MAX_MESSAGE_BYTES
 from reopt_service.rpc.servicer import Servicer
+from reopt_service.serve.allocator import return_free_memory, share_one_heap
 from reopt_service.serve.background import start_background
 from reopt_service.serve.warm_up import warm_up
 from reopt_service.web.http import HttpServer
@@ -100,6 +101,7 @@ class Server:
         with heartbeat(lambda line: log("warming up", doing=line), "a synthetic patient"):
             warm_up()
         gc.freeze()  # the collector would go through all that the compiler has left, during calls
+        return_free_memory()
         self._report(ready=True)
         self.dispatcher.started.set()
         start_background(self.dispatcher, self.ending)
@@ -138,6 +140,7 @@ class Server:
 
 def serve(settings: Settings, on_ready: Callable[[dict[str, Any]], None]) -> None:
     """Until SIGTERM or SIGINT. Windows cannot deliver the first, and has Ctrl+Break in its place."""
+    share_one_heap()
     server, ending = Server.listen(settings), threading.Event()
     for number in signal.SIGINT, getattr(signal, "SIGBREAK", signal.SIGTERM):
         signal.signal(number, lambda *_: ending.set())
