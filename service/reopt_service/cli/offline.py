@@ -41,10 +41,11 @@ def demo(
     json: Json = False,
 ) -> None:
     """Plan and adapt a synthetic pelvis, through a real server."""
-    from reopt_service.cli import cases, show
     from reopt_service.cli.demo import run_demo
 
     result = run_demo(options.folder(out), progress.on_stage)
+    from reopt_service.cli import cases, show
+
     if not json:
         show.say(f"Picture: {out / 'demo.png'}")
     cases.finish(result, out, json)
