@@ -4,7 +4,6 @@ from dataclasses import asdict
 
 from reopt.checks.measured import Criteria
 from reopt.checks.phantom import DIAMETER_MM
-from reopt.library.qa import patient_qa
 from reopt_service.contract.requests import QaFiles, QaRequest
 from reopt_service.contract.results import Gamma, Qa
 from reopt_service.workflow.context import Context
@@ -18,6 +17,8 @@ def qa_fraction(context: Context, request: QaRequest) -> QaFiles:
     diameter_mm = DIAMETER_MM if request.diameter_mm is None else request.diameter_mm
     stored = StoredPlan.of(context, request.case_id, request.fraction, request.plan)
     context.call.on_stage("phantom")
+    from reopt.library.qa import patient_qa  # with matplotlib, which a server seldom needs
+
     found = patient_qa(
         stored.bundle, stored.case.machine, diameter_mm, request.measured, criteria, context.call.checkpoint
     )

@@ -60,7 +60,7 @@ export function newCaseForm({ protocols, default: first, machines }) {
   const machine = machineChoice(machines, "the protocol's");
   const solver = select(
     [
-      ["interior", "interior point"],
+      ["interior", "built-in"],
       ["highs", "HiGHS"],
     ],
     { name: "solver" },
