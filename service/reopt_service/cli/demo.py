@@ -15,13 +15,12 @@ if TYPE_CHECKING:
 
 
 def run_demo(out: Path, on_stage: Callable[[str], None]) -> "Result":
-    """The patient is made, and this process's modules are loaded, while the server starts."""
+    """This process loads its modules while the server starts."""
     # The demo must not find its way into a store or a database that the user has configured.
     env = {name: value for name, value in os.environ.items() if not name.startswith("REOPT_")}
     on_stage("starting a server (the first start compiles, for about half a minute)")
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack, ThreadPoolExecutor(1) as pool:
         server = pool.submit(stack.enter_context, spawn(Path(folder, "store"), Path(folder, "log"), env=env))
-        from reopt_service.cli.demo_day import simulated, treat
+        from reopt_service.cli.demo_day import treat
 
-        patient = simulated()
-        return treat(server.result().address, patient, out, on_stage)
+        return treat(server.result().address, out, on_stage)

@@ -1,7 +1,6 @@
 """The demo's patient, its calls and its picture."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,6 @@ from matplotlib.figure import Figure
 from reopt.anatomy.image import Image
 from reopt.anatomy.synthetic import synthetic_pelvis
 from reopt.formats.dicom.synthetic import as_dicom, later, synthetic_origin
-from reopt.formats.sources import Source
 from reopt.kernels import together
 from reopt.library.plots import COLOURS, draw_axial
 from reopt_registration import simulate_day
@@ -34,33 +32,24 @@ MOTION = Motion(
 SHOWN = ("ptv", "ctv", "rectum", "bladder")
 
 
-@dataclass(frozen=True)
-class Simulated:
-    planning: list[Source]
-    daily: list[Source]
-    image: Image  # the day's
-
-
-def simulated() -> Simulated:
+def treat(address: str, out: Path, on_stage: Callable[[str], None]) -> Result:
     (image, structures), origin = synthetic_pelvis(), synthetic_origin()
     slices, rtstruct = as_dicom(image, structures, origin)
-    today = simulate_day(image, structures, motion=MOTION).image
-    return Simulated([*slices, rtstruct], as_dicom(today, {}, later(origin))[0], today)
-
-
-def treat(address: str, patient: Simulated, out: Path, on_stage: Callable[[str], None]) -> Result:
     with Client(address) as client:
         on_stage("planning the synthetic pelvis")
-        client.create_case(NewCase(case_id="demo", files=patient.planning))
+        today, _ = together(
+            lambda: simulate_day(image, structures, motion=MOTION).image,
+            lambda: client.create_case(NewCase(case_id="demo", files=[*slices, rtstruct])),
+        )
         on_stage("registering a simulated day's image")
-        found = client.register_image(DailyImage(case_id="demo", files=patient.daily))
+        found = client.register_image(DailyImage(case_id="demo", files=as_dicom(today, {}, later(origin))[0]))
         on_stage("re-optimizing")
         result = client.reoptimize(Day(case_id="demo", registration_id=found.registration.registration_id))
         on_stage("writing the plan and its report")
         (stored,) = client.export_fraction("demo", result.fraction, ["fraction.npz"])
         record = unpack(ResultRecord, stored.content)
         together(
-            lambda: _picture(result, record, patient.image).savefig(out / "demo.png", dpi=110),
+            lambda: _picture(result, record, today).savefig(out / "demo.png", dpi=110),
             lambda: save(client, result, out),
         )
     return result
