@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from reopt.arrays import Floats, Integers
-from reopt.delivery.apertures.settings import FROM_SCRATCH, Settings
+from reopt.delivery.apertures.settings import FROM_REFERENCE, FROM_SCRATCH, Settings
 from reopt.delivery.beams import PlanBeam
 from reopt.delivery.plan import Plan
 from reopt.delivery.sequencing import Calculate, Previous, Sequenced
@@ -107,6 +107,7 @@ class ApertureTechnique(Technique):
 
     daily_accuracy = ROUGH
     from_scratch: ClassVar[Settings] = FROM_SCRATCH
+    from_reference: ClassVar[Settings] = FROM_REFERENCE
 
     def sequence(
         self, task: Task, optimum: Closest, calculate: Calculate, previous: Previous | None

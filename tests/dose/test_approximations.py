@@ -60,7 +60,9 @@ def test_the_coarse_matrix_is_near_the_pencil_beam_and_has_its_transpose(some):
     technique, plan, patient, _ = some
     voxels, variables = chosen(patient.target_voxels), Variables(technique, technique.apertures(plan))
     coarse, fluence = (
-        coarsened(technique.matrix, technique.view_groups(2)).restrict(voxels),
+        coarsened(technique.matrix, technique.view_groups(technique.from_reference.views_merged)).restrict(
+            voxels
+        ),
         variables.fluence(variables.start),
     )
     mean, largest = errors_percent(some, voxels, coarse.dose(fluence) / 50)

@@ -35,7 +35,6 @@ VOXEL_PENALTY, SCALAR_PENALTY = (
     3.0,
 )  # at first. The voxels' is shared among as many as the targets have
 PENALTY_BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3, 4: 0.15}
-VOXEL_MARGIN = 0.35  # more for a min or a max, which one voxel can break, and which is cheap to keep
 WITHIN_REACH = 0.5  # a goal that the LP misses by no more is kept: its choice of exempt voxels is a guess
 RELAXATION = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
 FEWER_VARIABLES = 4.0  # times its price, the leaves pay for a goal that the LP could meet
@@ -167,7 +166,11 @@ class Lagrangian:
         if each_voxel:
             bounds = np.full(len(voxels), constraint.bound + constraint.sign * relaxed, np.float32)
             return VoxelTerm(
-                constraint, factor * VOXEL_PENALTY / targets, margin + VOXEL_MARGIN, voxels, bounds
+                constraint,
+                factor * VOXEL_PENALTY / targets,
+                margin + self.settings.voxel_margin,
+                voxels,
+                bounds,
             )
         price = price_of(constraint) * (1 if relaxed else FEWER_VARIABLES)
         if constraint.uniform:

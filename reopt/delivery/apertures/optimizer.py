@@ -4,6 +4,7 @@ Each iteration minimizes the Lagrangian on a sample of voxels, and then updates 
 Wright 2006, chapter 17). Only the dose of a legal plan, on every voxel, decides whether the goals are met.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -16,6 +17,7 @@ from reopt.delivery.sequencing import Calculate, Estimate
 
 Status = Literal["converged", "iteration limit"]
 EXPLORING = 0.6  # of the iterations, at most, add apertures and make do with an earlier plan's correction
+SMALL = 10.0  # a Lagrangian under this is judged by its absolute decrease; ours is about 100
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,11 @@ def optimize_apertures(
     subproblem = Subproblem(lagrangian, start, add_apertures=True)
     stationary, priority = False, LOWEST_PRIORITY
     closest: tuple[list[float], Delivered] | None = None
+    values: list[tuple[float, float]] = []  # of the Lagrangian, before and after each iteration
     for iteration in range(1, settings.max_iterations + 1):
         checkpoint()
-        decrease = subproblem.minimize(settings.steps)
-        stationary = stationary or decrease < settings.tolerance
+        values.append(subproblem.minimize(settings.steps))
+        stationary = stationary or _is_stationary(values, settings)
         final = stationary or iteration > EXPLORING * settings.max_iterations
         feasible = lagrangian.is_feasible(priority)
         is_due = subproblem.iterations == settings.dose_every or iteration == settings.max_iterations
@@ -63,3 +66,10 @@ def optimize_apertures(
         lagrangian.update_multipliers(priority)
     assert closest
     return ApertureSolution(closest[1], "iteration limit", settings.max_iterations)
+
+
+def _is_stationary(values: list[tuple[float, float]], settings: Settings) -> bool:
+    """In the last iteration, or on average: each may only regain what the multipliers' update had added."""
+    (before, after), span = values[-1], 2 * settings.dose_every
+    average = (values[-1 - span][1] - after) / span if len(values) > span else math.inf
+    return min(before - after, average) < settings.tolerance * max(abs(after), SMALL)

@@ -7,7 +7,6 @@ import numpy as np
 from reopt.arrays import Floats
 from reopt.delivery.apertures.lagrangian import Lagrangian
 from reopt.delivery.apertures.optimizer import optimize_apertures
-from reopt.delivery.apertures.settings import FROM_REFERENCE
 from reopt.delivery.plan import Delivered, Plan
 from reopt.delivery.sequencing import Calculate, Estimate, Previous, Sequenced
 from reopt.delivery.technique import Apertures, ApertureTechnique
@@ -32,7 +31,7 @@ def optimized(
         as_in_the_lp = Delivered(
             plan, dose / np.float32(per_gy), task.scorecard(optimum), previous.correction
         )
-        settings, start = FROM_REFERENCE, Estimate(as_in_the_lp, dose, per_gy, is_exact=False)
+        settings, start = technique.from_reference, Estimate(as_in_the_lp, dose, per_gy, is_exact=False)
     else:
         maps = as_maps(technique.beamlets, optimum.solution.fluence)
         settings = replace(technique.from_scratch, between_voxels=not previous)

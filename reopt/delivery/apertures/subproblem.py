@@ -6,8 +6,6 @@ from reopt.delivery.plan import Plan
 from reopt.delivery.sequencing import Estimate
 from reopt.lbfgs import Lbfgs
 
-SMALL = 10.0  # a Lagrangian under this is judged by its absolute decrease; ours is about 100
-
 
 class Subproblem:
     def __init__(self, lagrangian: Lagrangian, near: Estimate, add_apertures: bool) -> None:
@@ -24,14 +22,14 @@ class Subproblem:
             lambda x: variables.evaluate(x, lagrangian), variables.start, variables.low, variables.high
         )
 
-    def minimize(self, steps: int) -> float:
-        """Returns the share by which the Lagrangian fell."""
+    def minimize(self, steps: int) -> tuple[float, float]:
+        """Returns the Lagrangian before and after."""
         before, after = self.lbfgs.run(steps)
         self.lagrangian.correct(
             self.variables.fluence(self.lbfgs.x), self.variables.total_weight(self.lbfgs.x)
         )
         self.iterations += 1
-        return (before - after) / max(abs(after), SMALL)
+        return before, after
 
     def plan(self) -> Plan:
         return self.technique.plan(self.variables.apertures(self.lbfgs.x))

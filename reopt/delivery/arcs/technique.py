@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from reopt.arrays import Floats, Integers
-from reopt.delivery.apertures.settings import FROM_SCRATCH
+from reopt.delivery.apertures.settings import FROM_REFERENCE, FROM_SCRATCH
 from reopt.delivery.arcs.legal import legal_arc, max_mm_per_deg, mu_range
 from reopt.delivery.arcs.start import fitted_to_sectors, sweeps
 from reopt.delivery.beams import DynamicBeam
@@ -32,6 +32,8 @@ class Arcs(ApertureTechnique):
     beamlet_factor = 2  # a sector's map only starts the leaves
     # No aperture is ever added, so the legal plan's dose is seldom needed.
     from_scratch = replace(FROM_SCRATCH, tolerance=0.005, steps=28, dose_every=9, views_merged=2)
+    # Until its first legal plan, a day knows the dose of only every other view, so single voxels need room.
+    from_reference = replace(FROM_REFERENCE, tolerance=0.03, voxel_margin=0.8, views_merged=3)
 
     @classmethod
     def trace(

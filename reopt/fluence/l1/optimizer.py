@@ -38,10 +38,11 @@ STRAY_VOXELS, STRAY_SHORTFALL = 20, 5.0  # so few voxels, this far under a minim
 class Accuracy:
     tolerance: float  # stationary: an iteration lowers the Lagrangian by less than this share of it
     more_margin: float = 0.0  # on every goal
+    penalty_factor: float = 1.0  # a higher one meets the goals sooner, and nears the optimum more slowly
 
 
 FINE = Accuracy(0.01)
-ROUGH = Accuracy(0.1, more_margin=0.5)  # for a fluence that only guides the leaves
+ROUGH = Accuracy(0.1, more_margin=0.5, penalty_factor=2.5)  # for a fluence that only guides the leaves
 
 
 class FluenceOptimizer:
@@ -67,6 +68,7 @@ class FluenceOptimizer:
         self.whole_dose: Floats = self.offset
         for goal in self.goals:
             goal.margin += accuracy.more_margin
+            goal.penalty *= accuracy.penalty_factor
         fluence = start.fluence if start else np.ones(self.base.variation.beamlets)
         self.lbfgs = Lbfgs(lambda w: (0.0, w), fluence, 0 * fluence, np.full(len(fluence), self.base.w_max))
         self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals)
