@@ -35,7 +35,7 @@ VOXEL_PENALTY, SCALAR_PENALTY = (
     3.0,
 )  # at first. The voxels' is shared among as many as the targets have
 PENALTY_BY_PRIORITY = {1: 1.0, 2: 1.0, 3: 0.3, 4: 0.15}
-WITHIN_REACH = 0.5  # a goal that the LP misses by no more is kept: its choice of exempt voxels is a guess
+WITHIN_REACH = 1.0  # a goal that the LP misses by no more is kept: the others' margins take that much
 RELAXATION = 0.6  # beyond the LP's shortfall, for what a few segments cannot do
 FEWER_VARIABLES = 4.0  # times its price, the leaves pay for a goal that the LP could meet
 COLD = 0.05  # of a maximum: where the LP gives less, no field reaches

@@ -21,4 +21,4 @@ class Settings:
 
 # The reference plan is given on many days, so it keeps room to spare.
 FROM_SCRATCH = Settings(tolerance=0.001, max_iterations=45, steps=35, dose_every=3, margin=0.35)
-FROM_REFERENCE = Settings(tolerance=0.025, max_iterations=25, steps=20, dose_every=6, margin=0.25)
+FROM_REFERENCE = Settings(tolerance=0.025, max_iterations=35, steps=20, dose_every=6, margin=0.25)
