@@ -31,7 +31,7 @@ def water() -> None:
         read_beam_data([data_folder() / f"beam-6mv-scans/06MV_{side}.mcc"]) for side in ("05x05", "10x10")
     )
     beam, axis = fit_beam(small).beam, large.curves[0]
-    # Scans are relative, so one factor is taken from the depth dose at 10 cm, for all curves.
+    # Scans are relative. One factor is taken at 10 cm, and each profile's middle is tied to the depth dose.
     scale = np.interp(100, axis.depth_mm, axis.dose / axis.predicted(beam))
     for kind in "depth dose", "profile":
         indices = []
@@ -42,6 +42,9 @@ def water() -> None:
                 curve.dose > 0.1 * curve.dose.max(),
             )
             model = scale * curve.predicted(beam)
+            if kind == "profile":
+                middle = np.interp(0, lateral, curve.dose)
+                model *= middle / np.interp(curve.depth_mm[0], axis.depth_mm, axis.dose)
             found = gamma(
                 place[:, None],
                 curve.dose,
