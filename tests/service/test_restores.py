@@ -1,6 +1,7 @@
 """A store whose database and folder do not belong together."""
 
 import json
+import os
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ import pytest
 
 from reopt_service.contract.errors import Conflict, Damaged, NotAllowed
 from reopt_service.store.blobs import Blobs
+from reopt_service.store.receipts import Receipts
 from reopt_service.store.store import Entry, Store
 from reopt_service.workflow.context import Call
 from reopt_service.workflow.replan import replace_reference
@@ -125,6 +127,25 @@ def test_what_a_crash_leaves_behind_is_no_loss(tmp_path, monkeypatch):
     with sqlite3.connect(tmp_path / "reopt.sqlite") as database:
         database.execute("DELETE FROM entries")
     assert [each.loss.text for each in store.check()] == ["The database has lost result 0."]
+
+
+@pytest.mark.parametrize("looks", [1, 2])
+def test_a_deletion_that_ends_during_a_check_is_no_loss(tmp_path, monkeypatch, looks):
+    store, names, seen = Store(tmp_path), Receipts.names, []
+    store.add_case("x", "", "{}", b"case", [entry()])
+    with monkeypatch.context() as unfinished:
+        unfinished.setattr(Blobs, "remove_case", lambda *_: None)
+        store.delete(case := store.case("x"))
+
+    def names_then_removal(*arguments):
+        seen.append(names(*arguments))
+        if len(seen) == looks:
+            store.blobs.remove_case(case.key)
+        return seen[-1]
+
+    monkeypatch.setattr(Receipts, "names", names_then_removal)
+    assert store.check() == []
+    assert seen[0]
 
 
 def test_another_replicas_writes_are_no_loss(tmp_path):

@@ -81,6 +81,8 @@ class Blobs:
         self.remove(case_key, [path.name for path in files])
 
     def remove_case(self, case_key: str) -> None:
+        """The bulk first: without the flag of its deletion, it would be taken for a lost case."""
+        self.remove_bulk(case_key)
         shutil.rmtree(self.folder / case_key, ignore_errors=True)
 
     def sweep(self) -> None:

@@ -123,7 +123,8 @@ class Receipts:
 
     @property
     def holds_a_case(self) -> bool:
-        return bool(self.names(".npz")) and not (self.folder / "deleted").exists()
+        """A deletion removes its flag last, so we look at that first."""
+        return not (self.folder / "deleted").exists() and bool(self.names(".npz"))
 
     def _flag(self, name: str) -> None:
         self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
