@@ -208,14 +208,12 @@ def test_exported_leaves_open_on_the_targets_side_in_any_position(
     workflow.create_case(new_case("x", [*slices, rtstruct], protocol_toml=protocol))
     plan = dataset(workflow.export_fraction("x", 0, ["rtplan.dcm"])[0])
     beam = plan.BeamSequence[0]
-    banks = np.reshape(
-        beam.ControlPointSequence[0].BeamLimitingDevicePositionSequence[2].LeafJawPositions, (2, -1)
-    )
-    is_open, sides = (
-        banks[1] - banks[0] > 1,
-        np.array(beam.BeamLimitingDeviceSequence[2].LeafPositionBoundaries),
-    )
+    points, sides = beam.ControlPointSequence, beam.BeamLimitingDeviceSequence[2].LeafPositionBoundaries
+    leaves = [point.BeamLimitingDevicePositionSequence[2].LeafJawPositions for point in points[:-1]]
+    x1, x2 = np.reshape(leaves, (len(leaves), 2, -1)).transpose(1, 0, 2)
+    fluence = (x2 - x1) * (x2 - x1 > 1) * np.diff([[p.CumulativeMetersetWeight] for p in points], axis=0)
+    centre = (x1 + x2) / 2, np.array(sides[1:]) - 2.5
     assert plan.PatientSetupSequence[0].PatientPosition == position
-    assert (banks[:, is_open].mean(), sides[1:][is_open].mean() - 2.5) == pytest.approx(
+    assert [(mm * fluence).sum() / fluence.sum() for mm in centre] == pytest.approx(
         (40 * left, 30 * head), abs=5
     )
