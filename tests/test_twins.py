@@ -91,13 +91,14 @@ def test_decimals_are_written_as_python_writes_them(rng):
 
 def test_a_packed_sequence_is_read_as_pydicom_reads_it_unless_it_breaks_off():
     keyword = "BeamLimitingDevicePositionSequence"
-    device = packed(RTBeamLimitingDeviceType="ASYMX", LeafJawPositions=np.array([-1.5, 20]))
+    mm, pitch = np.array([-1.5, 20]), [np.float32(2.5).tobytes()]
+    device = packed(RTBeamLimitingDeviceType="ASYMX", LeafJawPositions=mm, TableTopPitchAngle=pitch)
     pydicom.dcmwrite(file := io.BytesIO(), item(**{keyword: [device] * 2}), implicit_vr=True)
     dataset = pydicom.dcmread(io.BytesIO(file.getvalue()), force=True)
-    assert (
-        unpacked(dataset, keyword)
-        == [{"RTBeamLimitingDeviceType": b"ASYMX ", "LeafJawPositions": b"-1.5\\20 "}] * 2
-    )
-    assert [list(each.LeafJawPositions) for each in dataset[keyword]] == [[-1.5, 20]] * 2
+    wanted = "RTBeamLimitingDeviceType", "LeafJawPositions", "TableTopPitchAngle"
+    for _ in "packed", "as pydicom's objects":
+        found = [[*map(each.get, wanted)] for each in unpacked(dataset, keyword, wanted)]
+        assert [(kind, list(mm), deg) for kind, mm, deg in found] == [("ASYMX", [-1.5, 20], 2.5)] * 2
+        assert [list(each.LeafJawPositions) for each in dataset[keyword]] == [[-1.5, 20]] * 2
     with pytest.raises(ValueError, match="breaks off"):
-        unpacked(item(**{keyword: [device[:-2]]}), keyword)
+        unpacked(item(**{keyword: [device[:-2]]}), keyword, wanted)

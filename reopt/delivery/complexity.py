@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reopt.arrays import Floats
+from reopt.arrays import Floats, Mask
 from reopt.delivery.beams import PlanBeam
 from reopt.delivery.leaves import ROUNDING
 from reopt.delivery.plan import Plan
@@ -39,17 +39,17 @@ def _figures(beam: PlanBeam, mlc: Collimator) -> Floats:
     active = (gaps > min(np.diff(points.leaves_mm).min(), mlc.gap_mm(True)) + ROUNDING) & (heights > ROUNDING)
     areas = gaps * heights * active
     area_variability = areas.sum(axis=1) / max(areas.max(axis=0).sum(), ROUNDING)
-    sequence_variability = [_smoothness(each[own]) for each, own in zip(tips, active, strict=True)]
 
     widths = np.diff(tips.clip(jaws[:, :1, None], jaws[:, 1:2, None]))[..., 0]
     is_open = active & (widths > mlc.gap_mm(beam.is_dynamic) + mlc.position_step_mm)
     small = (is_open & (widths < SMALL_MM)).sum(axis=1) / is_open.sum(axis=1).clip(1)
-    return np.array([area_variability * sequence_variability, small])
+    return np.array([area_variability * _sequence_variability(tips, active), small])
 
 
-def _smoothness(tips_mm: Floats) -> float:
-    """For each bank, one less the mean step between neighbours over the largest; and the two multiplied."""
-    if len(tips_mm) < 2:
-        return 1.0
-    steps = np.abs(np.diff(tips_mm, axis=0))
-    return float(np.prod(1 - steps.mean(axis=0) / steps.max(axis=0).clip(ROUNDING)))
+def _sequence_variability(tips_mm: Floats, active: Mask) -> Floats:
+    """For each bank, one less the mean step between active neighbours over the largest; multiplied."""
+    active_first, count = np.argsort(~active, axis=1, kind="stable"), active.sum(axis=1, keepdims=True)
+    steps = np.abs(np.diff(np.take_along_axis(tips_mm, active_first[..., None], axis=1), axis=1))
+    steps[np.arange(1, active.shape[1]) >= count] = 0
+    mean, largest = steps.sum(axis=1) / (count - 1).clip(1), steps.max(axis=1, initial=ROUNDING)
+    return np.prod(1 - mean / largest, axis=1)

@@ -7,8 +7,8 @@ import time
 import zipfile
 from itertools import count, takewhile
 
-from reopt.formats.dicom.origin import decimals, item
-from reopt.formats.dicom.packed import set_packed
+from reopt.formats.dicom.origin import item
+from reopt.formats.dicom.packed import decimals, set_packed
 from reopt.formats.sources import Source
 from reopt.library import anatomy
 from reopt.library.planning_anatomy import assign_roles

@@ -18,7 +18,8 @@ from reopt.anatomy.structure import Structure
 from reopt.dose.medium import make_medium
 from reopt.errors import InputError
 from reopt.formats import drawing, sources
-from reopt.formats.dicom.origin import decimals, item, new_uid
+from reopt.formats.dicom.origin import item, new_uid
+from reopt.formats.dicom.packed import decimals
 from reopt.formats.dicom.synthetic import as_dicom, later
 from reopt.formats.sources import Source, read_sources
 from reopt.formats.volumes import to_itk

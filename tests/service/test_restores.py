@@ -1,7 +1,6 @@
 """A store whose database and folder do not belong together."""
 
 import json
-import os
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor

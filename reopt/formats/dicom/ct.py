@@ -18,7 +18,8 @@ from reopt.arrays import Floats, Integers, Point
 from reopt.errors import InputError
 from reopt.findings import Finding
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import Origin, decimals, item, new_object, new_uid, to_bytes
+from reopt.formats.dicom.origin import Origin, item, new_object, new_uid, to_bytes
+from reopt.formats.dicom.packed import decimals
 from reopt.formats.sources import Source
 
 SAME_MM = 0.02

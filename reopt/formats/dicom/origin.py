@@ -15,10 +15,9 @@ from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import DataElement
 from pydicom.valuerep import validate_value
 
-from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import text
-from reopt.formats.dicom.packed import known, set_packed
+from reopt.formats.dicom.packed import set_packed
 
 VERSION = version("reopt")
 NOTICE = "Research software, not a medical device"
@@ -133,17 +132,6 @@ def item(**values: Any) -> Dataset:
 
 def reference(sop_class: str, sop_uid: str) -> Dataset:
     return item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=sop_uid)
-
-
-def decimals(dataset: Dataset, keyword: str) -> Floats:
-    """Without an object for each number; empty where the tag is missing."""
-    return as_decimals(getattr(dataset.get_item(known(keyword)[0]), "value", None))
-
-
-def as_decimals(value: Any) -> Floats:
-    if isinstance(value, bytes):
-        value = value.strip(b" \0").split(b"\\") if value.strip(b" \0") else None
-    return np.empty(0) if value is None else np.array(value, float).ravel()
 
 
 def to_bytes(dataset: Dataset) -> bytes:

@@ -4,7 +4,6 @@ A plan has hundreds of small items and a structure set a million numbers. pydico
 each, which takes as long as optimizing the plan.
 """
 
-import io
 import struct
 from collections.abc import Iterator
 from functools import cache
@@ -12,17 +11,17 @@ from typing import Any
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.datadict import dictionary_VR, keyword_for_tag
+from pydicom.datadict import dictionary_VR
 from pydicom.dataelem import RawDataElement
-from pydicom.filereader import data_element_generator
 from pydicom.tag import BaseTag, Tag
 
 from reopt.arrays import Floats, Integers
 from reopt.kernels import kernel
 
 Value = str | int | float | Floats | list[bytes] | None  # text is UTF-8, and a list is of packed items
+Item = dict[str, Any]  # by keyword: decimals as an array, a code, a binary number, or a list of items
 _SPACE, _BACKSLASH, _MINUS, _POINT, _ZERO = b" \\-.0"
-_HEAD = struct.Struct("<HHI")
+_HEAD, _NO_LENGTH = struct.Struct("<HHI"), b"\xff" * 4
 
 
 def packed(**values: Value) -> bytes:
@@ -41,19 +40,60 @@ def set_packed(dataset: Dataset, keyword: str, value: Value) -> None:
     dataset[tag] = RawDataElement(tag, vr, len(content), content, 0, True, True)
 
 
-def unpacked(dataset: Dataset, keyword: str) -> list[dict[str, Any]] | None:
-    """A sequence's items, as each element's bytes by keyword. None unless it is packed, with every length."""
-    raw = dataset.get_item(known(keyword)[0])
-    if not (isinstance(raw, RawDataElement) and raw.is_implicit_VR and raw.value) or b"\xff" * 4 in raw.value:
-        return None
+def unpacked(dataset: Dataset, keyword: str, wanted: tuple[str, ...]) -> list[Item]:
+    """A sequence's items, with those of the `wanted` elements that each has, at any depth."""
+    raw, tags = dataset.get_item(known(keyword)[0]), _by_tag(wanted)
+    if isinstance(raw, RawDataElement) and raw.is_implicit_VR and raw.value and _NO_LENGTH not in raw.value:
+        return _items(raw.value, tags)
 
-    def elements(content: bytes | None) -> Iterator[Any]:
-        for each in data_element_generator(io.BytesIO(content or b""), True, True):
-            if len(each.value or b"") != getattr(each, "length", -1):
-                raise ValueError(f"its {keyword} breaks off")
-            yield each
+    def value(item: Dataset, keyword: str, vr: str) -> Any:
+        if vr == "SQ":
+            return unpacked(item, keyword, wanted)
+        return decimals(item, keyword) if vr == "DS" else item.get(keyword)
 
-    return [{keyword_for_tag(e.tag): e.value for e in elements(item.value)} for item in elements(raw.value)]
+    return [
+        {tags[tag][0]: value(item, *tags[tag]) for tag in map(int, item.keys()) if tag in tags}
+        for item in dataset.get(keyword) or []
+    ]
+
+
+def decimals(dataset: Dataset, keyword: str) -> Floats:
+    """Without an object for each number; empty where the tag is missing."""
+    return _as_decimals(getattr(dataset.get_item(known(keyword)[0]), "value", None))
+
+
+def _as_decimals(value: Any) -> Floats:
+    if isinstance(value, bytes):
+        value = value.strip(b" \0").split(b"\\") if value.strip(b" \0") else None
+    return np.empty(0) if value is None else np.array(value, float).ravel()
+
+
+def _items(content: bytes, tags: dict[int, tuple[str, str]]) -> list[Item]:
+    def value(content: bytes, vr: str) -> Any:
+        if vr == "SQ":
+            return _items(content, tags)
+        if vr == "FL":
+            return struct.unpack("<f", content)[0] if content else None
+        return _as_decimals(content) if vr == "DS" else content.decode("latin-1").strip(" \0")
+
+    return [
+        {tags[tag][0]: value(own, tags[tag][1]) for tag, own in _elements(item) if tag in tags}
+        for _, item in _elements(content)
+    ]
+
+
+def _elements(content: bytes) -> Iterator[tuple[int, bytes]]:
+    end = 0
+    while end < len(content):
+        group, element, length = _HEAD.unpack_from(content, end)
+        if (end := end + _HEAD.size + length) > len(content):
+            raise ValueError("a sequence breaks off")
+        yield group << 16 | element, content[end - length : end]
+
+
+@cache
+def _by_tag(keywords: tuple[str, ...]) -> dict[int, tuple[str, str]]:
+    return {int(known(each)[0]): (each, known(each)[1]) for each in keywords}
 
 
 @cache

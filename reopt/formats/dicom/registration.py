@@ -10,7 +10,8 @@ from reopt.arrays import Floats
 from reopt.dose.beams import ON_THE_COUCH, Beam
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+from reopt.formats.dicom.origin import Origin, item, new_object, reference, to_bytes
+from reopt.formats.dicom.packed import decimals
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from reopt.arrays import Floats
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
 from reopt.formats.dicom.ct import SAME_MM, axial_steps, resliced
-from reopt.formats.dicom.origin import Origin, decimals, item, new_object, reference, to_bytes
+from reopt.formats.dicom.origin import Origin, item, new_object, reference, to_bytes
+from reopt.formats.dicom.packed import decimals
 
 ONE_FRACTION = "One fraction"
 _PARTS = {

@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.datadict import keyword_for_tag
 
 from reopt.anatomy.grid import as_point
 from reopt.anatomy.image import Position
@@ -17,8 +16,7 @@ from reopt.delivery.plan import Plan
 from reopt.dose.beams import Beam
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import as_decimals, decimals
-from reopt.formats.dicom.packed import unpacked
+from reopt.formats.dicom.packed import Item, decimals, unpacked
 from reopt.machine.collimator import Collimator
 from reopt.machine.machine import Machine
 
@@ -32,6 +30,17 @@ _STEADY = {
     "NominalBeamEnergy": "energy",
     "IsocenterPosition": "isocentre",
 }
+_OF_CONTROL_POINTS = (
+    *_TILTS,
+    *_TURNS,
+    *_STEADY,
+    "BeamLimitingDevicePositionSequence",
+    "RTBeamLimitingDeviceType",
+    "LeafJawPositions",
+    "CumulativeMetersetWeight",
+    "GantryAngle",
+    "GantryRotationDirection",
+)
 
 
 @dataclass(frozen=True)
@@ -180,7 +189,9 @@ def read_rtplan(file: DicomFile) -> ForeignPlan:
 
 
 def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
-    points = beam.get("ControlPointSequence") or beam.IonControlPointSequence
+    points = unpacked(beam, "ControlPointSequence", _OF_CONTROL_POINTS)
+    if not (points := points or unpacked(beam, "IonControlPointSequence", _OF_CONTROL_POINTS)):
+        raise ValueError("a beam has no control points")
     devices = beam.get("BeamLimitingDeviceSequence") or []
     layers = [
         (kind, decimals(device, "LeafPositionBoundaries"))
@@ -191,7 +202,8 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     # A control point states only what changes.
     now, states = {"X": WIDE_OPEN_MM, "Y": WIDE_OPEN_MM}, []
     for point in points:
-        now |= {kind.removeprefix("ASYM"): mm for kind, mm in _positions(point)}
+        for device in point.get("BeamLimitingDevicePositionSequence", []):
+            now[device["RTBeamLimitingDeviceType"].removeprefix("ASYM")] = device["LeafJawPositions"]
         states.append(np.concatenate([now["X"], now["Y"], _by_pair([now[kind] for kind in kinds]).ravel()]))
     positions, angles = np.array(states), _gantry_deg(points)
     weights = np.array([_number(point, "CumulativeMetersetWeight") or 0.0 for point in points])
@@ -215,7 +227,7 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
         shares, positions = shares[on], positions[on]
 
     isocenter, sad_mm = (
-        decimals(points[0], "IsocenterPosition"),
+        points[0].get("IsocenterPosition", np.empty(0)),
         _number(beam, "SourceAxisDistance") or 1000.0,
     )
     collimator, couch = (
@@ -227,7 +239,7 @@ def _beam(beam: Dataset, mu: float | None, position: str) -> ForeignBeam:
     boli = frozenset(int(each.ReferencedROINumber) for each in beam.get("ReferencedBolusSequence") or [])
     if (_number(beam, "NumberOfBoli") or 0) > len(boli):
         modifiers.append("a bolus that it does not name")
-    pitch, roll = (_signed(points[0].get(keyword)) for keyword in _TILTS)
+    pitch, roll = (_signed(_number(points[0], keyword)) for keyword in _TILTS)
     modes = beam.get("PrimaryFluenceModeSequence") or []
     return ForeignBeam(
         name=text(beam, "BeamName") or text(beam, "BeamNumber"),
@@ -283,21 +295,11 @@ def _by_pair(layers: Sequence[Floats]) -> Floats:
     return leaves
 
 
-def _positions(point: Dataset) -> Iterator[tuple[str, Floats]]:
-    """By kind of device. Where it can, it spares pydicom making an object of each."""
-    if (items := unpacked(point, "BeamLimitingDevicePositionSequence")) is None:
-        for device in point.get("BeamLimitingDevicePositionSequence") or []:
-            yield text(device, "RTBeamLimitingDeviceType"), decimals(device, "LeafJawPositions")
-    for each in items or []:
-        kind = (each.get("RTBeamLimitingDeviceType") or b"").decode("latin-1").strip(" \0")
-        yield kind, as_decimals(each.get("LeafJawPositions"))
-
-
-def _gantry_deg(points: Sequence[Dataset]) -> Floats:
+def _gantry_deg(points: Sequence[Item]) -> Floats:
     """The direction decides which way round a long step goes. A short one goes the short way."""
     angles, direction = [(_number(points[0], "GantryAngle") or 0.0) % 360], ""
     for before, point in pairwise(points):
-        direction, angle = text(before, "GantryRotationDirection") or direction, _number(point, "GantryAngle")
+        direction, angle = before.get("GantryRotationDirection") or direction, _number(point, "GantryAngle")
         step = 0.0 if angle is None else round((angle - angles[-1] + 180) % 360 - 180, 9)
         sign = {"CW": 1, "CC": -1}.get(direction, 0)
         if angle is not None and sign and sign * step <= 0 and (abs(step) > 20 or len(points) == 2):
@@ -306,7 +308,7 @@ def _gantry_deg(points: Sequence[Dataset]) -> Floats:
     return np.array(angles)
 
 
-def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> Iterator[str]:
+def _obstacles(beam: Dataset, points: Sequence[Item], layers: list[str]) -> Iterator[str]:
     """`layers` are those of leaves that we cannot model."""
     if len(layers) > 1:
         yield (
@@ -317,19 +319,14 @@ def _obstacles(beam: Dataset, points: Sequence[Dataset], layers: list[str]) -> I
         yield f"has leaves of the kind {layers[0]}, and only those that travel along X (MLCX) can be modelled"
     if beam.get("EnhancedRTBeamLimitingDeviceSequence"):
         yield "describes its leaves as enhanced devices, which cannot be read"
-    stated = [{keyword_for_tag(tag) for tag in point.keys()} for point in points]  # noqa: SIM118
-
-    def stating(keyword: str) -> list[Dataset]:
-        return [point for point, keywords in zip(points, stated, strict=True) if keyword in keywords]
-
     for keyword, tilt in (_TURNS | _TILTS).items():
-        angles = [_signed(point[keyword].value) for point in stating(keyword)]
+        angles = [_signed(_number(point, keyword)) for point in points if keyword in point]
         if worst := max(map(abs, angles), default=0):
             yield _angled(tilt, worst)
-            if len({_signed(points[0].get(keyword)), *angles}) > 1:
+            if len({_signed(_number(points[0], keyword)), *angles}) > 1:
                 yield f"has {tilt} while it is on"
     for keyword, name in _STEADY.items():
-        values = [each for point in stating(keyword) if len(each := decimals(point, keyword))]
+        values = [point[keyword] for point in points if len(point.get(keyword, ()))]
         if any(not _same(each, values[0]) for each in values):
             yield f"changes its {name} while it is on"
     if (unit := text(beam, "PrimaryDosimeterUnit")) not in ("", "MU", "NP"):
@@ -351,6 +348,8 @@ def _same(one: Floats, other: Floats) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=0.01)
 
 
-def _number(dataset: Dataset, keyword: str) -> float | None:
-    values = decimals(dataset, keyword)
+def _number(item: Dataset | Item, keyword: str) -> float | None:
+    values = decimals(item, keyword) if isinstance(item, Dataset) else item.get(keyword)
+    if not isinstance(values, np.ndarray):
+        return values
     return float(values[0]) if len(values) else None

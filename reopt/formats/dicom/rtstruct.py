@@ -14,8 +14,8 @@ from reopt.anatomy.roles import STANDARD_NAMES
 from reopt.anatomy.structure import ON_SLICE_MM, Structure
 from reopt.arrays import Floats
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import Origin, decimals, item, new_object, printable, reference, to_bytes
-from reopt.formats.dicom.packed import packed
+from reopt.formats.dicom.origin import Origin, item, new_object, printable, reference, to_bytes
+from reopt.formats.dicom.packed import decimals, packed
 from reopt.formats.drawing import Drawing, distinct, kind_of
 
 _STUDY = "1.2.840.10008.3.1.2.3.1"

@@ -16,7 +16,7 @@ from reopt.anatomy.structure import ON_SLICE_MM, by_plane, trace
 from reopt.arrays import Floats, Mask
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import DicomFile, text
-from reopt.formats.dicom.origin import decimals
+from reopt.formats.dicom.packed import decimals
 from reopt.formats.drawing import Drawing, distinct
 from reopt.formats.masks import oblique_outlines
 from reopt.formats.oblique import Oblique

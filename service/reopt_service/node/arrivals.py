@@ -9,7 +9,7 @@ import pydicom
 
 from reopt.errors import InputError
 from reopt.formats.dicom.catalog import Catalog, DicomFile, text
-from reopt.formats.dicom.origin import decimals
+from reopt.formats.dicom.packed import decimals
 from reopt.formats.dicom.rtstruct import read_rtstruct
 from reopt.formats.sources import Source, read_sources
 from reopt_service.contract.errors import Undelivered
