@@ -7,7 +7,7 @@ A row is a rise between two beamlets, a corner of the fall-off at one voxel, or 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,8 @@ from reopt.arrays import Floats, Integers, distinct
 from reopt.dose.matrix import Products, Restrictable
 from reopt.fluence.variation import Variation
 from reopt.kernels import kernel
+
+SHARES = tuple(1 - np.r_[0, np.geomspace(1e-3, 1, 20)])
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,17 @@ class Programme:
         parts = [multipliers * which for which in (self.bounds >= 0, self.bounds < 0)]
         (upper, lower), constants = map(self.transposed, parts), np.array(parts, float) @ self.bounds
         terms = self.prices[:count].astype(float), self.variation.left, self.low, float(self.high)
-        # Any multipliers give a bound. It is better if those of the lower limits are a little small.
-        return max(
-            _least(self.cost + upper + share * lower, *terms) - float(constants @ [1, share])
-            for share in 1 - np.r_[0, np.geomspace(1e-3, 0.3, 12)]
-        )
+
+        def bound(scale: float, share: float) -> float:
+            cost = self.cost + scale * (upper + share * lower)
+            return _least(cost, *terms) - scale * float(constants @ [1, share])
+
+        # Any multipliers give a bound. It is better if they are too small, above all those of lower limits.
+        scale = share = 1.0
+        for _ in range(2):
+            share = max(SHARES, key=partial(bound, scale))
+            scale = max(SHARES, key=partial(bound, share=share))
+        return bound(scale, share)
 
     def proves_impossible(self, multipliers: Floats) -> bool:
         """That every fluence violates some row with a multiplier (Farkas 1902)."""
