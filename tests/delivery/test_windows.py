@@ -34,6 +34,11 @@ def some_map(seed, machine):
     return mu + 1.5 * least_mu(FIELD, mu, machine)
 
 
+def fluence_of(window, machine):
+    fine, mu = window.at_views([BEAM], 0.5)[0].fluence(machine.mlc)
+    return averaging(fine.y_edges_mm, FIELD.y_edges_mm) @ mu @ averaging(fine.x_edges_mm, FIELD.x_edges_mm).T
+
+
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(MACHINES))
 def test_a_window_keeps_the_limits_and_gives_its_map_with_the_leakage(seed, machine):
@@ -42,14 +47,16 @@ def test_a_window_keeps_the_limits_and_gives_its_map_with_the_leakage(seed, mach
     assert (np.diff(window.leaves_mm, axis=0) >= -0.11).all()
     seconds = 60 * window.mu / machine.motion.mu_per_min
     assert (window.travel_mm <= machine.motion.leaf_mm_per_s * seconds + 1e-6).all()
-    fine, given_mu = window.at_views([BEAM], 0.5)[0].fluence(machine.mlc)
-    given_mu = (
-        averaging(fine.y_edges_mm, FIELD.y_edges_mm)
-        @ given_mu
-        @ averaging(fine.x_edges_mm, FIELD.x_edges_mm).T
-    )
+    given_mu = fluence_of(window, machine)
     assert given_mu.mean() == pytest.approx(mu.mean(), rel=0.01)
     assert np.abs(given_mu - mu).mean() < 0.04 * mu.mean()
+
+
+def test_a_nearly_dark_row_without_a_jaw_to_wait_behind_gets_no_hot_spot():
+    mu = some_map(0, machine := load_machine("agility"))
+    mu[0] = least_mu(FIELD, mu, machine) + 3 * (np.arange(18) == 9)
+    excess = (fluence_of(sliding_window(BEAM, FIELD, mu, machine), machine) - mu)[0]
+    assert excess.max() < 0.1 * mu.mean()
 
 
 def test_a_window_takes_the_least_mu_for_its_rises_and_its_crossing():

@@ -48,7 +48,7 @@ class SlidingWindows(Technique):
         max_mu, plan = task.formulation.objective.max_mu, self._plan(optimum.solution.fluence)
         for _ in range(MAX_CORRECTIONS):
             if (too_many := plan.monitor_units / max_mu) > 1:
-                optimum = resume(0 * optimum.solution.dose, min(1.3 * too_many**3, 2))
+                optimum = resume(0 * optimum.solution.dose, min(1.15 * too_many**3, 2))
             else:
                 latest, optimum = calculate(plan), replace(optimum, scorecard=task.scorecard(optimum))
                 if _agrees(latest, optimum, task):

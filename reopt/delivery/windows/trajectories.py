@@ -31,7 +31,7 @@ def sliding_windows(beam: Beam, field: Field, mu: Floats, machine: Machine) -> l
 
 def sliding_window(beam: Beam, field: Field, mu: Floats, machine: Machine) -> DynamicBeam:
     mlc, (frame, first_pair) = machine.mlc, frame_of(field, machine.mlc)
-    waits, total, _ = _timing(field, mu, machine)
+    waits, total, least = _timing(field, mu, machine)
     interval = mlc.mu_step * np.ceil(max(STEP_MM * _mu_per_mm(machine), total / MAX_INTERVALS) / mlc.mu_step)
     times = interval * np.arange(np.ceil(total / interval) + 1)
 
@@ -40,12 +40,9 @@ def sliding_window(beam: Beam, field: Field, mu: Floats, machine: Machine) -> Dy
         field.x_edges_mm[0] - _gap_mm(machine), field.x_edges_mm, field.x_edges_mm[-1] + _gap_mm(machine)
     ]
     crossings = np.tile(_mu_per_mm(machine) * np.diff(edges), (len(mu), 1))
-    if not (mlc.x_jaws or mlc.layers > 1):
-        # A pair has nowhere to wait, so it spends its spare time where the fluence is high and its gap does
-        # no harm. Rows that share their leaves must keep one pace.
-        wanted = (mu - mu.min() + 1e-6) * np.diff(field.x_edges_mm)
+    if not (mlc.x_jaws or mlc.layers > 1):  # rows that share their leaves must keep one pace
         spare = times[-1] - waits[:, -1, 0] - crossings.sum(axis=1)
-        crossings[:, 1:-1] += spare[:, None] * wanted / wanted.sum(axis=1, keepdims=True)
+        crossings[:, 1:-1] += _lingering(spare, mu - least, np.diff(field.x_edges_mm), _gap_mm(machine))
 
     # On leaving each edge, and reaching the next.
     waits = np.pad(waits, ((0, 0), (1, 0), (0, 0))).repeat(2, axis=1)
@@ -65,6 +62,16 @@ def sliding_window(beam: Beam, field: Field, mu: Floats, machine: Machine) -> Dy
         jaws_at(frame, len(times), mlc),
         np.full(len(times), beam.gantry_deg),
     )
+
+
+def _lingering(spare: Floats, open_mu: Floats, widths_mm: Floats, gap_mm: float) -> Floats:
+    """Where each pair spends its spare time, if it has no jaw to wait behind.
+
+    A slow crossing adds no fluence while the opening stays wider than the gap. The rest is spread evenly.
+    """
+    harmless = open_mu.clip(1e-6) * widths_mm / max(gap_mm, 1e-3)
+    harmless *= np.minimum(spare / harmless.sum(axis=1), 1)[:, None]
+    return harmless + np.outer(spare - harmless.sum(axis=1), widths_mm / widths_mm.sum())
 
 
 def _timing(field: Field, mu: Floats, machine: Machine) -> tuple[Floats, float, float]:

@@ -25,6 +25,7 @@ from reopt.lbfgs import Lbfgs
 
 STEPS, MAX_ITERATIONS, WHOLE_DOSE_EVERY = 12, 80, 8
 STALLED = 4  # iterations
+REPRICED = 3  # iterations, in which the multipliers follow a new price: the first hardly moves the fluence
 PENALTY_GROWTH = 1.6  # of a goal that is missed, while its shortfall does not halve
 MOST_PENALTY = 100.0  # times its price
 VARIATION = 3.0  # its price, over that of as many MU
@@ -77,14 +78,15 @@ class FluenceOptimizer:
         )
         self.overdose_multipliers: Floats | None = None
 
-    def solve(self) -> Closest:
+    def solve(self, least_iterations: int = 1) -> Closest:
         last: Iteration | None = None
         goals: list[Hinges] = []
         values: list[float] = []
         for count in range(MAX_ITERATIONS + 1):
             self.solver.checkpoint()
             missed_before = [goal.excess for goal in self.goals]
-            stationary = bool(last and last.decrease < self.tolerance) or self._has_stalled(values)
+            is_flat = last is not None and count >= least_iterations and last.decrease < self.tolerance
+            stationary = is_flat or self._has_stalled(values)
             dose = self.watched.at(self.lbfgs.x, self.offset)
             goals = self._goals(dose, goals)
             if (stationary and self._is_settled) or (count and count % WHOLE_DOSE_EVERY == 0):
@@ -112,7 +114,7 @@ class FluenceOptimizer:
     def resume(self, more_dose: Floats, dearer: float) -> Closest:
         self.offset, self.variation_weight = self.offset + more_dose, dearer * self.variation_weight
         self.watched = WatchedDose(self.base.matrix, self.sampled, self.goals, self.whole_dose + more_dose)
-        return self.solve()
+        return self.solve(REPRICED if dearer > 1 else 1)
 
     @property
     def _is_settled(self) -> bool:
