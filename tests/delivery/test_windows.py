@@ -55,8 +55,9 @@ def test_a_window_keeps_the_limits_and_gives_its_map_with_the_leakage(seed, mach
 def test_a_nearly_dark_row_without_a_jaw_to_wait_behind_gets_no_hot_spot():
     mu = some_map(0, machine := load_machine("agility"))
     mu[0] = least_mu(FIELD, mu, machine) + 3 * (np.arange(18) == 9)
-    excess = (fluence_of(sliding_window(BEAM, FIELD, mu, machine), machine) - mu)[0]
-    assert excess.max() < 0.1 * mu.mean()
+    window = sliding_window(BEAM, FIELD, mu, machine)
+    unavoidable = window.mu.sum() * machine.mlc.moving_gap_mm / 90  # the gap's fluence, over the row's width
+    assert (fluence_of(window, machine) - mu)[0].max() < 2 * unavoidable
 
 
 def test_a_window_takes_the_least_mu_for_its_rises_and_its_crossing():
