@@ -1,5 +1,6 @@
 """A measured or independently computed dose beside ours on the phantom, by gamma (Low et al. 1998)."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,10 +11,11 @@ from reopt.checks.phantom import Phantom
 from reopt.datafile import decode
 from reopt.errors import InputError
 from reopt.evaluate.gamma import gamma
-from reopt.formats.beam_data import rows_of_numbers
 from reopt.formats.intake import catalog_of, find_dose
 from reopt.formats.sources import Source
+from reopt.formats.tables import read_table
 
+COLUMNS = (*(f"^{axis}(?![a-z])" for axis in "xyz"), "dose|^gy$")
 SURFACE_MM = 10.0  # no detector lies nearer to the phantom's surface
 MOST_POINTS, FEWEST_POINTS = 20_000, 10
 HIGH = 0.5  # of the maximum: where the two doses' ratio is taken
@@ -83,14 +85,16 @@ def read_measured(files: Sequence[Source]) -> tuple[Floats, Floats]:
         voxels = np.flatnonzero(np.ones(grid.size, bool) if grid.size < 4e6 else gy.ravel() > 0)
         return grid.centres_mm(voxels), gy.ravel()[voxels]
     try:
-        rows = rows_of_numbers(decode(files[0].content))
-        table = np.array(rows[1:] if rows[0][0].strip("\"'")[:1].isalpha() else rows, float)
-        _, _, _, gy = table.T
-    except (ValueError, IndexError):
+        table, heading = read_table(decode(files[0].content), COLUMNS)
+        if table.shape[1] != len(COLUMNS):
+            raise ValueError(f"it has {table.shape[1]} columns, and no heading that names those four")
+        if re.search(r"(?<![a-z])cm(?![a-z])", heading, re.IGNORECASE):
+            raise ValueError("its heading speaks of cm")
+    except ValueError as error:
         raise InputError(
-            f"{files[0].name!r} is not a table of x, y and z in mm, and the dose in Gy."
+            f"{files[0].name!r} is not a table of x, y and z in mm, and the dose in Gy: {error}."
         ) from None
-    return table[:, :3], gy
+    return table[:, :3], table[:, 3]
 
 
 def compare(phantom: Phantom, points_mm: Floats, measured_gy: Floats, criteria: Criteria) -> Comparison:

@@ -11,6 +11,7 @@ import numpy as np
 from reopt.arrays import Floats
 from reopt.datafile import decode
 from reopt.errors import InputError
+from reopt.formats.tables import read_table, rows_of
 from reopt.machine import scans
 from reopt.machine.fitting import BeamData, Curve
 
@@ -68,7 +69,7 @@ def read_beam_data(paths: Sequence[Path], output: OutputFactors | None = None) -
 
 
 def _output_factors(file: Path, depth_mm: float, ssd_mm: float) -> list[Curve]:
-    table = _table(file)
+    table = _table(file, ("side|size|^field|^fs", r"factor|output|^(r?of|scp)\b"))
     sides, factors = table[np.argsort(table[:, 0]), :2].T
     if min(*sides, *factors) <= 0 or len(set(sides)) < len(sides):
         raise InputError(f"{file.name!r} must list each field's side once, with a positive factor.")
@@ -108,23 +109,10 @@ def _text(file: Path) -> str:
     return text
 
 
-def rows_of_numbers(text: str) -> list[list[str]]:
-    """Numbers apart by spaces, semicolons or commas. Beside other separators, a comma is a point."""
-    lines = [line for each in text.splitlines() if (line := re.split("[#%]", each)[0].strip())]
-    points = any(re.search(r"\d[\s;]+[-\d]", line) for line in lines)
-    return [re.split(r"[\s;,=]+", re.sub(r"(?<=\d),(?=\d)", ".", line) if points else line) for line in lines]
-
-
-def _table(file: Path) -> Floats:
-    """In the order of its first column."""
+def _table(file: Path, columns: Sequence[str] = ()) -> Floats:
     with _blaming(repr(file.name)):
-        rows = rows_of_numbers(_text(file))
-        rows = rows[1:] if rows and rows[0][0][:1].isalpha() else rows  # a heading
-        if len({len(row) for row in rows}) != 1 or min(len(rows), len(rows[0])) < 2:
-            raise ValueError("it is not a table with the same count of numbers in each line")
-        table = np.array(rows, float)
-        if not np.isfinite(table).all():
-            raise ValueError("it holds something that is not a number")
+        if min((table := read_table(_text(file), columns).numbers).shape) < 2:
+            raise ValueError("it is not a table of at least two lines, with two numbers each")
         return table
 
 
@@ -193,7 +181,7 @@ def _read_scans(files: Sequence[Path]) -> BeamData:
                     }
                 )
                 table = np.array(
-                    [row[:2] for row in rows_of_numbers(data.partition("END_DATA")[0])], float
+                    [row[:2] for row in rows_of(data.partition("END_DATA")[0]).values()], float
                 ).reshape(-1, 2)
                 if cause := _unusable(keys) if len(table) > 1 else "is empty":
                     notes.append(f"Scan {number} of {file.name!r} {cause}, and is left out.")

@@ -1,0 +1,75 @@
+"""Tables of numbers, as instruments and spreadsheets save them."""
+
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from reopt.arrays import Floats
+
+_MINUS = "\N{MINUS SIGN}"
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?0?\d{1,2})?")
+_COMMENT = re.compile(r"(?:(?<![(\[])%|#(?![A-Z/0]+[!?]|N/A|NV\b)).*")  # a spreadsheet's #REF! is a cell
+
+_WORD = re.compile(r'"[^"]*"|\S+(?: [(\[]\S+)?')  # with its unit in brackets
+
+
+class Table(NamedTuple):
+    numbers: Floats
+    heading: str  # all the lines above them
+
+
+def rows_of(text: str) -> dict[int, list[str]]:
+    """Cells by line number, apart by semicolons, spaces or commas. Within a cell, a comma is a point."""
+    rows, separator = {}, _separator(text)
+    for number, line in enumerate(_lines(text), 1):
+        if len(line) > csv.field_size_limit():
+            raise ValueError(f"line {number} is far too long")
+        cells = next(csv.reader([line], delimiter=separator)) if separator else _WORD.findall(line)
+        cells = [cell.strip().strip('"').replace(",", ".") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows[number] = cells
+    return rows
+
+
+def read_table(text: str, columns: Sequence[str] = ()) -> Table:
+    """Where a heading matches each pattern of `columns` once, those columns in that order. Or else all."""
+    rows, above, numbers = rows_of(text), [], []
+    for line, cells in list(rows.items()):
+        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells):
+            break
+        above.append(rows.pop(line))
+    if not rows:
+        raise ValueError("it holds no row of numbers")
+    width = len(next(iter(rows.values())))
+    # Where spaces part the cells, they may also have parted a column's name.
+    headings = above if _separator(text) else [cells for cells in above if len(cells) == width]
+    named = next(filter(None, (_places(heading, columns) for heading in headings)), [])
+    for line, cells in rows.items():
+        if len(cells) <= max(named) if named else len(cells) != width:
+            raise ValueError(f"line {line} has {len(cells)} cell(s), unlike the heading or the other lines")
+        numbers.append(chosen := [cells[place] for place in named] or cells)
+        for cell in chosen:
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(f"line {line} has {cell[:30]!r} where a number belongs")
+    return Table(np.array(numbers, float), " ".join(cell for cells in above for cell in cells))
+
+
+def _lines(text: str) -> list[str]:
+    return _COMMENT.sub("", text.replace("\r\n", "\n").replace("\r", "\n")).replace(_MINUS, "-").split("\n")
+
+
+def _separator(text: str) -> str:
+    """That of the last line with a digit. Empty for spaces."""
+    last = next((line for line in reversed(_lines(text)) if re.search(r"\d", line)), "")
+    return ";" if ";" in last else "" if re.search(r'[\d"]\s+[-+.\d"]', last) else ","
+
+
+def _places(heading: list[str], columns: Sequence[str]) -> list[int]:
+    found = [[n for n, name in enumerate(heading) if re.search(each, name, re.I)] for each in columns]
+    places = [place for each in found for place in each]
+    return places if all(found) and len(set(places)) == len(places) == len(columns) else []
