@@ -36,7 +36,7 @@ def test_the_tutorial_runs_from_a_wheel_and_gives_the_plans_of_the_command_line(
             shutil.copytree(
                 cached.parent / "__pycache__",
                 copy.parent / "__pycache__",
-                ignore=shutil.ignore_patterns("*.pyc"),
+                ignore=shutil.ignore_patterns("*.pyc*", "*.tmp*"),  # other workers may be writing
             )
     store = f"--store={tmp_path / 'store'}"
     reference = shapes.reopt("plan", shapes.write(tmp_path / "patient", files), "--case=x", store, "--json")
