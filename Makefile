@@ -19,7 +19,7 @@ test: $(VENV)/installed
 # The oldest versions that pyproject.toml allows, through a server and its metrics.
 floors: $(VENV)/installed
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/floors
-	$(BIN)/uv pip install --quiet --python $(VENV)/floors --resolution lowest-direct --editable . 'pytest>=8' 'hypothesis>=6.100'
+	$(BIN)/uv pip install --quiet --python $(VENV)/floors --resolution lowest-direct --editable '.[node]' 'pytest>=8' 'hypothesis>=6.100'
 	NUMBA_CACHE_DIR=$(VENV)/floor-kernels $(VENV)/floors/bin/pytest --quiet tests/service/test_rpc.py -k 'adapted_stored or health'
 
 lint: $(VENV)/installed lint-pages
