@@ -23,8 +23,14 @@ class Table(NamedTuple):
 
 def rows_of(text: str) -> dict[int, list[str]]:
     """Cells by line number, apart by semicolons, spaces or commas. Within a cell, a comma is a point."""
-    rows, separator = {}, _separator(text)
-    for number, line in enumerate(_lines(text), 1):
+    return _split(text)[0]
+
+
+def _split(text: str) -> tuple[dict[int, list[str]], str]:
+    """The rows, and their separator."""
+    lines = _COMMENT.sub("", re.sub(r"\r\n?", "\n", text)).replace(_MINUS, "-").split("\n")
+    rows, separator = {}, _separator(lines)
+    for number, line in enumerate(lines, 1):
         if len(line) > csv.field_size_limit():
             raise ValueError(f"line {number} is far too long")
         cells = next(csv.reader([line], delimiter=separator)) if separator else _WORD.findall(line)
@@ -33,12 +39,12 @@ def rows_of(text: str) -> dict[int, list[str]]:
             cells.pop()
         if cells:
             rows[number] = cells
-    return rows
+    return rows, separator
 
 
 def read_table(text: str, columns: Sequence[str] = ()) -> Table:
     """Where a heading matches each pattern of `columns` once, those columns in that order. Or else all."""
-    rows, above, numbers = rows_of(text), [], []
+    (rows, separator), above, numbers = _split(text), [], []
     for line, cells in list(rows.items()):
         if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells):
             break
@@ -47,7 +53,7 @@ def read_table(text: str, columns: Sequence[str] = ()) -> Table:
         raise ValueError("it holds no row of numbers")
     width = len(next(iter(rows.values())))
     # Where spaces part the cells, they may also have parted a column's name.
-    headings = above if _separator(text) else [cells for cells in above if len(cells) == width]
+    headings = above if separator else [cells for cells in above if len(cells) == width]
     named = next(filter(None, (_places(heading, columns) for heading in headings)), [])
     for line, cells in rows.items():
         if len(cells) <= max(named) if named else len(cells) != width:
@@ -59,13 +65,9 @@ def read_table(text: str, columns: Sequence[str] = ()) -> Table:
     return Table(np.array(numbers, float), " ".join(cell for cells in above for cell in cells))
 
 
-def _lines(text: str) -> list[str]:
-    return _COMMENT.sub("", text.replace("\r\n", "\n").replace("\r", "\n")).replace(_MINUS, "-").split("\n")
-
-
-def _separator(text: str) -> str:
+def _separator(lines: list[str]) -> str:
     """That of the last line with a digit. Empty for spaces."""
-    last = next((line for line in reversed(_lines(text)) if re.search(r"\d", line)), "")
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     return ";" if ";" in last else "" if re.search(r'[\d"]\s+[-+.\d"]', last) else ","
 
 

@@ -19,7 +19,7 @@ from reopt.arrays import Floats, Integers
 from reopt.kernels import kernel
 
 Value = str | int | float | Floats | list[bytes] | None  # text is UTF-8, and a list is of packed items
-Item = dict[str, Any]  # by keyword: decimals as an array, a code, a binary number, or a list of items
+Item = dict[str, Any]  # by keyword: numbers as an array, a code, or a list of items
 _SPACE, _BACKSLASH, _MINUS, _POINT, _ZERO = b" \\-.0"
 _HEAD, _NO_LENGTH = struct.Struct("<HHI"), b"\xff" * 4
 
@@ -49,6 +49,8 @@ def unpacked(dataset: Dataset, keyword: str, wanted: tuple[str, ...]) -> list[It
     def value(item: Dataset, keyword: str, vr: str) -> Any:
         if vr == "SQ":
             return unpacked(item, keyword, wanted)
+        if vr == "FL":
+            return _as_decimals(item.get(keyword))
         return decimals(item, keyword) if vr == "DS" else item.get(keyword)
 
     return [
@@ -73,7 +75,7 @@ def _items(content: bytes, tags: dict[int, tuple[str, str]]) -> list[Item]:
         if vr == "SQ":
             return _items(content, tags)
         if vr == "FL":
-            return struct.unpack("<f", content)[0] if content else None
+            return np.frombuffer(content, "<f4")
         return _as_decimals(content) if vr == "DS" else content.decode("latin-1").strip(" \0")
 
     return [

@@ -349,7 +349,5 @@ def _same(one: Floats, other: Floats) -> bool:
 
 
 def _number(item: Dataset | Item, keyword: str) -> float | None:
-    values = decimals(item, keyword) if isinstance(item, Dataset) else item.get(keyword)
-    if not isinstance(values, np.ndarray):
-        return values
+    values = decimals(item, keyword) if isinstance(item, Dataset) else item.get(keyword, ())
     return float(values[0]) if len(values) else None
