@@ -46,7 +46,7 @@ def read_table(text: str, columns: Sequence[str] = ()) -> Table:
     """Where a heading matches each pattern of `columns` once, those columns in that order. Or else all."""
     (rows, separator), above, numbers = _split(text), [], []
     for line, cells in list(rows.items()):
-        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= len(cells):
+        if not _is_heading(cells):
             break
         above.append(rows.pop(line))
     if not rows:
@@ -54,9 +54,11 @@ def read_table(text: str, columns: Sequence[str] = ()) -> Table:
     width = len(next(iter(rows.values())))
     # Where spaces part the cells, they may also have parted a column's name.
     headings = above if separator else [cells for cells in above if len(cells) == width]
-    named = next(filter(None, (_places(heading, columns) for heading in headings)), [])
+    heading = next((cells for cells in headings if _places(cells, columns)), [])
+    named = _places(heading, columns)
+    fewest, most = (max(named) + 1, len(heading)) if named else (width, width)
     for line, cells in rows.items():
-        if len(cells) <= max(named) if named else len(cells) != width:
+        if not fewest <= len(cells) <= most:
             raise ValueError(f"line {line} has {len(cells)} cell(s), unlike the heading or the other lines")
         numbers.append(chosen := [cells[place] for place in named] or cells)
         for cell in chosen:
@@ -66,9 +68,17 @@ def read_table(text: str, columns: Sequence[str] = ()) -> Table:
 
 
 def _separator(lines: list[str]) -> str:
-    """That of the last line with a digit. Empty for spaces."""
-    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    """That of the last line with a number and more. Empty for spaces."""
+    full = (line for line in lines[::-1] if re.search(r"\d", line) and not _NUMBER.fullmatch(line.strip()))
+    last = next(full, "")
     return ";" if ";" in last else "" if re.search(r'[\d"]\s+[-+.\d"]', last) else ","
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """Mostly not numbers. Digits without a letter are a row, even one that cannot be read."""
+    if re.search(r"\d", joined := "".join(cells)) and not any(map(str.isalpha, joined)):
+        return False
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) < len(cells)
 
 
 def _places(heading: list[str], columns: Sequence[str]) -> list[int]:

@@ -32,7 +32,7 @@ def test_no_depth_dose_is_lost_to_the_order_or_unit_of_output_factors(tmp_path, 
 @pytest.mark.parametrize(
     ("texts", "cause"),
     [
-        (TABLES | {"of.dat": "40 0.88\n100"}, "'of.dat'.*two numbers each"),
+        (TABLES | {"of.dat": "40 0.88\n100"}, "'of.dat'.*line 2 has 1 cell"),
         (TABLES | {"params.dat": "SAD 1000"}, "'params.dat'.*lacks"),
         ({"scan.mcc": SCAN[:300]}, "'scan.mcc'.*breaks off"),
     ],

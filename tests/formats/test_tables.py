@@ -34,6 +34,8 @@ def test_a_measurement_reads_the_same_in_any_usual_form(text):
         ("1,0,5,2\n3,,5,1", "line 2 has ''"),
         ("1,0,5,2\n3,0,nan,1", "line 2 has 'nan'"),
         ("1 0 5 2\n3 5 1", "line 2 has 3 cell"),
+        ("x,y,z,dose\n1,5,0,5,2\n3,0,5,1", "line 2 has 5 cell"),
+        ("1 0 5 2\n2,0,5,1\n3,0,5,1", "line 1 has '1 0 5 2'"),
         ("1,0,5,2,7\n3,0,5,1,7", "5 columns"),
         ("x (cm),y (cm),z (cm),dose\n1,0,5,2", "of cm"),
         ("x,y,z,dose\n", "no row"),
